@@ -1,0 +1,1 @@
+"""Posteriors and evidences for redshift-space distortions in galaxy surveys."""

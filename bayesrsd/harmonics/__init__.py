@@ -1,0 +1,1 @@
+"""The basis, angular window, radial transfer and transform. Knows no parameters."""

@@ -1,0 +1,1 @@
+"""Priors, the surrogate, samplers and summaries. Knows no plots or run folders."""

@@ -1,0 +1,1 @@
+"""Storage, exports, tables, plots and reports."""

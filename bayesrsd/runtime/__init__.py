@@ -1,0 +1,1 @@
+"""Cores, memory, threads, progress and snapshots. Knows no physics."""

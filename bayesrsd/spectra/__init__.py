@@ -1,0 +1,1 @@
+"""Models of the real-space power spectrum. Knows no survey."""

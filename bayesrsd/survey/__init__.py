@@ -1,0 +1,1 @@
+"""Catalogues, masks, selection functions and their readers. Knows no harmonics."""

@@ -1,0 +1,75 @@
+"""Rest frames of redshifts, and the distances that follow from them."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError, choose
+
+SPEED_OF_LIGHT = 299_792.458
+"""In km/s."""
+
+MAX_REDSHIFT = 20.0
+
+RestFrame: TypeAlias = str | Sequence[float]
+"""A name, or a velocity against the CMB as a Galactic (x, y, z) in km/s."""
+
+# Speed in km/s, and the Galactic longitude and latitude of the apex.
+_MOTIONS = {
+    "cmb": (0.0, 0.0, 0.0),
+    "heliocentric": (369.82, 264.021, 48.253),
+    "local_group": (622.0, 277.0, 30.0),
+}
+
+
+def frame_velocity(frame: RestFrame) -> Array:
+    """The frame's velocity against the CMB: Galactic (x, y, z) in km/s."""
+    if frame is None or isinstance(frame, str):
+        speed, *apex = _MOTIONS[choose("redshift frame", frame, _MOTIONS)]
+        lon, lat = np.radians(apex)
+        return speed * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    velocity = np.asarray(frame, dtype=float)
+    if velocity.shape != (3,) or not np.isfinite(velocity).all():
+        raise InputError(
+            f"A redshift frame is one of {', '.join(_MOTIONS)}, or three Galactic velocity "
+            f"components in km/s; got {frame!r}."
+        )
+    return velocity
+
+
+def change_frame(cz: Array, directions: Array, source: RestFrame, target: RestFrame) -> Array:
+    """cz as seen from ``target``, for Galactic unit vectors of shape (n, 3)."""
+    return cz + directions @ (frame_velocity(source) - frame_velocity(target))
+
+
+def to_distance(cz: Array, distance: str, omega_m: float) -> Array:
+    """Distance in Mpc/h: cz/100 for ``hubble``, flat ΛCDM's for ``comoving``.
+
+    A blueshift gives a negative distance.
+    """
+    linear = np.asarray(cz, dtype=float) / 100
+    if choose("distance", distance, ("comoving", "hubble")) == "hubble":
+        return linear
+    z = np.clip(linear * 100 / SPEED_OF_LIGHT, 0, MAX_REDSHIFT)
+    return np.where(linear > 0, _comoving(omega_m)[0](z), linear)
+
+
+def to_cz(r: Array, distance: str, omega_m: float) -> Array:
+    """The inverse of `to_distance`, in km/s."""
+    r = np.asarray(r, dtype=float)
+    if choose("distance", distance, ("comoving", "hubble")) == "hubble":
+        return 100 * r
+    return np.where(r > 0, SPEED_OF_LIGHT * _comoving(omega_m)[1](r), 100 * r)
+
+
+@lru_cache
+def _comoving(omega_m: float) -> tuple[CubicSpline, CubicSpline]:
+    """r(z) and z(r). Importing astropy.cosmology for this one integral would cost a second."""
+    z = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 2000))
+    hubble = 100 * np.sqrt(omega_m * (1 + z) ** 3 + 1 - omega_m)
+    distance = CubicSpline(z, SPEED_OF_LIGHT / hubble).antiderivative()
+    return distance, CubicSpline(distance(z), z)
