@@ -1,0 +1,1 @@
+"""Readers of the files that catalogues and masks come in."""

@@ -1,0 +1,161 @@
+"""Delimited text tables, as people and spreadsheets write them.
+
+astropy's readers guess among formats, cannot find a header under prose, and read a declination
+of -00 as the integer 0. Here every number is a float, which keeps that sign.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import zip_longest
+
+import numpy as np
+from astropy.table import Column, Table
+
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError
+from bayesrsd.survey.readers.columns import parse_unit, to_number
+from bayesrsd.survey.readers.layout import WHITESPACE, Layout, find_layout, is_filler, split
+
+MAX_LINE = 100_000
+"""The longest line, in characters."""
+
+_TEXT = np.dtypes.StringDType()
+_CHUNK_CELLS = 500_000
+
+
+def parse_table(
+    text: str, name: str, *, expect: Sequence[str] = (), names: Sequence[str] | None = None
+) -> Table:
+    """The table in ``text``, with float64 columns wherever every cell is a number or blank.
+
+    Parameters
+    ----------
+    text
+        With Unix line ends.
+    name
+        What messages call the file.
+    expect
+        Column names that mark the header.
+    names
+        Column names, in place of the header's.
+    """
+    lines = text.split("\n")
+    if max(map(len, lines)) > MAX_LINE:
+        raise InputError(f"{name} has a line of over {MAX_LINE:,} characters. Is it a table?")
+    layout = find_layout(lines, () if names else expect, name)
+    if names and len(names) != layout.width:
+        raise InputError(
+            f"{name} has {layout.width} columns, but `names` lists {len(names)}. Name each once."
+        )
+    cells = _read_cells(lines, layout, name)
+    labels = _unique(list(names or layout.names or []), layout.width)
+    units = (layout.units or [])[: layout.width]
+    columns = [
+        Column(data, name=label, unit=parse_unit(unit or ""), copy=False)
+        for data, label, unit in zip_longest(_convert(cells), labels, units)
+    ]
+    table = Table(columns, copy=False)
+    lengths = np.strings.str_len(cells[:, -1])
+    if not is_filler(lines[-1]) and lengths[-1] < np.median(lengths):
+        table.meta["reader_warnings"] = [
+            f"{name} ends in a short cell, {cells[-1, -1]!r}, with no line end. It may be "
+            "truncated; compare its number of rows with the source's."
+        ]
+    return table
+
+
+def _read_cells(lines: list[str], layout: Layout, name: str) -> Array:
+    """The stripped cells, of shape (rows, columns)."""
+    width, delimiter = layout.width, layout.delimiter
+    chunks: list[Array] = []
+    pending: list[str] = []
+    for index in range(layout.start, len(lines)):
+        line = lines[index]
+        if not line[:1].isalnum() and is_filler(line):
+            continue
+        row = split(line, delimiter)
+        if len(row) != width:
+            row = split(line.partition(" #")[0], delimiter)
+            if len(row) < width or any(cell.strip() for cell in row[width:]):
+                if (aligned := _read_aligned(lines, layout)) is not None:
+                    return aligned
+                raise _ragged(lines, index, len(row), width, name)
+            del row[width:]
+        pending += row
+        # Packed strings take a quarter of the memory of Python's.
+        if len(pending) > _CHUNK_CELLS:
+            chunks.append(np.array(pending, dtype=_TEXT))
+            pending = []
+    chunks.append(np.array(pending, dtype=_TEXT))
+    return np.strings.strip(np.concatenate(chunks)).reshape(-1, width)
+
+
+def _read_aligned(lines: list[str], layout: Layout) -> Array | None:
+    """The cells of a table lined up with spaces, where a cell may be blank or hold a space."""
+    if layout.delimiter != WHITESPACE or layout.names is None or not is_filler(lines[-1]):
+        return None
+    rows = [line for line in lines[layout.start :] if not is_filler(line)]
+    length = max(map(len, rows))
+    if length * len(rows) > 4 * sum(map(len, rows)):
+        return None
+    grid = np.array(rows).view(np.uint32).reshape(len(rows), length)
+    inked = np.concatenate([[False], (grid > ord(" ")).any(axis=0), [False]])
+    spans = np.flatnonzero(np.diff(inked)).reshape(-1, 2).tolist()
+    if len(spans) != layout.width:
+        return None
+    return np.array([[row[a:b].strip() for a, b in spans] for row in rows], dtype=_TEXT)
+
+
+def _ragged(lines: list[str], index: int, found: int, width: int, name: str) -> InputError:
+    if found < width and all(map(is_filler, lines[index + 1 :])):
+        mend = "The file looks truncated: fetch it again. If the line is a note, start it with #."
+    else:
+        mend = (
+            "Give each row one cell a column: write nan in an empty cell, put quotes round a "
+            "cell that holds the separator, and start a note with #."
+        )
+    return InputError(
+        f"{name}, line {index + 1}: {lines[index].strip()[:60]!r} has {found} cells, but the "
+        f"table has {width} columns. {mend}"
+    )
+
+
+def _unique(labels: list[str], width: int) -> list[str]:
+    """A name for each column. Repeats are all numbered, so that none is picked by accident."""
+    labels = [label or f"col{j + 1}" for j, label in zip_longest(range(width), labels)]
+    while repeated := {label for label, count in Counter(labels).items() if count > 1}:
+        labels = [f"{x}_{j + 1}" if x in repeated else x for j, x in enumerate(labels)]
+    return labels
+
+
+def _convert(cells: Array) -> list[Array]:
+    """Each column as numbers if it can be, and otherwise as text."""
+    numbers = [_numbers(column) for column in cells.T]
+    # Beside decimal points, the comma of 12,345 may mark thousands, so such a column stays text.
+    points = any(
+        values is not None and (np.strings.find(column, ".") >= 0).any()
+        for values, column in zip(numbers, cells.T, strict=True)
+    )
+    columns = []
+    for values, column in zip(numbers, cells.T, strict=True):
+        if values is None and not points:
+            values = _numbers(np.strings.replace(column, ",", "."))
+        if values is None:
+            narrow = np.strings.str_len(column).max() <= 100
+            values = np.array(column.tolist(), dtype=str if narrow else object)
+        columns.append(values)
+    return columns
+
+
+def _numbers(column: Array) -> Array | None:
+    if not (np.strings.find(column, "_") >= 0).any():
+        with suppress(ValueError), np.errstate(over="ignore"):
+            return np.where(column == "", "nan", column).astype(float)
+    values = []
+    for cell in column:
+        if (value := to_number(cell)) is None:
+            return None
+        values.append(value)
+    # A column of nothing but "-" and blanks holds the signs of declinations.
+    return None if np.isnan(values).all() else np.array(values)
