@@ -101,7 +101,12 @@ def check_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: st
     points, rows = np.stack([cz[shared], lat[shared], lon[shared]]), rows[shared]
     order = np.lexsort(points)
     repeats = np.flatnonzero((np.diff(points[:, order]) == 0).all(axis=0))
-    if len(repeats) <= 0.001 * len(cz):
+    share = len(repeats) / len(cz)
+    far_share = 2 * np.sum(points[0, order[repeats]] >= np.median(cz)) / len(cz)
+    # A mock drawn from N-body particles repeats some nearby, where galaxies outnumber particles.
+    # Rows that were copied by mistake lie at every distance.
+    resampled = share < 0.2 and far_share < min(share / 4, 0.03)
+    if share <= 0.001 or resampled:
         return []
     first, second = rows[order[repeats[0] : repeats[0] + 2]] + 1
     message = (
@@ -109,6 +114,6 @@ def check_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: st
         f"redshift of another (data rows {first} and {second}, for one). They add false power. "
         "Keep each galaxy once; for groups, use the members' own positions."
     )
-    if len(repeats) >= max(MIN_ROWS, 0.25 * len(cz)):
+    if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25:
         raise InputError(message)
     return [message]

@@ -155,7 +155,7 @@ def _floats(array: Any, name: str) -> Array:
     if data.dtype.kind not in "biuf":
         raise InputError(f"{name} does not hold numbers. Give a HEALPix map or a mangle file.")
     with np.errstate(invalid="ignore"):
-        values = np.array(data, dtype=np.float64 if data.itemsize > 4 else np.float32)
+        values: Array = np.array(data, dtype=np.float64 if data.itemsize > 4 else np.float32)
         # UNSEEN is -1.6375e30, to a precision that depends on the types it has passed through.
         values[(values < -1e30) | np.ma.getmaskarray(array)] = np.nan
     return values

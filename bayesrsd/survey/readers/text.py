@@ -20,7 +20,6 @@ from bayesrsd.survey.readers.layout import WHITESPACE, Layout, find_layout, is_f
 MAX_LINE = 100_000
 """The longest line, in characters."""
 
-_TEXT = np.dtypes.StringDType()
 _CHUNK_CELLS = 500_000
 
 
@@ -56,19 +55,19 @@ def parse_table(
         for data, label, unit in zip_longest(_convert(cells), labels, units)
     ]
     table = Table(columns, copy=False)
-    lengths = np.strings.str_len(cells[:, -1])
-    if not is_filler(lines[-1]) and lengths[-1] < np.median(lengths):
+    ends = [cell.strip() for cell in cells[-1].rsplit("\n", 1000)[-1000:]]
+    if not is_filler(lines[-1]) and len(ends[-1]) < np.quantile(list(map(len, ends)), 0.1):
         table.meta["reader_warnings"] = [
-            f"{name} ends in a short cell, {cells[-1, -1]!r}, with no line end. It may be "
+            f"{name} ends in a short cell, {ends[-1]!r}, with no line end. It may be "
             "truncated; compare its number of rows with the source's."
         ]
     return table
 
 
-def _read_cells(lines: list[str], layout: Layout, name: str) -> Array:
-    """The stripped cells, of shape (rows, columns)."""
+def _read_cells(lines: list[str], layout: Layout, name: str) -> list[str]:
+    """Each column as one string with a cell a line, which takes little memory."""
     width, delimiter = layout.width, layout.delimiter
-    chunks: list[Array] = []
+    chunks: list[list[str]] = []
     pending: list[str] = []
     for index in range(layout.start, len(lines)):
         line = lines[index]
@@ -82,16 +81,15 @@ def _read_cells(lines: list[str], layout: Layout, name: str) -> Array:
                     return aligned
                 raise _ragged(lines, index, len(row), width, name)
             del row[width:]
-        pending += row
-        # Packed strings take a quarter of the memory of Python's.
         if len(pending) > _CHUNK_CELLS:
-            chunks.append(np.array(pending, dtype=_TEXT))
+            chunks.append(["\n".join(pending[j::width]) for j in range(width)])
             pending = []
-    chunks.append(np.array(pending, dtype=_TEXT))
-    return np.strings.strip(np.concatenate(chunks)).reshape(-1, width)
+        pending += row
+    chunks.append(["\n".join(pending[j::width]) for j in range(width)])
+    return ["\n".join(parts) for parts in zip(*chunks, strict=True)]
 
 
-def _read_aligned(lines: list[str], layout: Layout) -> Array | None:
+def _read_aligned(lines: list[str], layout: Layout) -> list[str] | None:
     """The cells of a table lined up with spaces, where a cell may be blank or hold a space."""
     if layout.delimiter != WHITESPACE or layout.names is None or not is_filler(lines[-1]):
         return None
@@ -104,7 +102,7 @@ def _read_aligned(lines: list[str], layout: Layout) -> Array | None:
     spans = np.flatnonzero(np.diff(inked)).reshape(-1, 2).tolist()
     if len(spans) != layout.width:
         return None
-    return np.array([[row[a:b].strip() for a, b in spans] for row in rows], dtype=_TEXT)
+    return ["\n".join(row[a:b] for row in rows) for a, b in spans]
 
 
 def _ragged(lines: list[str], index: int, found: int, width: int, name: str) -> InputError:
@@ -129,32 +127,30 @@ def _unique(labels: list[str], width: int) -> list[str]:
     return labels
 
 
-def _convert(cells: Array) -> list[Array]:
+def _convert(columns: list[str]) -> list[Array]:
     """Each column as numbers if it can be, and otherwise as text."""
-    numbers = [_numbers(column) for column in cells.T]
+    numbers = [_numbers(column) for column in columns]
     # Beside decimal points, the comma of 12,345 may mark thousands, so such a column stays text.
-    points = any(
-        values is not None and (np.strings.find(column, ".") >= 0).any()
-        for values, column in zip(numbers, cells.T, strict=True)
-    )
-    columns = []
-    for values, column in zip(numbers, cells.T, strict=True):
-        if values is None and not points:
-            values = _numbers(np.strings.replace(column, ",", "."))
+    points = any(x is not None and "." in text for x, text in zip(numbers, columns, strict=True))
+    converted = []
+    for values, column in zip(numbers, columns, strict=True):
+        if values is None and "," in column and not points:
+            values = _numbers(column.replace(",", "."))
         if values is None:
-            narrow = np.strings.str_len(column).max() <= 100
-            values = np.array(column.tolist(), dtype=str if narrow else object)
-        columns.append(values)
-    return columns
+            cells = [cell.strip() for cell in column.split("\n")]
+            values = np.array(cells, dtype=str if max(map(len, cells)) <= 100 else object)
+        converted.append(values)
+    return converted
 
 
-def _numbers(column: Array) -> Array | None:
-    if not (np.strings.find(column, "_") >= 0).any():
-        with suppress(ValueError), np.errstate(over="ignore"):
-            return np.where(column == "", "nan", column).astype(float)
+def _numbers(column: str) -> Array | None:
+    cells = column.split("\n")
+    if "_" not in column:  # Python would read 1_2 as 12.
+        with suppress(ValueError):
+            return np.array(cells, dtype=float)
     values = []
-    for cell in column:
-        if (value := to_number(cell)) is None:
+    for cell in cells:
+        if (value := to_number(cell.strip())) is None:
             return None
         values.append(value)
     # A column of nothing but "-" and blanks holds the signs of declinations.

@@ -1,0 +1,172 @@
+"""Whether a mask fits the galaxies, and if not, the likely reason.
+
+Galaxies under the mask are normal. The sign of trouble is open sky with no galaxies in it. Voids
+can look like that too, so a finding is certain only if most of the open sky is empty, or if a
+common mistake, once undone, both fills the gaps and lines the mask up with the galaxies.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import healpy as hp
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.errors import Finding
+from bayesrsd.survey import sky
+from bayesrsd.survey.catalogue import Catalogue
+from bayesrsd.survey.mask import Mask
+
+PER_CELL = 12
+"""Cells are sized for at least this many galaxies, so that chance leaves hardly any empty."""
+
+SUSPICIOUS = 0.02
+"""The share of the open sky that may be empty without comment."""
+
+_PROBE_NSIDE = 128
+_MAX_GALAXIES = 100_000
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """How well galaxies fill a mask."""
+
+    inside: int
+    empty: float
+    """The share of the open sky that is in cells with no galaxy."""
+    empty_cells: int
+    leak: float
+    """The density of galaxies under the mask, over that in the open."""
+
+
+def inspect_sky(catalogue: Catalogue, mask: Mask) -> list[Finding]:
+    """What is amiss between the galaxies' positions and the mask; empty if they agree."""
+    directions = catalogue.directions
+    if len(directions) > _MAX_GALAXIES:
+        # A fixed seed, so that the verdict is the same on every run.
+        directions = np.random.default_rng(0).choice(directions, _MAX_GALAXIES, replace=False)
+    own = directions @ sky.rotation("galactic", mask.coordinates).T
+    probed = mask.values[_probes(mask.nside)]
+    fit = _fit(own, mask.values, probed)
+    if fit.inside and (fit.empty < SUSPICIOUS or fit.empty_cells < 5):
+        return []
+
+    cures = []
+    # A few galaxies can miss a small mask by chance, and then no alternative is better founded.
+    if fit.inside or len(own) * probed.mean() > PER_CELL:
+        for mend, turned, values, sampled in _alternatives(catalogue, mask, own, probed):
+            if _cures(trial := _fit(turned, values, sampled), fit):
+                cures.append((trial, mend))
+    if fit.inside:
+        problem = (
+            f"The mask ({mask.name}) does not fit the galaxies of {catalogue.name}: {fit.empty:.0%} "
+            "of the sky that it leaves open is empty."
+        )
+    else:
+        problem = (
+            f"No galaxies of {catalogue.name} are left: the mask ({mask.name}) hides them all."
+        )
+    if cures:
+        # A wrong frame for the mask and one for the catalogue can be the very same rotation.
+        least = min(trial.leak for trial, _ in cures)
+        mends = [mend for trial, mend in cures if trial.leak <= least + 0.02][:3]
+        certain = not fit.inside or fit.empty_cells >= 10
+        return [Finding(f"{problem} It fits if {'; or if '.join(mends)}.", certain)]
+    advice = (
+        "The mask has to hide all the sky that was not surveyed. Check it, `galactic_cut`, any "
+        "cuts on position, and the `coordinates` of both."
+    )
+    if not fit.inside or (fit.empty > 0.7 and fit.empty_cells >= 30):
+        return [Finding(f"{problem} {advice}", certain=True)]
+    return [Finding(f"{problem} {advice} In a very shallow sample, voids can do the same.")]
+
+
+def _cures(trial: _Fit, fit: _Fit) -> bool:
+    """Whether a trial fills the gaps, and does so because the mask now follows the galaxies."""
+    filled = trial.empty < max(0.25 * fit.empty, 0.005) and trial.inside >= 10 * PER_CELL
+    return filled and trial.leak < min(0.7, 0.7 * fit.leak + 1e-9)
+
+
+def _fit(directions: Array, values: Array, probed: Array) -> _Fit:
+    """Compare unit vectors with a RING map in their frame, and that map at the `_probes`."""
+    seen = values[hp.vec2pix(hp.npix2nside(len(values)), *directions.T)] > 0
+    inside, area, open_share = int(seen.sum()), probed.sum(dtype=float), (probed > 0).mean()
+    if not inside or not area:
+        return _Fit(inside, float(not inside), 0, np.inf)
+    leak = (len(seen) / inside - 1) * open_share / (1 - open_share) if open_share < 1 else 0.0
+
+    # Going by the whole sky's density too shows up a mask that misses nearly every galaxy.
+    expected = probed * max(inside / area, len(seen) / len(probed))
+    nside = _PROBE_NSIDE
+    while nside > 1 and ((nside > 32 and open_share > 0.1) or _typical(expected) < PER_CELL):
+        expected, nside = expected.reshape(-1, 4).sum(axis=1), nside // 2
+    counts = np.bincount(hp.vec2pix(nside, *directions.T, nest=True), minlength=len(expected))
+    empty = (counts == 0) & (expected > 0.7 * PER_CELL)
+    return _Fit(inside, expected[empty].sum() / expected.sum(), int(empty.sum()), leak)
+
+
+def _typical(expected: Array) -> float:
+    """The expected count in the cell of a typical galaxy."""
+    return float((expected**2).sum() / expected.sum())
+
+
+@cache
+def _probes(nside: int) -> Array:
+    """The RING pixels of a map under the centres of coarse NESTED pixels, which sum by fours."""
+    return hp.vec2pix(nside, *hp.pix2vec(_PROBE_NSIDE, np.arange(12 * _PROBE_NSIDE**2), nest=True))
+
+
+def _alternatives(
+    catalogue: Catalogue, mask: Mask, own: Array, probed: Array
+) -> Iterator[tuple[str, Array, Array, Array]]:
+    """Each common mistake undone: what to tell the user, and the arguments of `_fit`."""
+    yield "the mask is inverted: it should be 1 where the sky was surveyed", own, *_inverse(mask)
+
+    stated = mask._stated
+    to_mask = sky.rotation(catalogue.coordinates, mask.coordinates)
+    given = own @ to_mask
+    # Each pair of equinoxes differs by under a degree, which this test cannot tell apart.
+    for system in ("galactic", "icrs", "ecliptic", "supergalactic"):
+        if system != stated:
+            turn = sky.rotation(stated, mask.coordinates) @ sky.rotation(mask.coordinates, system)
+            mend = f"the mask's `coordinates` are {system}, not {stated}"
+            yield mend, own @ turn.T, mask.values, probed
+        if system != catalogue.coordinates:
+            mend = f"the catalogue's `coordinates` are {system}, not {catalogue.coordinates}"
+            yield mend, given @ sky.rotation(system, mask.coordinates).T, mask.values, probed
+
+    for mend, lon, lat in _misreadings(*sky.lon_lat(given)):
+        yield mend, sky.unit_vectors(lon, lat) @ to_mask.T, mask.values, probed
+    for mend, signs in (
+        ("the mask is rotated by 180° in longitude", (-1, -1, 1)),
+        ("the mask is mirrored in longitude", (1, -1, 1)),
+        ("the mask is mirrored in latitude", (1, 1, -1)),
+    ):
+        yield mend, own * signs, mask.values, probed
+    if mask.nside <= 256 and hp.isnsideok(mask.nside, nest=True):
+        for order, values in (
+            ("NESTED, not RING", hp.reorder(mask.values, n2r=True)),
+            ("RING, not NESTED", hp.reorder(mask.values, r2n=True)),
+        ):
+            yield f"the mask's ordering is {order}", own, values, values[_probes(mask.nside)]
+
+
+def _inverse(mask: Mask) -> tuple[Array, Array]:
+    values = 1 - mask.values
+    return values, values[_probes(mask.nside)]
+
+
+def _misreadings(lon: Array, lat: Array) -> Iterator[tuple[str, Array, Array]]:
+    """The other readings that the ranges of the catalogue's angles allow."""
+    signed = (lon + 180) % 360 - 180
+    if np.abs(signed).max() <= 90:
+        yield "longitude and latitude are swapped: exchange `lon` and `lat`", lat, signed
+    if lon.max() <= 24:
+        yield 'the longitudes are in hours: set angle_unit = "hour"', 15 * lon, lat
+    if np.abs(signed).max() <= 6.284 and np.abs(lat).max() <= 1.571:
+        yield (
+            'the angles are in radians: set angle_unit = "rad"',
+            np.degrees(signed),
+            np.degrees(lat),
+        )
