@@ -60,8 +60,8 @@ def inspect_sky(catalogue: Catalogue, mask: Mask) -> list[Finding]:
                 cures.append((trial, mend))
     if fit.inside:
         problem = (
-            f"The mask ({mask.name}) does not fit the galaxies of {catalogue.name}: {fit.empty:.0%} "
-            "of the sky that it leaves open is empty."
+            f"The mask ({mask.name}) does not fit the galaxies of {catalogue.name}: "
+            f"{fit.empty:.0%} of the sky that it leaves open is empty."
         )
     else:
         problem = (
@@ -71,7 +71,7 @@ def inspect_sky(catalogue: Catalogue, mask: Mask) -> list[Finding]:
         # A wrong frame for the mask and one for the catalogue can be the very same rotation.
         least = min(trial.leak for trial, _ in cures)
         mends = [mend for trial, mend in cures if trial.leak <= least + 0.02][:3]
-        certain = not fit.inside or fit.empty_cells >= 10
+        certain = not fit.inside or fit.empty_cells >= 10 or least < 0.05
         return [Finding(f"{problem} It fits if {'; or if '.join(mends)}.", certain)]
     advice = (
         "The mask has to hide all the sky that was not surveyed. Check it, `galactic_cut`, any "
@@ -98,10 +98,13 @@ def _fit(directions: Array, values: Array, probed: Array) -> _Fit:
 
     # Going by the whole sky's density too shows up a mask that misses nearly every galaxy.
     expected = probed * max(inside / area, len(seen) / len(probed))
-    nside = _PROBE_NSIDE
-    while nside > 1 and ((nside > 32 and open_share > 0.1) or _typical(expected) < PER_CELL):
-        expected, nside = expected.reshape(-1, 4).sum(axis=1), nside // 2
-    counts = np.bincount(hp.vec2pix(nside, *directions.T, nest=True), minlength=len(expected))
+    # Neighbours in NESTED order merge in pairs. Over a wide survey, cells stay above 3 deg², so
+    # that the small holes of a dense catalogue do not count.
+    merges, fewest = 0, 4 if open_share > 0.1 else 0
+    while len(expected) > 12 and (merges < fewest or _typical(expected) < PER_CELL):
+        expected, merges = expected[::2] + expected[1::2], merges + 1
+    cells = hp.vec2pix(_PROBE_NSIDE, *directions.T, nest=True) >> merges
+    counts = np.bincount(cells, minlength=len(expected))
     empty = (counts == 0) & (expected > 0.7 * PER_CELL)
     return _Fit(inside, expected[empty].sum() / expected.sum(), int(empty.sum()), leak)
 
@@ -113,7 +116,7 @@ def _typical(expected: Array) -> float:
 
 @cache
 def _probes(nside: int) -> Array:
-    """The RING pixels of a map under the centres of coarse NESTED pixels, which sum by fours."""
+    """The RING pixels of a map under the centres of coarse NESTED pixels."""
     return hp.vec2pix(nside, *hp.pix2vec(_PROBE_NSIDE, np.arange(12 * _PROBE_NSIDE**2), nest=True))
 
 

@@ -22,6 +22,7 @@ WHITESPACE = " "
 _DELIMITERS = ("\t", "|", ";", ",", WHITESPACE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SEXAGESIMAL = re.compile(r"[-+−]?\d+(?:[:hd°] ?\d[\d:.,ms'\"′″ ]*| \d\d? \d\d?(?:[.,]\d*)?)")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|[A-Z]+[!?])(?![\w])")
 _RULE = re.compile(r"[-=_~+|:,;*─━═┼\s]*")
 _UNIT_WORD = re.compile(
     r"deg(ree)?s?|rad(ian)?s?|h(ou)?rs?|(arc)?(min|sec)|[hd]ms|[hdms]|ds|kms?|m?mag|mas|yr|"
@@ -67,13 +68,15 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line is a comment, and not a row that starts with a spreadsheet's ``#N/A``."""
-    return line.lstrip().startswith(COMMENTS) and not line.startswith("#N/A")
+    """Whether a line is a comment, and not a row that starts with a spreadsheet's error code."""
+    return line.lstrip().startswith(COMMENTS) and not _SPREADSHEET_ERROR.match(line)
 
 
 def is_filler(line: str) -> bool:
-    """Whether a line is a comment, an empty row or a ruled line."""
-    if is_comment(line) or not line.replace('""', "").strip(" \t,;|\xa0"):
+    """Whether a line is a comment, an empty row, a ruled line or a Markdown code fence."""
+    if line.startswith("```") or is_comment(line):
+        return True
+    if not line.replace('""', "").strip(" \t,;|\xa0"):
         return True
     return _RULE.fullmatch(line) is not None and re.search(r"[-=_~*─━═]{4}", line) is not None
 
@@ -132,7 +135,10 @@ def _try(
         # Damaged rows at the top must not pass for a title.
         start = first
         for index in reversed([i for i in sample if i < first]):
-            if 2 * sum(values.get(index, [])) < width and not _mostly_digits(lines[index]):
+            cells = rows.get(index, [])
+            numbers = sum(is_value(cell) or cell.casefold() in BLANKS for cell in cells)
+            row_like = len(cells) == width and 2 * numbers >= width
+            if not (row_like or _mostly_digits(lines[index])):
                 break
             start = index
         return Layout(delimiter, width, start, None, None, (0, quality))
@@ -147,7 +153,11 @@ def _try(
             break
         start = index + 1
     found = len(wanted & set(map(name_key, names)))
-    return Layout(delimiter, max(width, len(names)), start, names, units, (found, quality))
+    # Rows wider than their header must not slide under the wrong names.
+    unnamed = delimiter != WHITESPACE and len(split(lines[header], delimiter)) == width
+    if not (used <= len(names) <= width or unnamed):
+        width = len(names)
+    return Layout(delimiter, width, start, names, units, (found, quality))
 
 
 def _mostly_digits(line: str) -> bool:
@@ -167,7 +177,8 @@ def _find_header(
         found = len(wanted & set(map(name_key, labels)))
         if not found and _is_units(_labels(line, delimiter, merge=False)):
             continue
-        fits = len(labels) in widths and not any(map(is_value, labels))
+        named = any(label.casefold() not in BLANKS for label in labels)
+        fits = len(labels) in widths and named and not any(map(is_value, labels))
         # A header of the wrong width is still the header, and the rows are then in error.
         plain = not is_comment(line) and found == len(wanted) > 1 and adjacent
         if (fits or plain) and (found > most or (adjacent and best is None)):

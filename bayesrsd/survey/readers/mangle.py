@@ -134,7 +134,7 @@ def rasterise(
                     f"The polygons of {name} cover the sky over {MAX_LAYERS} times. Remove the "
                     "overlaps with mangle's `balkanize`."
                 )
-    weights = hp.reorder(np.append(polygons.weights, np.nan)[owner], n2r=True)
+    weights = hp.reorder(np.append(polygons.weights, np.nan).astype(np.float32)[owner], n2r=True)
 
     covered = int((owner >= 0).sum())
     stated, found = polygons.areas.sum(), hits * hp.nside2pixarea(nside)
@@ -205,7 +205,7 @@ def _parse_header(fields: str, where: str) -> tuple[int, float, float]:
     if "cap" not in found or not all(found.values()) or len(found) != fields.count(",") + 1:
         raise InputError(f"{where}: ({fields}) should read like (3 caps, 1 weight). Correct it.")
     size, weight = found["cap"][0], found.get("weight", [1.0])[0]
-    if not (0 <= size <= MAX_CAPS and size.is_integer() and math.isfinite(weight)):
+    if not (0 <= size <= MAX_CAPS and size.is_integer() and abs(weight) < 1e30):
         raise InputError(
             f"{where}: a polygon needs 0 to {MAX_CAPS} caps and a finite weight, not ({fields}). "
             "Correct it."

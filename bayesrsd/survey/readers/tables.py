@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, represent_mixins_as_columns
 
 from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError, suggest
@@ -63,7 +63,7 @@ def read_table(
         are any.
     """
     if not isinstance(source, str | os.PathLike):
-        return _rename(_from_memory(source), names, "The table")
+        return _rename(_unfold(_from_memory(source)), names, "The table")
     name = file_name(source)
     path = locate(source, sha256)
     data = read_bytes(path)
@@ -84,7 +84,7 @@ def read_table(
         if table is None:
             table = parse_table(text, name, expect=expect, names=names)
     table.meta["file_name"] = name
-    return _rename(table, names, name)
+    return _rename(_unfold(table), names, name)
 
 
 @contextmanager
@@ -168,12 +168,12 @@ def _read_hdf5(data: bytes, name: str, hdu: int | str | None) -> Table:
         path = list(found)[_pick(dict(enumerate(found)), hdu, name)]
         if found[path][0].dtype.names:
             return Table.read(file, path=path, format="hdf5")
+        if len({len(item) for item in found[path]}) > 1:
+            raise InputError(f"{name}: the datasets of /{path} differ in length. Make them equal.")
         table = Table()
         for item in found[path]:
             unit = item.attrs.get("unit", item.attrs.get("units"))
             table[item.name.rpartition("/")[2]] = Table.Column(item[()], unit=unit)
-        if len({len(item) for item in found[path]}) > 1:
-            raise InputError(f"{name}: the datasets of /{path} differ in length. Make them equal.")
         return table
 
 
@@ -192,7 +192,7 @@ def _read_marked_text(text: str, name: str, hdu: int | str | None) -> Table | No
             return Table.read(text.split("\n"), format="ascii.ipac", guess=False)
     if _BYTE_BY_BYTE.search(head):
         with reading(name, "a journal's machine-readable table"):
-            return Table.read(text.split("\n"), format="ascii.cds", guess=False)
+            return Table.read(text.rstrip("\n").split("\n"), format="ascii.cds", guess=False)
     return None
 
 
@@ -254,7 +254,7 @@ def _read_vizier(text: str, name: str, readme: str) -> Table:
 
 def _from_memory(source: Any) -> Table:
     try:
-        if hasattr(source, "iloc") and hasattr(source, "columns"):
+        if hasattr(source, "dtypes") and hasattr(source, "iloc"):
             return Table.from_pandas(source.rename(columns=str))
         return Table(dict(source) if isinstance(source, Mapping) else source, copy=False).copy(
             False
@@ -264,6 +264,16 @@ def _from_memory(source: Any) -> Table:
             f"This {type(source).__name__} is not a table ({error}). Give a path, a Table, a "
             "DataFrame, a structured array or a dict of arrays of one length."
         ) from error
+
+
+def _unfold(table: Table) -> Table:
+    """Replace objects such as a SkyCoord ``c`` by their plain columns, ``c.ra`` and ``c.dec``."""
+    for label in table.colnames:
+        if not hasattr(table[label], "dtype"):
+            parts = represent_mixins_as_columns(table[[label]])
+            table.remove_column(label)
+            table.add_columns(list(parts.columns.values()))
+    return table
 
 
 def _rename(table: Table, names: Sequence[str] | None, name: str) -> Table:

@@ -15,7 +15,16 @@ from astropy.table import Column, Table
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.survey.readers.columns import parse_unit, to_number
-from bayesrsd.survey.readers.layout import WHITESPACE, Layout, find_layout, is_filler, split
+from bayesrsd.survey.readers.layout import (
+    COMMENTS,
+    WHITESPACE,
+    Layout,
+    find_layout,
+    is_comment,
+    is_filler,
+    is_value,
+    split,
+)
 
 MAX_LINE = 100_000
 """The longest line, in characters."""
@@ -55,13 +64,32 @@ def parse_table(
         for data, label, unit in zip_longest(_convert(cells), labels, units)
     ]
     table = Table(columns, copy=False)
-    ends = [cell.strip() for cell in cells[-1].rsplit("\n", 1000)[-1000:]]
-    if not is_filler(lines[-1]) and len(ends[-1]) < np.quantile(list(map(len, ends)), 0.1):
-        table.meta["reader_warnings"] = [
-            f"{name} ends in a short cell, {ends[-1]!r}, with no line end. It may be "
-            "truncated; compare its number of rows with the source's."
-        ]
+    if warnings := _doubts(lines, layout, cells[-1], name):
+        table.meta["reader_warnings"] = warnings
     return table
+
+
+def _doubts(lines: list[str], layout: Layout, last_column: str, name: str) -> list[str]:
+    """Signs that rows are missing from the table."""
+    warnings = []
+    ends = [cell.strip() for cell in last_column.rsplit("\n", 1000)[-1000:]]
+    if not is_filler(lines[-1]) and len(ends[-1]) < np.quantile(list(map(len, ends)), 0.1):
+        warnings.append(
+            f"{name} ends in a short cell, {ends[-1]!r}, with no line end. It may be truncated; "
+            "compare its number of rows with the source's."
+        )
+    skipped = []
+    for number, line in enumerate(lines, start=1):
+        if line.startswith(COMMENTS) and number >= layout.start and is_comment(line):
+            cells = [cell.strip() for cell in split(line.lstrip("#%!/"), layout.delimiter)]
+            if len(cells) == layout.width and 2 * sum(map(is_value, cells)) > layout.width:
+                skipped.append(number)
+    if skipped:
+        warnings.append(
+            f"{name}: {len(skipped):,} rows are commented out and were not read, starting at line "
+            f"{skipped[0]}."
+        )
+    return warnings
 
 
 def _read_cells(lines: list[str], layout: Layout, name: str) -> list[str]:

@@ -1,0 +1,113 @@
+from contextlib import suppress
+
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bayesrsd.errors import InputError
+from bayesrsd.survey.mask import Mask
+from bayesrsd.survey.readers import mangle
+
+TEXT = """\
+Written for a test.
+
+2 polygons
+pixelization 0s
+snapped
+polygon 0 ( 2 caps, 0.5 weight, 0 pixel, 3.1415927 str):
+ 0 0 1 1
+ 1 0 0 -1
+polygon 1 ( 1 cap, 1 weight, 1.2566371 str):
+ 0 0 -1 0.2
+"""
+
+
+def weights(text, nside=32):
+    values, warnings = mangle.rasterise(mangle.parse_polygons(text, "m"), nside, np.eye(3), "m")
+    return np.nan_to_num(values), warnings
+
+
+def test_weights_and_areas():
+    values, warnings = weights(TEXT, 64)
+    assert [(values == w).mean() for w in (0.5, 1)] == pytest.approx([0.25, 0.1], abs=0.005)
+    assert values[hp.vec2pix(64, [-1, 1, 0], 0, [1, 1, -1])].tolist() == [0.5, 0, 1]
+    assert warnings == []
+    assert "state an area" in weights(TEXT.replace("3.14", "6.28"))[1][0]
+
+
+def test_tree_search_agrees_with_testing_every_pixel():
+    rng = np.random.default_rng(3)
+    centres = np.array(hp.pix2vec(32, np.arange(12 * 32**2)))
+    text, expected = "", np.zeros(centres.shape[1], dtype="f4")
+    for number in range(60):
+        size, weight, inside = number % 5 + 1, rng.random(), True
+        text += f"polygon {number} ( {size} caps, {weight} weight ):\n"
+        for axis, cm in zip(rng.normal(size=(size, 3)), rng.uniform(-2, 2, size), strict=True):
+            axis /= np.linalg.norm(axis)
+            text += " ".join(map(str, [*axis, cm])) + "\n"
+            inside &= (1 - axis @ centres < abs(cm)) == (cm > 0)
+        expected[inside] = weight
+    values, warnings = weights(text)
+    np.testing.assert_array_equal(values, expected)
+    assert "overlap" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT[: TEXT.index("polygon 1")], "truncated: it stops at polygon 1 of 2"),
+        (TEXT[:-6], "line 10.*not a cap"),
+        (TEXT.replace("2 caps", "1 caps"), "line 8"),
+        (TEXT.replace("0.5 weight", "half weight"), "line 6"),
+        (TEXT.replace("2 polygons", "1 polygons"), "announces 1"),
+        (TEXT.replace("2 polygons", "99999999 polygons"), "the limit"),
+        (TEXT.replace("2 caps", "99999999 caps"), "0 to 1000 caps"),
+        ("polygon 0 ( 0 caps ):\n" * 50, "balkanize"),
+        ("l,b,cz\n1,2,3\n", "neither"),
+    ],
+)
+def test_refusals(text, message):
+    with pytest.raises(InputError, match=message):
+        weights(text)
+
+
+@settings(max_examples=200)
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, len(TEXT)),
+            st.integers(0, 4),
+            st.sampled_from([*"\n (),-.019#e", "nan", "inf", "1e308", "polygon", ""]),
+        ),
+        max_size=3,
+    )
+)
+def test_damaged_files(edits):
+    text = TEXT
+    for start, length, piece in edits:
+        text = text[:start] + piece + text[start + length :]
+    with suppress(InputError):
+        assert np.isfinite(weights(text, 4)[0]).all()
+
+
+def test_pscz_mask(external):
+    folder = external / "data/pscz_mask"
+    mask = Mask(folder / "hibpscz.pol", coordinates="ecliptic_b1950")
+    copy = Mask(folder / "hibpscz_galactic_nside128.fits")
+    assert mask.f_sky == pytest.approx(0.72126, abs=2e-4)
+    assert np.abs(hp.ud_grade(mask.values, 128) - copy.values).mean() < 0.001
+    assert mask.warnings == []
+
+
+@pytest.mark.parametrize(
+    "name", ["allsky2s.pol", "north_hemisphere.pol", "window.dr6safe0.slice.ply"]
+)
+def test_other_dialects(external, name):
+    path = external / "data/mangle" / name
+    polygons = mangle.parse_polygons(path.read_text(), name)
+    mask = Mask(path, coordinates="galactic")
+    assert mask.f_sky == pytest.approx(polygons.weights @ polygons.areas / (4 * np.pi), rel=0.02)
+    assert mask.warnings == []
+    assert name != "allsky2s.pol" or mask.values.all()
