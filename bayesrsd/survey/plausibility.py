@@ -95,7 +95,7 @@ def check_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: st
     """Look for rows with the same position and redshift, which pass for clustering."""
     # Only rows that share a cheap hash need the slow exact sort.
     _, group, size = np.unique(
-        lon + np.pi * lat + np.e * cz, return_inverse=True, return_counts=True
+        lon + np.pi * lat + cz / np.e, return_inverse=True, return_counts=True
     )
     shared = size[group] > 1
     points, rows = np.stack([cz[shared], lat[shared], lon[shared]]), rows[shared]

@@ -41,6 +41,7 @@ class Layout:
     names: list[str] | None
     units: list[str] | None
     score: tuple[int, float]
+    header: str = ""
 
 
 def find_layout(lines: Sequence[str], expect: Sequence[str], name: str) -> Layout:
@@ -157,7 +158,7 @@ def _try(
     unnamed = delimiter != WHITESPACE and len(split(lines[header], delimiter)) == width
     if not (used <= len(names) <= width or unnamed):
         width = len(names)
-    return Layout(delimiter, width, start, names, units, (found, quality))
+    return Layout(delimiter, width, start, names, units, (found, quality), lines[header])
 
 
 def _mostly_digits(line: str) -> bool:

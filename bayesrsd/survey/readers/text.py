@@ -7,7 +7,7 @@ of -00 as the integer 0. Here every number is a float, which keeps that sign.
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 from astropy.table import Column, Table
@@ -122,15 +122,23 @@ def _read_aligned(lines: list[str], layout: Layout) -> list[str] | None:
     if layout.delimiter != WHITESPACE or layout.names is None or not is_filler(lines[-1]):
         return None
     rows = [line for line in lines[layout.start :] if not is_filler(line)]
-    length = max(map(len, rows))
-    if length * len(rows) > 4 * sum(map(len, rows)):
-        return None
-    grid = np.array(rows).view(np.uint32).reshape(len(rows), length)
-    inked = np.concatenate([[False], (grid > ord(" ")).any(axis=0), [False]])
-    spans = np.flatnonzero(np.diff(inked)).reshape(-1, 2).tolist()
-    if len(spans) != layout.width:
-        return None
-    return ["\n".join(row[a:b] for row in rows) for a, b in spans]
+    # The header bridges the gap in a cell such as "M 31", but may not be lined up itself.
+    for block in (rows, [layout.header, *rows]):
+        length = max(map(len, block))
+        if length * len(block) > 4 * sum(map(len, block)):
+            return None
+        grid = np.array(block).view(np.uint32).reshape(len(block), length)
+        inked = np.concatenate([[False], (grid > ord(" ")).any(axis=0), [False]])
+        spans = np.flatnonzero(np.diff(inked)).reshape(-1, 2).tolist()
+        if block is not rows and any(b[0] - a[1] < 2 for a, b in pairwise(spans)):
+            return None
+        over = [layout.header[a:b].strip(" #%!") for a, b in spans]
+        # Each column has to stand under its own name, or the match in number is chance.
+        if len(spans) == layout.width == len(layout.names) and all(
+            part and part in label for part, label in zip(over, layout.names, strict=True)
+        ):
+            return ["\n".join(row[a:b] for row in rows) for a, b in spans]
+    return None
 
 
 def _ragged(lines: list[str], index: int, found: int, width: int, name: str) -> InputError:
