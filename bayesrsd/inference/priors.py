@@ -1,0 +1,172 @@
+"""Priors on all of a model's parameters."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesrsd._types import Array, PathArg
+from bayesrsd.errors import InputError, choose
+from bayesrsd.inference.distributions import BY_KEY, Distribution, Frozen, Truncated
+from bayesrsd.spectra.base import Parameter, check_names, complete
+from bayesrsd.tomlfile import read_toml
+
+_NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
+
+
+class Priors(Mapping[str, Distribution | float]):
+    """A prior for each parameter; a number fixes it.
+
+    A prior is a `Uniform`, `LogUniform`, `Normal` or `TruncatedNormal`, a frozen ``scipy.stats``
+    distribution, or a dict as in a file. ``f`` stands for every band without a prior of its own.
+    ``priors | {"gamma": 0.5}`` replaces some of them.
+    """
+
+    def __init__(self, /, **priors: Any) -> None:
+        self._priors = {name: _parse(name, prior) for name, prior in priors.items()}
+
+    @classmethod
+    def from_file(cls, path: PathArg) -> "Priors":
+        """Read a TOML file of ``name = { uniform = [a, b] }`` lines."""
+        entries = read_toml(path)
+        try:
+            return cls(**entries)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def default(cls, kind: str) -> "Priors":
+        """The defaults for a built-in kind of spectrum, such as ``"cdm"`` or ``"bands"``."""
+        package = Path(__file__).parents[1]
+        # A wheel holds the folder inside the package, and a checkout beside it.
+        folder = package / "priors" if (package / "priors").is_dir() else package.parent / "priors"
+        if not (path := folder / f"{kind}.toml").is_file():
+            raise InputError(f"A {kind} spectrum has no default priors. Give one for each parameter.")
+        return cls.from_file(path)
+
+    def __getitem__(self, name: str) -> Distribution | float:
+        return self._priors[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._priors)
+
+    def __len__(self) -> int:
+        return len(self._priors)
+
+    def __or__(self, other: Mapping[str, Any]) -> "Priors":
+        return Priors(**{**self, **other})
+
+    def __repr__(self) -> str:
+        return f"Priors({', '.join(f'{name}={prior!r}' for name, prior in self.items())})"
+
+
+class ParameterSpace:
+    """Priors matched to a model: the free parameters in order, and the values of the rest.
+
+    Points θ are arrays whose last axis follows ``names``.
+    """
+
+    def __init__(self, parameters: Mapping[str, Parameter], priors: Mapping[str, Any]) -> None:
+        given = dict(Priors(**priors))
+        if "f" in given and "f" not in parameters and "f_1" in parameters:
+            shared = given.pop("f")
+            given = {name: shared for name in parameters if name.startswith("f_")} | given
+        try:
+            check_names(parameters, given)
+        except InputError as error:
+            raise InputError(f"Priors: {error} Each parameter takes a prior or a number.") from None
+        self.parameters = parameters
+        self.free = {
+            name: _within(name, prior, parameter)
+            for name, parameter in parameters.items()
+            if isinstance(prior := given.get(name), Distribution)
+        }
+        if not self.free:
+            raise InputError("Every parameter is fixed. Give at least one of them a prior.")
+        self.names = tuple(self.free)
+        self.fixed = complete(
+            {name: p for name, p in parameters.items() if name not in self.free},
+            {name: value for name, value in given.items() if name not in self.free},
+        )
+        self.bounds = np.array([prior.support() for prior in self.free.values()], dtype=float)
+        self._fixed_row = np.array([list(self.fixed.values())])
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def from_unit(self, u: Array) -> Array:
+        """The points at these quantiles of the priors."""
+        return np.array([prior.ppf(x) for prior, x in zip(self.free.values(), u.T, strict=True)]).T
+
+    def to_unit(self, theta: Array) -> Array:
+        """The inverse of `from_unit`."""
+        return np.array([p.cdf(x) for p, x in zip(self.free.values(), theta.T, strict=True)]).T
+
+    def log_prior(self, theta: Array) -> Array:
+        """The normalised log density."""
+        return np.sum([p.logpdf(x) for p, x in zip(self.free.values(), theta.T, strict=True)], 0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """A Latin hypercube of draws from the priors."""
+        strata = rng.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+        return self.from_unit((strata + rng.random(strata.shape)) / count)
+
+    def span(self) -> Array:
+        """Points that stand for all the priors allow: each end of each range, and fixed draws."""
+        ends = 0.5 + (0.5 - 1e-5) * np.vstack([np.eye(len(self)), -np.eye(len(self))])
+        return np.vstack([self.from_unit(ends), self.draw(200, np.random.default_rng(0))])
+
+    def values(self, theta: Array) -> dict[str, Array]:
+        """Every parameter of the model, as columns, for points of shape (draws, free)."""
+        table = np.concatenate([theta, self._fixed_row.repeat(len(theta), axis=0)], axis=1)
+        return dict(zip((*self.names, *self.fixed), table.T[:, :, None], strict=True))
+
+    def describe(self) -> dict[str, Any]:
+        """The priors as a config would give them."""
+        return {name: prior.describe() for name, prior in self.free.items()} | self.fixed
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _parse(name: str, prior: Any) -> Distribution | float:
+    if _is_number(prior):
+        return float(prior)
+    if isinstance(prior, Distribution):
+        return prior
+    try:
+        if all(hasattr(prior, attribute) for attribute in ("dist", "logpdf", "ppf")) and hasattr(
+            prior.dist, "pdf"
+        ):
+            return Frozen(prior)
+        if not isinstance(prior, Mapping) or len(prior) != 1:
+            raise InputError(
+                f"{prior!r} is not a prior. Give a number, a distribution such as "
+                "{ uniform = [0, 2] }, or in Python a frozen continuous one from scipy.stats."
+            )
+        ((key, arguments),) = prior.items()
+        kind = BY_KEY[choose("distribution", key, BY_KEY)]
+        expected = list(inspect.signature(kind).parameters)
+        numbers = isinstance(arguments, list | tuple) and all(map(_is_number, arguments))
+        if not numbers or len(arguments) != len(expected):
+            raise InputError(f"{key} takes the numbers [{', '.join(expected)}]; got {arguments!r}.")
+        return kind(*arguments)
+    except InputError as error:
+        raise InputError(f"The prior on {name}: {error}") from None
+
+
+def _within(name: str, prior: Distribution, parameter: Parameter) -> Distribution:
+    low, high = prior.support()
+    if parameter.low <= low and high <= parameter.high:
+        return prior
+    cut = Truncated(prior, max(low, parameter.low), min(high, parameter.high))
+    if np.isinf(high - low) and cut.mass > 1 - _NEGLIGIBLE:
+        return cut
+    raise InputError(
+        f"The prior on {name}, {prior!r}, reaches outside [{parameter.low:g}, {parameter.high:g}], "
+        "which is all that the model can take. Narrow it, or use a truncated normal."
+    )

@@ -1,0 +1,88 @@
+"""dynesty, with runs merged until the evidence and the posterior are both precise enough."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bayesrsd.inference.explore import effective_count, resample
+from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.runtime.progress import bar
+
+_REMAINING = 0.05  # A run ends when its live points could add no more than this to ln Z.
+
+
+def run_dynesty(job: Job) -> Samples:
+    from dynesty.utils import merge_runs
+
+    runs: list[Any] = []
+    fewest = max(250, 25 * len(job.space))
+    live, total_live, calls = 2 * fewest, 0, 0
+    with bar("dynesty", None, job.progress, "points") as progress:
+        while True:
+            runs.append(_one_run(job, live, job.max_calls - calls, progress))
+            total_live, calls = total_live + live, calls + int(runs[-1].ncall.sum())
+            merged = merge_runs(runs, print_progress=False) if len(runs) > 1 else runs[0]
+            effective, error = effective_count(merged.logwt), float(merged.logzerr[-1])
+            # Both goals improve in proportion to the live points.
+            shortfall = max(job.effective_samples / effective, (error / job.evidence_error) ** 2)
+            if shortfall <= 1 or calls >= job.max_calls:
+                break
+            live = max(fewest, int(total_live * (1.08 * min(shortfall, 20) - 1)))
+
+    problem = None
+    if calls >= job.max_calls:
+        problem = f"dynesty stopped at max_calls, after {calls:,} calls and before it had finished."
+    chosen = resample(merged.logwt, int(4 * effective) + 1, job.rng)
+    return Samples(
+        merged.samples[chosen],
+        merged.logl[chosen],
+        effective=np.full(len(job.space), effective),
+        calls=calls,
+        problem=problem,
+        evidence=(float(merged.logz[-1]), error),
+        arrays={
+            "nested_points": merged.samples,
+            "nested_log_likelihood": merged.logl,
+            "nested_log_volume": merged.logvol,
+            "nested_log_weight": merged.logwt - merged.logz[-1],
+            "nested_birth": np.concatenate([_births(run) for run in runs])[
+                np.argsort(np.concatenate([run.logl for run in runs]), kind="stable")
+            ],
+        },
+    )
+
+
+def _one_run(job: Job, live: int, max_calls: int, progress: Any) -> Any:
+    from dynesty import NestedSampler
+
+    # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead.
+    method = {"sample": "unif", "bootstrap": 0, "enlarge": 1.5} if len(job.space) < 10 else {}
+    sampler = NestedSampler(
+        lambda theta: job.log_likelihood(theta[None]).item(),
+        job.space.from_unit,
+        len(job.space),
+        nlive=live,
+        rstate=job.rng,
+        first_update={"min_ncall": 2 * live, "min_eff": 40},
+        **method,
+    )
+    with warnings.catch_warnings():
+        # The result says so itself, with the mend.
+        warnings.filterwarnings("ignore", "The sampling was stopped short")
+        sampler.run_nested(
+            dlogz=_REMAINING,
+            maxcall=max_calls,
+            print_progress=job.progress,
+            print_func=lambda *_, **__: progress.update(),
+        )
+    return sampler.results
+
+
+def _births(run: Any) -> Any:
+    """The ln L above which each point was drawn: that of the live point it replaced."""
+    births = np.empty(len(run.logl))
+    latest: dict[int, float] = {}
+    for i, (slot, log_l) in enumerate(zip(run.samples_id, run.logl, strict=True)):
+        births[i], latest[slot] = latest.get(slot, -np.inf), log_l
+    return births

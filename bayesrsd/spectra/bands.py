@@ -1,0 +1,76 @@
+"""Band powers on top of a fixed spectrum."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError
+from bayesrsd.spectra.analytic import CDM, FIDUCIAL
+from bayesrsd.spectra.base import Parameter, Spectrum, complete
+
+
+class Bands(Spectrum):
+    """P = 10^f P₀ in each band, with parameters ``f_1``, ``f_2``, …
+
+    Parameters
+    ----------
+    edges
+        The inner edges in h/Mpc. n of them make n + 1 bands, the first from 0 and the last to
+        infinity. By default they run from 4/r_max to k_max, in steps of about 1.6 in k.
+    base
+        The model for P₀; CDM by default.
+    **values
+        The parameters of ``base``. Where it has them, Δ²_0.1 = 0.18 and Γ = 0.2 by default.
+    """
+
+    kind = "bands"
+
+    def __init__(
+        self, edges: Sequence[float] | None = None, base: Spectrum | None = None, **values: float
+    ) -> None:
+        self.base = CDM() if base is None else base
+        usual = {name: v for name, v in FIDUCIAL.items() if name in self.base.parameters}
+        self.values = complete(self.base.parameters, usual | values)
+        self.edges = () if edges is None else _checked(edges)
+        self.breaks = (*self.edges, *self.base.breaks)
+        self.k_min = self.base.k_min
+        if self.edges and self.edges[0] <= self.k_min:
+            raise InputError(f"The first band ends below k_min = {self.k_min}; raise its edge.")
+        self.parameters = {
+            f"f_{i}": Parameter(f"f_{{{i}}}", high=10, amplitude=True)
+            for i in range(1, len(self.edges) + 2)
+        }
+        self._latest: tuple[bytes, Array, Array] | None = None
+
+    def for_survey(self, r_max: float, k_max: float) -> "Bands":
+        if self.edges:
+            return self
+        first = min(4 / r_max, k_max / 1.6)
+        steps = round(np.log(k_max / first) / np.log(1.6))
+        edges = [float(f"{k:.2g}") for k in np.geomspace(first, k_max, steps + 1)[:-1]]
+        return Bands([*edges, k_max], self.base, **self.values)
+
+    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+        # A sampler asks for the same few k at every step.
+        latest = self._latest
+        if latest is None or latest[0] != k.tobytes():
+            band = np.searchsorted(self.edges, k, side="right")
+            latest = self._latest = (k.tobytes(), band, self.base(k, **self.values))
+        f = np.concatenate([values[name] for name in self.parameters], axis=1)
+        return (10.0**f)[:, latest[1]] * latest[2]
+
+    def describe(self) -> dict[str, Any]:
+        base = self.base.describe() | {"values": self.values}
+        return {"kind": self.kind, "edges": list(self.edges), "base": base}
+
+
+def _checked(edges: Sequence[float]) -> tuple[float, ...]:
+    k = np.asarray(edges, dtype=float)
+    if k.ndim != 1 or not k.size or not np.isfinite(k).all() or (np.diff(k, prepend=0) <= 0).any():
+        raise InputError(
+            f"Band edges must be positive, finite and increasing; got {edges}. Give the inner "
+            "edges only: the first band starts at 0 and the last has no end."
+        )
+    return tuple(k.tolist())

@@ -1,0 +1,117 @@
+"""Spectra that the user supplies, as a table or a function."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesrsd._types import Array, PathArg
+from bayesrsd.errors import InputError, choose
+from bayesrsd.loglog import LogLog
+from bayesrsd.spectra.base import DELTA_01, PIVOT, Parameter, Spectrum, normalise
+
+
+class Tabulated(Spectrum):
+    """The shape of a tabulated spectrum, with the amplitude ``delta_01`` free.
+
+    Beyond each end, the table continues as the power law through its last two rows.
+
+    Parameters
+    ----------
+    source
+        A file whose first two columns are k and P, or the pair of arrays ``(k, P)``.
+    units
+        Those of k: ``"h/Mpc"``, or ``"1/Mpc"`` together with ``h``. There is no default.
+    sha256
+        The checksum, if ``source`` is a URL.
+    """
+
+    kind = "table"
+    parameters: Mapping[str, Parameter] = {"delta_01": DELTA_01}
+
+    def __init__(
+        self,
+        source: PathArg | tuple[Any, Any],
+        *,
+        units: str,
+        h: float | None = None,
+        sha256: str | None = None,
+    ) -> None:
+        self.units = choose("unit of k", units, ("h/Mpc", "1/Mpc"))
+        if (units == "1/Mpc") != (h is not None) or (h is not None and not 0.1 < h < 2):
+            raise InputError(
+                "A table in 1/Mpc needs h, such as 0.6736, and a table in h/Mpc takes none; "
+                f"got units = {units!r} and h = {h}."
+            )
+        self.name = "arrays" if isinstance(source, tuple) else Path(source).name
+        self._table = LogLog.read(source, "k", "P", sha256=sha256)
+        self._h = h or 1.0
+        low, high = (k / self._h for k in self._table.span)
+        if not low <= PIVOT <= high:
+            raise InputError(
+                f"{self.name}: k runs from {low:g} to {high:g} h/Mpc and misses {PIVOT}, where "
+                "delta_01 is defined. Check its units, or extend the table."
+            )
+
+    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+        shape = self._table(np.append(k, PIVOT) * self._h)
+        return normalise(shape[:-1], shape[-1], values["delta_01"])
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": self.kind, "source": self.name, "units": self.units}
+
+
+class Function(Spectrum):
+    """Any function ``P(k, **parameters)``, with k an array in h/Mpc and P in (Mpc/h)³.
+
+    Parameters
+    ----------
+    function
+        Its arguments after k name the parameters, and their defaults make them optional. The
+        value at one k must not depend on which other k are passed.
+    parameters
+        The names, for a function that takes only ``**parameters``.
+    k_min
+        P is taken as zero below this.
+    breaks
+        Wavenumbers at which P jumps.
+    """
+
+    kind = "function"
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        parameters: Sequence[str] = (),
+        *,
+        k_min: float = 0.0,
+        breaks: Sequence[float] = (),
+    ) -> None:
+        self.function, self.k_min, self.breaks = function, float(k_min), tuple(breaks)
+        self.name = getattr(function, "__name__", type(function).__name__)
+        arguments = list(inspect.signature(function).parameters.values())[1:]
+        named = [a for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+        if arguments and not named and not parameters:
+            raise InputError(
+                f"The signature of {self.name} does not name its parameters. Name them there, "
+                f"or pass br.Function({self.name}, parameters=[...])."
+            )
+        defaults = {a.name: a.default for a in named if isinstance(a.default, int | float)}
+        required = [a.name for a in named if a.default is a.empty]
+        self.parameters = {
+            name: Parameter("", default=defaults.get(name))
+            for name in (*required, *defaults, *parameters)
+        }
+
+    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+        inside = k >= self.k_min
+        power = np.zeros((max(map(len, values.values()), default=1), len(k)))
+        for i, row in enumerate(power):
+            point = {name: float(values[name][i, 0]) for name in self.parameters}
+            row[inside] = self.function(k[inside], **point)
+        return power
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": self.kind, "name": self.name, "k_min": self.k_min}

@@ -1,0 +1,208 @@
+"""Selection functions: the mean density of galaxies n̄(r), in (h/Mpc)³."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayesrsd._types import Array, PathArg
+from bayesrsd.errors import InputError
+from bayesrsd.loglog import LogLog
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """What a selection function is fitted to.
+
+    The galaxies at ``distances`` are expected to number Σ ``volumes`` n̄(``r``). Fits weight them
+    by 1 / (1 + n̄ ``power``), as the test functions do: plain counts follow the nearest clusters.
+    """
+
+    distances: Array
+    r: Array
+    volumes: Array
+    power: float
+
+
+class Selection(ABC):
+    """A selection function. Call it with distances in Mpc/h."""
+
+    @abstractmethod
+    def __call__(self, r: Array) -> Array:
+        """n̄(r) in (h/Mpc)³, where the sky is fully observed."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Its kind and settings, as plain values."""
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it takes anything from the catalogue."""
+        return False
+
+    def fitted(self, counts: Counts) -> "Selection":
+        """This selection, with whatever was left free fitted to the counts."""
+        return self
+
+    def freedom(self, r: Array) -> Array:
+        """The changes in ln n̄ that the data must be blind to: shape (len(r), changes)."""
+        return np.ones((len(r), 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoublePowerLaw(Selection):
+    """n̄ = φ* x^(1−α) / (1 + x^γ)^(η/γ), with x = r/r₀.
+
+    Without ``phi_star`` it is normalised to the catalogue.
+    """
+
+    r0: float
+    alpha: float
+    eta: float
+    gamma: float
+    phi_star: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            positive = name in ("r0", "gamma", "phi_star")
+            if value is not None and not (np.isfinite(value) and (value > 0 or not positive)):
+                need = "positive" if positive else "finite"
+                raise InputError(f"The selection's {name} must be {need}; got {value}.")
+        if self.alpha >= 4:
+            raise InputError(f"alpha = {self.alpha} gives infinitely many galaxies; keep it below 4.")
+
+    def __call__(self, r: Array) -> Array:
+        if self.phi_star is None:
+            raise InputError("This selection has no phi_star until it meets a catalogue.")
+        x = np.log(np.maximum(r, 1e-30) / self.r0)
+        bend = self.eta / self.gamma * np.logaddexp(0, self.gamma * x)
+        return self.phi_star * np.exp((1 - self.alpha) * x - bend)
+
+    @property
+    def adapts(self) -> bool:
+        return self.phi_star is None
+
+    def fitted(self, counts: Counts) -> "DoublePowerLaw":
+        if not self.adapts:
+            return self
+        shape = replace(self, phi_star=1.0)
+        at_galaxies, at_nodes = shape(counts.distances), shape(counts.r)
+        phi_star = 0.0
+        for _ in range(12):  # The weights depend, weakly, on the answer.
+            seen = (1 / (1 + phi_star * counts.power * at_galaxies)).sum()
+            phi_star = seen / (counts.volumes @ (at_nodes / (1 + phi_star * counts.power * at_nodes)))
+        return replace(self, phi_star=float(phi_star))
+
+    def describe(self) -> dict[str, Any]:
+        given = {name: float(value) for name, value in asdict(self).items() if value is not None}
+        return {"kind": "double_power_law"} | given
+
+
+PSCZ = DoublePowerLaw(phi_star=0.006794, r0=89.357, alpha=1.88654, eta=4.38595, gamma=1.54554)
+"""The PSCz survey down to 0.6 Jy (Tadros et al. 1999)."""
+
+
+class TabulatedSelection(Selection):
+    """n̄(r) from a file whose first two columns are r in Mpc/h and n̄, or from ``(r, n̄)``.
+
+    The table must reach r_max. Beyond each end it continues as a power law.
+    """
+
+    def __init__(self, source: PathArg | tuple[Any, Any], *, sha256: str | None = None) -> None:
+        self._table = LogLog.read(source, "r", "n̄", sha256=sha256)
+
+    def __call__(self, r: Array) -> Array:
+        return self._table(r)
+
+    def fitted(self, counts: Counts) -> "TabulatedSelection":
+        if self._table.span[1] < 0.97 * counts.r.max():
+            raise InputError(
+                f"The selection table ends at {self._table.span[1]:g} Mpc/h, short of r_max. "
+                "Extend it, check that r is in Mpc/h, or lower r_max."
+            )
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "table", "r": self._table.x.tolist(), "density": self._table.y.tolist()}
+
+    def __repr__(self) -> str:
+        return f"<TabulatedSelection of {len(self._table.x)} rows>"
+
+
+@dataclass(frozen=True)
+class FittedSelection(Selection):
+    """A smooth n̄(r), fitted to the catalogue by maximum likelihood.
+
+    ln n̄ is a multiple of ln r plus a polynomial in r of the given ``degree``.
+    """
+
+    degree: int = 2
+    coefficients: tuple[float, ...] = ()
+    r_max: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.degree not in range(1, 7):
+            raise InputError(f"A fitted selection's degree runs from 1 to 6; got {self.degree}.")
+
+    def __call__(self, r: Array) -> Array:
+        if not self.coefficients:
+            raise InputError("A fitted selection has no values until it meets a catalogue.")
+        return np.exp(self.freedom(r) @ self.coefficients)
+
+    @property
+    def adapts(self) -> bool:
+        return not self.coefficients
+
+    def freedom(self, r: Array) -> Array:
+        x = np.maximum(r, 1e-30) / self.r_max
+        # Beyond the fit, only the power law goes on: a polynomial would run away.
+        polynomials = np.polynomial.legendre.legvander(2 * np.minimum(x, 1.1) - 1, self.degree)
+        return np.concatenate([polynomials, np.log(x)[..., None]], axis=-1)
+
+    def fitted(self, counts: Counts) -> "FittedSelection":
+        if not self.adapts:
+            return self
+        form = replace(self, r_max=float(counts.r.max()))
+        at_galaxies, at_nodes = form.freedom(counts.distances), form.freedom(counts.r)
+        best = np.zeros(self.degree + 2)
+        best[0] = np.log(len(at_galaxies) / counts.volumes.sum())
+        for _ in range(8):  # The weights depend, weakly, on the answer.
+            seen = (1 / (1 + counts.power * np.exp(at_galaxies @ best))) @ at_galaxies
+            volumes = counts.volumes / (1 + counts.power * np.exp(at_nodes @ best))
+            best = _poisson_fit(at_nodes, volumes / seen[0], seen / seen[0], best)
+        if best[-1] <= -3:
+            raise InputError(
+                "The fitted selection diverges at the observer: the nearest objects dominate. "
+                "Set r_min to leave them out, or give a selection function."
+            )
+        return replace(form, coefficients=tuple(best.tolist()))
+
+    def describe(self) -> dict[str, Any]:
+        described: dict[str, Any] = {"kind": "fit", "degree": self.degree}
+        if self.coefficients:
+            described |= {"coefficients": list(self.coefficients), "r_max": self.r_max}
+        return described
+
+
+def _poisson_fit(design: Array, volumes: Array, seen: Array, start: Array) -> Array:
+    """The c that maximises seen·c − Σ volumes exp(design c), a concave function."""
+
+    def expected(c: Array) -> Array:
+        return volumes * np.exp(np.minimum(design @ c, 100))
+
+    fit = minimize(
+        lambda c: expected(c).sum() - seen @ c,
+        start,
+        jac=lambda c: expected(c) @ design - seen,
+        hess=lambda c: (design.T * expected(c)) @ design,
+        method="trust-exact",
+        options={"gtol": 1e-9},
+    )
+    if np.abs(fit.jac).max() > 1e-5:
+        raise InputError(
+            "No smooth selection function fits these distances. Check that the galaxies fill "
+            "r_min to r_max, lower the degree, or give a selection function."
+        )
+    return fit.x
