@@ -1,11 +1,14 @@
 """Positive functions given as tables: P(k) and n̄(r)."""
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 
 class LogLog:
@@ -27,9 +30,11 @@ class LogLog:
         if isinstance(source, tuple):
             where, (x, y) = f"The table of {y_name}", (np.asarray(c, dtype=float) for c in source)
         else:
-            from bayesrsd.survey.readers.tables import numeric_column, read_table
+            from bayesrsd.readers.tables import numeric_column, read_table
 
             where, table = str(source), read_table(source, sha256=sha256)
+            for message in table.meta.get("reader_warnings", ()):
+                logger.warning(message)
             if len(table.colnames) < 2:
                 raise InputError(f"{where} needs two columns, {x_name} and {y_name}.")
             x, y = (numeric_column(table, name) for name in table.colnames[:2])

@@ -1,19 +1,20 @@
 import os
 from pathlib import Path
 
+import matplotlib
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-ROOT = Path(__file__).parent.parent
+matplotlib.use("Agg")
 
 
 @pytest.fixture(scope="session")
 def external():
     """The folder of third-party data and reference results, which the repository cannot hold."""
-    folder = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared"))
+    folder = Path(os.environ.get("BAYESRSD_TEST_DATA", Path(__file__).parents[2] / "shared"))
     if not (folder / "data").is_dir():
         pytest.skip("third-party test data are absent; point BAYESRSD_TEST_DATA at them")
     return folder

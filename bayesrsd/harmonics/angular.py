@@ -94,10 +94,11 @@ def _window_matrix(mask: Array, ell_max: int, big_l: int) -> Array:
 def _band_limited(mask: Array, band: int, theta: Array, phi: Array) -> Array:
     """The mask without its harmonics above ``band``, on the grid θ × φ."""
     # map2alm treats pixels as points, so coarse ones must first be divided.
-    nside = max(256, hp.get_nside(mask), 2 ** int(np.ceil(np.log2(band))))
+    own = hp.get_nside(mask)
+    nside = own * 2 ** max(0, int(np.ceil(np.log2(max(256, band) / own))))
     fine = np.asarray(mask, dtype=float)
-    if nside != hp.get_nside(mask):
-        fine = hp.ud_grade(fine, nside)
+    if nside > own:
+        fine = fine[hp.vec2pix(own, *hp.pix2vec(nside, np.arange(12 * nside**2)))]
     # HEALPix quadrature is inexact even for a constant, so the mean goes round it.
     mean = fine.mean()
     alm = hp.map2alm(fine - mean, lmax=band, iter=0)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesrsd._types import Array
+from bayesrsd.inference.priors import ParameterSpace
 from bayesrsd.likelihood import exact
 from bayesrsd.likelihood.core import Likelihood
 from bayesrsd.likelihood.exact import Solved
-from bayesrsd.inference.priors import ParameterSpace
 from bayesrsd.runtime.journal import Journal
 from bayesrsd.runtime.resources import cores
 from bayesrsd.spectra.base import Spectrum

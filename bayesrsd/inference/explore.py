@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
+from bayesrsd.inference.guide import Guide
 from bayesrsd.inference.priors import ParameterSpace
 
 LogLikelihood: TypeAlias = Callable[[Array], Array]
@@ -36,6 +37,21 @@ def explore(
         for _ in range((4 + len(space) // 2) * (3 if last else 1)):
             _move(log_likelihood, space, theta, log_l, power, rng)
     return theta[:count]
+
+
+def warm_up(
+    log_likelihood: LogLikelihood, space: ParameterSpace, rng: np.random.Generator
+) -> Array:
+    """Thousands of rough posterior draws, enough to fit a `Guide`; the last are the best."""
+    theta = explore(log_likelihood, space, max(64, 2 * len(space) + 2), rng)
+    log_l, guide = log_likelihood(theta), None
+    for _ in range(3):
+        history = []
+        for step in range(16 + 6 * len(space)):
+            _move(log_likelihood, space, theta, log_l, 1.0, rng, guide if step % 4 else None)
+            history.append(theta.copy())
+        guide = Guide(space, np.vstack(history))
+    return np.vstack(history)
 
 
 def resample(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -68,15 +84,23 @@ def _move(
     log_l: Array,
     power: float,
     rng: np.random.Generator,
+    guide: Guide | None = None,
 ) -> None:
-    """One differential-evolution Metropolis step for every particle, in place."""
-    count, dimensions = theta.shape
-    difference = theta[rng.permutation(count)] - theta[rng.permutation(count)]
-    proposed = theta + rng.uniform(0.2, 1.7, (count, 1)) / np.sqrt(dimensions) * difference
-    gain = space.log_prior(proposed) - space.log_prior(theta)
+    """One Metropolis step for every particle, in place."""
+    proposed, gain = guide.propose(theta, rng) if guide else (_evolve(theta, rng), 0.0)
+    gain = gain + space.log_prior(proposed) - space.log_prior(theta)
     allowed = np.flatnonzero(np.isfinite(gain))
     if len(allowed):
         new = log_likelihood(proposed[allowed])
-        ratio = gain[allowed] + power * (new - log_l[allowed])
-        accepted = ratio > -rng.exponential(size=len(allowed))
-        theta[allowed[accepted]], log_l[allowed[accepted]] = proposed[allowed[accepted]], new[accepted]
+        accepted = gain[allowed] + power * (new - log_l[allowed]) > -rng.exponential(size=len(new))
+        moved = allowed[accepted]
+        theta[moved], log_l[moved] = proposed[moved], new[accepted]
+
+
+def _evolve(theta: Array, rng: np.random.Generator) -> Array:
+    """Differential evolution in a few coordinates at a time, so that most steps clear the walls."""
+    count, dimensions = theta.shape
+    changed = rng.integers(1, min(dimensions, 6) + 1, (count, 1))
+    chosen = rng.random(theta.shape).argsort(axis=1) < changed
+    difference = theta[rng.permutation(count)] - theta[rng.permutation(count)]
+    return theta + chosen * difference * rng.uniform(0.2, 1.7, (count, 1)) / np.sqrt(changed)

@@ -11,8 +11,8 @@ import numpy as np
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError, choose
 from bayesrsd.inference.distributions import BY_KEY, Distribution, Frozen, Truncated
+from bayesrsd.readers.toml import read_toml
 from bayesrsd.spectra.base import Parameter, check_names, complete
-from bayesrsd.tomlfile import read_toml
 
 _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
 
@@ -44,7 +44,9 @@ class Priors(Mapping[str, Distribution | float]):
         # A wheel holds the folder inside the package, and a checkout beside it.
         folder = package / "priors" if (package / "priors").is_dir() else package.parent / "priors"
         if not (path := folder / f"{kind}.toml").is_file():
-            raise InputError(f"A {kind} spectrum has no default priors. Give one for each parameter.")
+            raise InputError(
+                f"A {kind} spectrum has no default priors. Give one for each parameter."
+            )
         return cls.from_file(path)
 
     def __getitem__(self, name: str) -> Distribution | float:

@@ -49,7 +49,9 @@ class Trainer:
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
             draws = [explore(s, space, self._each, self._rng, temperature) for s in self.surrogates]
-            predicted = np.array([s(theta) for s, theta in zip(self.surrogates, draws, strict=True)])
+            predicted = np.array(
+                [s(theta) for s, theta in zip(self.surrogates, draws, strict=True)]
+            )
             theta = np.vstack(draws)
             solved = self.evaluator.solve(theta, trust=True)
             log_l = solved.log_likelihood(self.evaluator.data).reshape(*predicted.shape, -1)
@@ -80,7 +82,9 @@ class Trainer:
         log_determinant = LogDeterminant.fit(expansion, weights, self._log_det)
         bases = [self._basis(row) for row in range(len(evaluator.data))]
         self.surrogates = []
-        for log_l, full in zip(self._log_l.T, project(expansion, bases, evaluator.data), strict=True):
+        for log_l, full in zip(
+            self._log_l.T, project(expansion, bases, evaluator.data), strict=True
+        ):
             near = np.argsort(-log_l)[: max(6, (log_l > log_l.max() - 2 * len(space) - 6).sum())]
             exact = -2 * log_l[near] - self._log_det[near] - n * np.log(2 * np.pi)
             chi_squared = full.trimmed(weights[near], exact)
@@ -95,8 +99,8 @@ class Trainer:
         log_l = self._log_l[:, row]
         best = np.argsort(-log_l)[: 4 * self._rank]
         solutions = np.array([self._solutions[i][row] for i in best], dtype=float)
-        solutions /= (1 + (log_l.max() - log_l[best, None]) / (2 * len(self.evaluator.space) + 6)) * (
-            np.linalg.norm(solutions, axis=1, keepdims=True)
-        )
+        solutions /= (
+            1 + (log_l.max() - log_l[best, None]) / (2 * len(self.evaluator.space) + 6)
+        ) * (np.linalg.norm(solutions, axis=1, keepdims=True))
         mixtures = np.linalg.eigh(solutions @ solutions.T)[1][:, ::-1][:, : self._rank]
         return scipy.linalg.qr(solutions.T @ mixtures, mode="economic", check_finite=False)[0].T

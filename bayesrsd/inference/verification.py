@@ -52,7 +52,9 @@ def sample_fast(sampler: str, job: Job, evaluator: Evaluator) -> Verified:
         residuals = exact - samples.log_likelihood[fresh]
         check = _record(residuals) | {"attempts": attempt}
         if check["scatter"] < TOLERANCE:
-            return Verified(_corrected(samples, residuals), surrogate, check | {"action": "accepted"})
+            return Verified(
+                _corrected(samples, residuals), surrogate, check | {"action": "accepted"}
+            )
         logger.info("The fast likelihood scatters by %.2f in ln L; improving it", check["scatter"])
         trainer.learn(samples.draws[fresh], solved)
 

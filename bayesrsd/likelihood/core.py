@@ -4,6 +4,7 @@ import copy
 import hashlib
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -81,8 +82,11 @@ class Likelihood(SentOnce):
         weight_power: float | Callable[[Array], Array] | None = None,
         strict: bool = True,
     ) -> None:
-        self.survey = survey
-        self._settings = settings = Settings(
+        if not isinstance(survey, Survey):
+            raise InputError(
+                "A likelihood's first argument is a br.Survey(catalogue, mask, selection)."
+            )
+        self._settings = Settings(
             r_max=r_max,
             k_max=k_max,
             r_min=r_min,
@@ -94,12 +98,11 @@ class Likelihood(SentOnce):
             covariance=covariance,
             weight_power=weight_power,
         )
-        cost.require(settings, terms=3)
+        cost.require(self._settings, terms=3)
         self._set_spectrum(spectrum)
-        self._sample = Sample(survey, settings, float(settings.weights(np.array([PIVOT]))[0]))
-        self._relation, self._strict = bias, strict
-        self._bias = self._sample.bias(bias)
-        self._findings = self._sample.inspect()
+        self._relation = bias
+        self._source: dict[str, Any] = {}  # the tables of the config that this was read from
+        self._set_survey(survey)
         if strict and (certain := [f.message for f in self._findings if f.certain]):
             raise InputError(
                 f"{survey.catalogue.name}: {' '.join(certain)} (To go on regardless, set the "
@@ -125,7 +128,7 @@ class Likelihood(SentOnce):
         return [finding.message for finding in self._findings]
 
     def __call__(self, **parameters: float) -> float:
-        """The exact ln L. ``sigma_v`` and a ``shot_noise`` amplitude may be among the parameters."""
+        """The exact ln L. ``sigma_v`` and a ``shot_noise`` amplitude are optional."""
         values = self._columns(parameters)
         solved = exact.solve(self._expansion_at(values), values, self._data[None])
         if np.isnan(solved.log_det[0]):
@@ -139,6 +142,7 @@ class Likelihood(SentOnce):
         """The likelihood of the same data vector under another model, so that evidences compare."""
         other = copy.copy(self)
         other._space, other._data = self._space, self._data
+        other._source = {name: t for name, t in self._source.items() if name != "spectrum"}
         other._set_spectrum(spectrum)
         return other
 
@@ -150,6 +154,13 @@ class Likelihood(SentOnce):
         )
 
     # The rest is for the package's own use.
+
+    def _set_survey(self, survey: Survey) -> None:
+        self.survey = survey
+        power = float(self._settings.weights(np.array([PIVOT]))[0])
+        self._sample = Sample(survey, self._settings, power)
+        self._bias = self._sample.bias(self._relation)
+        self._findings = self._sample.inspect()
 
     def _set_spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> None:
         if isinstance(spectrum, type) or not callable(spectrum):
@@ -202,6 +213,38 @@ class Likelihood(SentOnce):
         draws = {name: column.repeat(len(spread), axis=0) for name, column in values.items()}
         draws |= {name: spread[:, [i]] for i, name in enumerate(amplitudes)}
         return self._expand(self.spectrum, draws)
+
+    def _describe(self) -> dict[str, Any]:
+        """The survey and the model, as plain values."""
+        return {
+            "catalogue": self.survey.catalogue.name,
+            "rows": self._sample.rows,
+            "mask": {"name": self.survey.mask.name, "f_sky": self.survey.mask.f_sky},
+            "selection": self._sample.selection.describe(),
+            "bias": {"r": list(self._bias.r), "b": list(self._bias.b)},
+            "spectrum": self.spectrum.describe(),
+            "fingerprint": self._fingerprint(),
+        }
+
+    def _config(self) -> dict[str, Any]:
+        """The tables of a config for this likelihood, as far as they are known."""
+        analysis = self._settings.describe()
+        del analysis["weight_power"]
+        described = self._describe()
+        known = {name: described[name] for name in ("selection", "spectrum")}
+        known["analysis"] = analysis | {"bias": described["bias"]}
+        return self._source | {
+            name: table for name, table in known.items() if name not in self._source
+        }
+
+    def _varied(self, survey: Survey | None = None, **changes: Any) -> "Likelihood":
+        """The same analysis of another survey, or with other settings; misfits only warn."""
+        other = copy.copy(self)
+        for name in self._rebuilt:
+            other.__dict__.pop(name, None)
+        other._settings = replace(self._settings, **changes)
+        other._set_survey(survey or self.survey)
+        return other
 
     def _fingerprint(self) -> dict[str, Any]:
         """What defines the data vector. The spectrum, the priors and b(r) do not."""

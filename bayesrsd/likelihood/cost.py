@@ -35,8 +35,16 @@ def seconds(settings: Settings, terms: int, evaluations: int) -> float:
         start = time.perf_counter()
         matrix @ matrix
         speed = 2 * 400**3 / (time.perf_counter() - start)
-    operations = count_modes(settings) ** 3 * (3 + (1.5 * terms + 0.5 * evaluations) / resources.cores())
+    operations = count_modes(settings) ** 3 * (
+        3 + (1.5 * terms + 0.5 * evaluations) / resources.cores()
+    )
     return 8 + terms / 3 + operations / speed
+
+
+def in_words(duration: float) -> str:
+    """Seconds, to one figure and in a unit that suits."""
+    size, unit = (1, "s") if duration < 95 else (60, "min") if duration < 5700 else (3600, "h")
+    return f"{float(f'{duration / size:.1g}'):g} {unit}"
 
 
 def require(settings: Settings, terms: int) -> None:

@@ -69,7 +69,9 @@ class Expansion:
         self.blocks = np.concatenate(
             [
                 self._build(sigma_v, terms)
-                for sigma_v, terms in zip(dispersions, np.split(self.terms, len(dispersions)), strict=True)
+                for sigma_v, terms in zip(
+                    dispersions, np.split(self.terms, len(dispersions)), strict=True
+                )
             ]
         )
         """Their averages over m: see `Signal.blocks`."""

@@ -14,7 +14,7 @@ _TOLERANCE = 2e-3  # on the error of one panel, as a share of ∫ P dk
 
 
 def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
-    """Check, at each draw, that P is finite and not negative, and that the grid in k resolves it."""
+    """Check, at each draw, that P is finite, not negative, and resolved by the grid in k."""
     waves = continuous_waves(basis, spectrum.k_min, spectrum.breaks)
     k, weights = gauss_legendre(waves.edges, ORDER)
     power = _evaluate(spectrum, k, values)

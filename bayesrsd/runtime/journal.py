@@ -1,15 +1,11 @@
 """A record of finished work that outlives the process."""
 
 import hashlib
-import json
 import struct
 import threading
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-
-from bayesrsd.errors import InputError
 
 _HEADER = struct.Struct("<16sII")  # the key's digest, the value's length, and a checksum of both
 
@@ -36,20 +32,10 @@ class Journal:
                     self._records[key], end = value, file.tell()
                 file.truncate(end)
 
-    def begin(self, inputs: Mapping[str, Any], seed: int | None, fresh_seed: int) -> int:
-        """Tie the journal to its inputs, refusing one made from others, and settle the seed."""
-        stored = self._records.get(_digest(b"inputs"))
-        before = json.loads(stored) if stored else {}
-        now = {"seed": before.get("seed", fresh_seed) if seed is None else seed, **inputs}
-        now = json.loads(json.dumps(now))
-        if not stored:
-            self.add([(b"inputs", json.dumps(now).encode())])
-        elif changed := [name for name in now | before if now.get(name) != before.get(name)]:
-            raise InputError(
-                f"The snapshot in {self._path and self._path.parent} was made from other inputs: "
-                f"{', '.join(changed)} changed. Restore them, or start afresh with --overwrite."
-            )
-        return int(now["seed"])
+    def clear(self) -> None:
+        self._records.clear()
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)
 
     def get(self, key: bytes) -> bytes | None:
         """What an earlier process stored under this key."""

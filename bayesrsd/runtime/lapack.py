@@ -59,7 +59,9 @@ def combine(weights: Array, packed: Array) -> Array:
     if count == 1:
         _blas("dgemv", "N", size, terms, 1.0, packed, size, weights, 1, 0.0, out, 1)
     else:
-        _blas("dgemm", "N", "N", size, count, terms, 1.0, packed, size, weights, terms, 0.0, out, size)
+        _blas(
+            "dgemm", "N", "N", size, count, terms, 1.0, packed, size, weights, terms, 0.0, out, size
+        )
     return out
 
 

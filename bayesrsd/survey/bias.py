@@ -19,7 +19,9 @@ class Bias:
     def __post_init__(self) -> None:
         r, b = np.asarray(self.r, dtype=float), np.asarray(self.b, dtype=float)
         if r.ndim != 1 or not r.size or r.shape != b.shape:
-            raise InputError(f"bias.r has {r.size} values and bias.b {b.size}; give one b for each r.")
+            raise InputError(
+                f"bias.r has {r.size} values and bias.b {b.size}; give one b for each r."
+            )
         if not np.isfinite(r + b).all() or (np.diff(r) <= 0).any() or (b <= 0).any():
             raise InputError("bias.r must increase and bias.b must be positive; mend the lists.")
         object.__setattr__(self, "r", tuple(r.tolist()))
@@ -57,4 +59,6 @@ class LuminosityBias:
             )
         bias = self.constant + self.slope * 10 ** (-0.4 * (absolute - self.m_star))
         shells, index, count = np.unique(r // self.shell, return_inverse=True, return_counts=True)
-        return Bias(((shells + 0.5) * self.shell).tolist(), (np.bincount(index, bias) / count).tolist())
+        return Bias(
+            ((shells + 0.5) * self.shell).tolist(), (np.bincount(index, bias) / count).tolist()
+        )

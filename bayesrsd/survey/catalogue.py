@@ -12,16 +12,16 @@ from astropy.table import Table
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError, choose
-from bayesrsd.survey import plausibility, sky
-from bayesrsd.survey.readers.angles import DEGREES_PER, as_list, read_angles
-from bayesrsd.survey.readers.columns import (
+from bayesrsd.readers.columns import (
     column_unit,
     find_column,
     numeric_column,
     origin,
     to_number,
 )
-from bayesrsd.survey.readers.tables import read_table
+from bayesrsd.readers.tables import read_table
+from bayesrsd.survey import plausibility, sky
+from bayesrsd.survey.angles import DEGREES_PER, as_list, read_angles
 from bayesrsd.survey.redshifts import SPEED_OF_LIGHT, RestFrame, frame_velocity
 
 

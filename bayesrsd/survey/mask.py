@@ -10,11 +10,10 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.survey import sky
-from bayesrsd.survey.readers import healpix, mangle
-from bayesrsd.survey.readers.decoding import decode, read_bytes
-from bayesrsd.survey.readers.download import file_name, locate
-from bayesrsd.survey.readers.tables import FITS_MAGIC
+from bayesrsd.readers.decoding import decode, read_bytes
+from bayesrsd.readers.download import file_name, locate
+from bayesrsd.readers.tables import FITS_MAGIC
+from bayesrsd.survey import healpix, mangle, sky
 
 SAMPLING_NSIDE = 512
 """Polygons, Galactic cuts and products across frames are sampled at these pixels' centres."""

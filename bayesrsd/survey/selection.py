@@ -71,7 +71,9 @@ class DoublePowerLaw(Selection):
                 need = "positive" if positive else "finite"
                 raise InputError(f"The selection's {name} must be {need}; got {value}.")
         if self.alpha >= 4:
-            raise InputError(f"alpha = {self.alpha} gives infinitely many galaxies; keep it below 4.")
+            raise InputError(
+                f"alpha = {self.alpha} gives infinitely many galaxies; keep it below 4."
+            )
 
     def __call__(self, r: Array) -> Array:
         if self.phi_star is None:
@@ -92,7 +94,9 @@ class DoublePowerLaw(Selection):
         phi_star = 0.0
         for _ in range(12):  # The weights depend, weakly, on the answer.
             seen = (1 / (1 + phi_star * counts.power * at_galaxies)).sum()
-            phi_star = seen / (counts.volumes @ (at_nodes / (1 + phi_star * counts.power * at_nodes)))
+            phi_star = seen / (
+                counts.volumes @ (at_nodes / (1 + phi_star * counts.power * at_nodes))
+            )
         return replace(self, phi_star=float(phi_star))
 
     def describe(self) -> dict[str, Any]:

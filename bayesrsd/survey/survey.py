@@ -15,6 +15,7 @@ from bayesrsd.survey.mask import Mask
 from bayesrsd.survey.redshifts import SPEED_OF_LIGHT, RestFrame, change_frame, to_distance
 from bayesrsd.survey.sanity import inspect_sky
 from bayesrsd.survey.selection import PSCZ, Counts, FittedSelection, Selection, TabulatedSelection
+from bayesrsd.survey.sky import lon_lat, unit_vectors
 
 _NAMED_SELECTIONS = {"pscz": PSCZ, "fit": FittedSelection()}
 _FEWEST_GALAXIES = 20
@@ -129,6 +130,20 @@ class Sample:
         cells = np.column_stack([np.pi * 1e4 * self.directions, np.e * 100 * self.distances])
         rows = np.rint(cells).astype("<i8")
         return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()[:16]
+
+    def pictures(self) -> dict[str, Array]:
+        """What the plots of the survey show: N(r), the mask on a grid, and some of the galaxies."""
+        edges, seen, expected = self.histogram()
+        lon, lat = np.meshgrid(np.arange(0.25, 360, 0.5), np.arange(-89.75, 90, 0.5))
+        mask = self.survey.mask.at(unit_vectors(lon.ravel(), lat.ravel())).reshape(lon.shape)
+        shown = self.directions[:: 1 + len(self.directions) // 50_000]
+        return {
+            "counts_edges": edges,
+            "counts_seen": seen,
+            "counts_expected": expected,
+            "sky_mask": np.ceil(255 * mask).astype(np.uint8),
+            "sky_galaxies": np.array(lon_lat(shown), dtype=np.float32),
+        }
 
     def _volumes(self, edges: Array) -> tuple[Array, Array]:
         r, weights = gauss_legendre(edges, 6)

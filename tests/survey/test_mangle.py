@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayesrsd.errors import InputError
+from bayesrsd.survey import mangle
 from bayesrsd.survey.mask import Mask
-from bayesrsd.survey.readers import mangle
 
 TEXT = """\
 Written for a test.

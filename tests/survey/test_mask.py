@@ -4,9 +4,8 @@ import pytest
 from astropy.io import fits
 
 from bayesrsd.errors import InputError
-from bayesrsd.survey import sky
+from bayesrsd.survey import healpix, sky
 from bayesrsd.survey.mask import Mask
-from bayesrsd.survey.readers import healpix
 
 MAP = (np.random.default_rng(2).random(12 * 16**2) < 0.6).astype(float)
 CENTRES = np.transpose(hp.pix2vec(16, np.arange(len(MAP))))

@@ -18,7 +18,7 @@ class Job:
     rng: np.random.Generator
     effective_samples: float = 2000
     evidence_error: float = 0.1
-    max_calls: int = 10_000_000
+    max_calls: int = 3_000_000
     progress: bool = False
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.inference.explore import explore
+from bayesrsd.inference.explore import warm_up
+from bayesrsd.inference.guide import Guide
 from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.runtime.progress import bar
 
@@ -24,14 +25,18 @@ def run_emcee(job: Job) -> Samples:
             log_p[allowed] += job.log_likelihood(theta[allowed])
         return log_p
 
-    walkers = max(44, 2 * len(space) + 20)
-    moves = [(emcee.moves.DEMove(sigma=0.3), 1.0)]
-    sampler = emcee.EnsembleSampler(walkers, len(space), log_probability, moves=moves, vectorize=True)
+    walkers = max(32, 2 * len(space) + 2)
+    rough = warm_up(job.log_likelihood, space, job.rng)
+    guide = Guide(space, rough)
+    guided = emcee.moves.MHMove(lambda theta, _: guide.propose(theta, job.rng))
+    moves = [(guided, 0.85), (emcee.moves.DEMove(sigma=0.3), 0.15)]
+    sampler = emcee.EnsembleSampler(
+        walkers, len(space), log_probability, moves=moves, vectorize=True
+    )
     legacy = np.random.RandomState(job.rng.integers(2**32))
-    start = explore(job.log_likelihood, space, walkers, job.rng)
-    state = emcee.State(start, random_state=legacy.get_state())
+    state = emcee.State(rough[-walkers:], random_state=legacy.get_state())
 
-    most, wanted = max(job.max_calls // walkers, 20), 200
+    most, wanted = max(job.max_calls // walkers, 20), 100
     with bar("emcee", int(job.effective_samples), job.progress, "effective samples") as progress:
         while True:
             steps = min(wanted, most) - sampler.iteration

@@ -34,7 +34,9 @@ def run_grid(job: Job) -> Samples:
         u, log_l = _evaluate(job, low, high, cells)
         calls += len(u)
         peak = log_l.reshape((cells,) * len(space)) > log_l.max() - _NEGLIGIBLE
-        below, above = np.array([[peak.take(i, a).any() for a in range(peak.ndim)] for i in (0, -1)])
+        below, above = np.array(
+            [[peak.take(i, a).any() for a in range(peak.ndim)] for i in (0, -1)]
+        )
         wider = np.clip([low - below * (high - low) / 3, high + above * (high - low) / 3], 0, 1)
         if np.array_equal(wider, [low, high]):
             break

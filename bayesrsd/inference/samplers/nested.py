@@ -5,22 +5,38 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.inference.explore import effective_count, resample
+from bayesrsd._types import Array
+from bayesrsd.inference.explore import effective_count, resample, warm_up
+from bayesrsd.inference.guide import Guide
 from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.runtime.progress import bar
 
-_REMAINING = 0.05  # A run ends when its live points could add no more than this to ln Z.
+_REMAINING = 0.3  # A run ends when its live points could add no more than this to ln Z.
+
+MOST_UNGUIDED = 4
+"""With more parameters, dynesty starts from a guide q and samples L × prior / q.
+
+The posterior and the evidence are unchanged, and there is far less volume to cross.
+"""
+
+_GUIDE_MARGIN = 0.8  # Broadening the guide by this over √d costs about 0.5 nat in any dimension d.
+_MOST_BOUNDED = 10
+_UNBOUNDED_DEPTH = 4  # e-folds of volume
 
 
 def run_dynesty(job: Job) -> Samples:
     from dynesty.utils import merge_runs
 
+    guide = None
+    if len(job.space) > MOST_UNGUIDED:
+        width = 1 + _GUIDE_MARGIN / len(job.space) ** 0.5
+        guide = Guide(job.space, warm_up(job.log_likelihood, job.space, job.rng), width)
     runs: list[Any] = []
-    fewest = max(250, 25 * len(job.space))
+    fewest = 400
     live, total_live, calls = 2 * fewest, 0, 0
     with bar("dynesty", None, job.progress, "points") as progress:
         while True:
-            runs.append(_one_run(job, live, job.max_calls - calls, progress))
+            runs.append(_one_run(job, guide, live, job.max_calls - calls, progress))
             total_live, calls = total_live + live, calls + int(runs[-1].ncall.sum())
             merged = merge_runs(runs, print_progress=False) if len(runs) > 1 else runs[0]
             effective, error = effective_count(merged.logwt), float(merged.logzerr[-1])
@@ -34,9 +50,10 @@ def run_dynesty(job: Job) -> Samples:
     if calls >= job.max_calls:
         problem = f"dynesty stopped at max_calls, after {calls:,} calls and before it had finished."
     chosen = resample(merged.logwt, int(4 * effective) + 1, job.rng)
+    draws = merged.samples[chosen]
     return Samples(
-        merged.samples[chosen],
-        merged.logl[chosen],
+        draws,
+        merged.logl[chosen] + (guide.log_ratio(draws) if guide else 0),
         effective=np.full(len(job.space), effective),
         calls=calls,
         problem=problem,
@@ -44,7 +61,6 @@ def run_dynesty(job: Job) -> Samples:
         arrays={
             "nested_points": merged.samples,
             "nested_log_likelihood": merged.logl,
-            "nested_log_volume": merged.logvol,
             "nested_log_weight": merged.logwt - merged.logz[-1],
             "nested_birth": np.concatenate([_births(run) for run in runs])[
                 np.argsort(np.concatenate([run.logl for run in runs]), kind="stable")
@@ -53,25 +69,36 @@ def run_dynesty(job: Job) -> Samples:
     )
 
 
-def _one_run(job: Job, live: int, max_calls: int, progress: Any) -> Any:
+def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress: Any) -> Any:
     from dynesty import NestedSampler
 
-    # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead.
-    method = {"sample": "unif", "bootstrap": 0, "enlarge": 1.5} if len(job.space) < 10 else {}
+    def log_likelihood(theta: Array) -> float:
+        point = theta[None]
+        return (job.log_likelihood(point) - (guide.log_ratio(point) if guide else 0)).item()
+
+    # Every point is drawn independently, so the weights alone give the effective sample size.
+    # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead. In
+    # many dimensions they gain nothing on the guide: points are then drawn from the whole of it,
+    # for as long as that is cheap, and the last live points stand for the volume that is left.
+    bounded = len(job.space) <= _MOST_BOUNDED
     sampler = NestedSampler(
-        lambda theta: job.log_likelihood(theta[None]).item(),
-        job.space.from_unit,
+        log_likelihood,
+        (guide or job.space).from_unit,
         len(job.space),
         nlive=live,
         rstate=job.rng,
+        sample="unif",
+        bound="multi" if bounded else "none",
+        bootstrap=0,
+        enlarge=1.5,
         first_update={"min_ncall": 2 * live, "min_eff": 40},
-        **method,
     )
     with warnings.catch_warnings():
         # The result says so itself, with the mend.
         warnings.filterwarnings("ignore", "The sampling was stopped short")
         sampler.run_nested(
             dlogz=_REMAINING,
+            maxiter=None if bounded else _UNBOUNDED_DEPTH * live,
             maxcall=max_calls,
             print_progress=job.progress,
             print_func=lambda *_, **__: progress.update(),

@@ -5,7 +5,7 @@ from typing import Any
 
 from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers.decoding import read_text
+from bayesrsd.readers.decoding import read_text
 
 
 def read_toml(path: PathArg) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers.columns import (
+from bayesrsd.readers.columns import (
     BLANKS,
     column_unit,
     find_column,

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers import decoding
+from bayesrsd.readers import decoding
 
 TIMEOUT = 30.0
 """Seconds of silence from a server before the download is given up."""

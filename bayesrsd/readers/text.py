@@ -14,8 +14,8 @@ from astropy.table import Column, Table
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers.columns import parse_unit, to_number
-from bayesrsd.survey.readers.layout import (
+from bayesrsd.readers.columns import parse_unit, to_number
+from bayesrsd.readers.layout import (
     COMMENTS,
     WHITESPACE,
     Layout,

@@ -5,9 +5,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers import decoding
-from bayesrsd.survey.readers.download import cache_folder
-from bayesrsd.survey.readers.tables import read_table
+from bayesrsd.readers import decoding
+from bayesrsd.readers.download import cache_folder
+from bayesrsd.readers.tables import read_table
 
 BODY = b"l,b,cz\n1,2,300\n"
 SHA = hashlib.sha256(BODY).hexdigest()

@@ -14,10 +14,10 @@ from astropy.table import Table, represent_mixins_as_columns
 
 from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError, suggest
-from bayesrsd.survey.readers.columns import numeric_column
-from bayesrsd.survey.readers.decoding import decode, read_bytes, read_text
-from bayesrsd.survey.readers.download import file_name, is_url, locate
-from bayesrsd.survey.readers.text import parse_table
+from bayesrsd.readers.columns import numeric_column
+from bayesrsd.readers.decoding import decode, read_bytes, read_text
+from bayesrsd.readers.download import file_name, is_url, locate
+from bayesrsd.readers.text import parse_table
 
 __all__ = ["numeric_column", "read_table"]
 

@@ -14,9 +14,9 @@ from astropy.table import Table
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
+from bayesrsd.readers.columns import find_column
+from bayesrsd.readers.tables import read_fits, reading
 from bayesrsd.survey import sky
-from bayesrsd.survey.readers.columns import find_column
-from bayesrsd.survey.readers.tables import read_fits, reading
 
 MAX_NSIDE = 2048
 """Finer maps are averaged down to this."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers.columns import BLANKS, name_key, to_number
+from bayesrsd.readers.columns import BLANKS, name_key, to_number
 
 SAMPLE_LINES = 300
 """The layout is judged from this many lines, counted from the first that looks like a row."""

@@ -16,9 +16,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayesrsd.errors import InputError
-from bayesrsd.survey.readers import decoding, text
-from bayesrsd.survey.readers.columns import column_unit
-from bayesrsd.survey.readers.tables import numeric_column, read_table
+from bayesrsd.readers import decoding, text
+from bayesrsd.readers.columns import column_unit
+from bayesrsd.readers.tables import numeric_column, read_table
 
 NAMES = ("l", "b", "cz")
 VALUES = [[10.5, -20.25, 3000], [200.125, 45.5, 12000], [359.0, -0.5, 450]]
@@ -92,7 +92,7 @@ def test_encodings(tmp_path, encoding, pack):
 
 
 def test_decoding_imports_no_libraries():
-    code = "import sys, bayesrsd.survey.readers.decoding; sys.exit('astropy' in sys.modules)"
+    code = "import sys, bayesrsd.readers.decoding; sys.exit('astropy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

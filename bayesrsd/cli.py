@@ -1,0 +1,262 @@
+"""The command line. Each command is a public call."""
+
+import contextlib
+import io
+import json
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import click
+
+import bayesrsd as br
+from bayesrsd.errors import InputError, RunError
+
+logger = logging.getLogger("bayesrsd")
+
+_PATH = click.Path(path_type=Path)
+_config = click.argument("config", type=_PATH)
+_seed = click.option("--seed", type=click.IntRange(0), help="In place of the config's seed.")
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
+_resume = click.option("--resume", is_flag=True, help="Finish an interrupted run.")
+_mpi = click.option("--mpi", is_flag=True, help="Share the work among mpiexec's ranks.")
+
+
+def _out(default: str) -> Callable[..., Any]:
+    return click.option(
+        "--out", type=_PATH, metavar="DIR", help=f"The folder to write [{default}]."
+    )
+
+
+def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (item.split("=") for item in given)}
+    except ValueError:
+        raise click.BadParameter("write each as NAME=NUMBER, such as beta=0.5") from None
+
+
+def _truth(meaning: str) -> Callable[..., Any]:
+    return click.option(
+        "--truth", multiple=True, metavar="NAME=VALUE", callback=_assignments, help=meaning
+    )
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(br.__version__)
+def commands() -> None:
+    """Posteriors and evidences for β and P(k) from a galaxy redshift survey."""
+
+
+@commands.command()
+@_out("chains/demo")
+@_overwrite
+def demo(out: Path | None, overwrite: bool) -> None:
+    """Fit two models to a bundled mock with a known answer."""
+    from bayesrsd.demo import run
+
+    out = out or Path("chains/demo")
+    for table in run(out, overwrite):
+        click.echo(table)
+    logger.info("Open report.html in the folders cdm, bands and comparison of %s", out)
+
+
+@commands.command()
+@click.argument("file", type=_PATH, default="analysis.toml")
+def init(file: Path) -> None:
+    """Write a commented config to start from."""
+    if file.exists():
+        raise InputError(f"{file} already exists. Give another name, or remove it.")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes((Path(__file__).parent / "config" / "template.toml").read_bytes())
+    logger.info("Wrote %s. Edit it, then: bayesrsd run %s", file, file)
+
+
+@commands.command()
+@_config
+@_out("chains/<config name>")
+@click.option(
+    "--sampler", type=click.Choice(["emcee", "dynesty", "grid"]), help="In place of the config's."
+)
+@_seed
+@click.option("--exact", is_flag=True, default=None, help="Use the exact likelihood throughout.")
+@_truth("A known value, to show beside the result.")
+@_overwrite
+@_resume
+def run(config: Path, out: Path | None, **options: Any) -> None:
+    """Go from a catalogue to a posterior. The exit status is 1 if it has not converged."""
+    setup, out = br.load_config(config), out or Path("chains", config.stem)
+    given = {name: value for name, value in options.items() if value is not None}
+    posterior = br.sample(setup.likelihood, setup.priors, out=out, **setup.sampling | given)
+    _show(posterior, out)
+    if not posterior.converged:
+        sys.exit(1)
+
+
+@commands.command()
+@click.argument("runs", nargs=-1, required=True, type=_PATH, metavar="DIR DIR...")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
+@click.option("--out", type=_PATH, metavar="DIR", help="Write plots and a report to this folder.")
+@_overwrite
+def compare(runs: tuple[Path, ...], as_json: bool, out: Path | None, overwrite: bool) -> None:
+    """Rank runs on the same data by their evidence."""
+    comparison = br.compare(runs)
+    if out:
+        comparison.save(out, overwrite=overwrite)
+    for message in comparison.warnings if as_json else ():
+        logger.warning(message)
+    _show(json.dumps(comparison.rows, indent=2) if as_json else comparison, out)
+
+
+@commands.command()
+@_config
+@_out("chains/<config name>-mocks")
+@click.option("-n", "--count", type=click.IntRange(1), default=1, help="How many catalogues [1].")
+@_truth("A true value: one for each parameter that the config leaves free.")
+@click.option(
+    "--simulation",
+    type=_PATH,
+    help="A table of particles to observe, in place of a lognormal field.",
+)
+@click.option("--box", type=float, help="The simulation's side, in Mpc/h.")
+@click.option(
+    "--columns", default="x,y,z,vx,vy,vz", help="Its positions and velocities [x,y,z,vx,vy,vz]."
+)
+@click.option(
+    "--flux-limit",
+    type=float,
+    help="Add fluxes (or magnitudes, if the config has them) with this limit.",
+)
+@_seed
+@_overwrite
+def mock(
+    config: Path,
+    out: Path | None,
+    simulation: Path | None,
+    box: float | None,
+    columns: str,
+    **options: Any,
+) -> None:
+    """Make mock catalogues of the config's survey."""
+    from bayesrsd.mocks.observe import write_mocks
+
+    if (simulation is None) != (box is None):
+        raise InputError("--simulation and --box go together: give both, or neither.")
+    setup, out = br.load_config(config), out or Path("chains", f"{config.stem}-mocks")
+    if simulation is not None and box is not None:
+        options["simulation"] = br.Simulation(simulation, box=box, columns=columns.split(","))
+    else:
+        fixed = {
+            name: v for name, v in setup.priors.items() if isinstance(v, float) and name != "f"
+        }
+        options["truth"] = fixed | options["truth"]
+    for path in write_mocks(setup.likelihood, out, **_seeded(setup, options)):
+        click.echo(path)
+
+
+@commands.command()
+@_config
+@click.argument("catalogues", nargs=-1, type=_PATH)
+@_truth("A true value, for the stacked estimate and the coverage.")
+@click.option(
+    "--draws", type=click.IntRange(2), help="Draw this many surveys from the prior and the model."
+)
+@_out("chains/<config name>-calibration")
+@_seed
+@_overwrite
+@_resume
+@_mpi
+def calibrate(
+    config: Path, catalogues: tuple[Path, ...], out: Path | None, mpi: bool, **options: Any
+) -> None:
+    """Fit an ensemble of mocks, and test the errors against the truth."""
+    out = out or Path("chains", f"{config.stem}-calibration")
+    with _executor(mpi) as (leading, executor):
+        if leading:
+            setup = br.load_config(config)
+            mocks = [setup.read_catalogue(path) for path in catalogues]
+            options = _seeded(setup, options) | {"out": out, "executor": executor}
+            _show(br.calibrate(setup.likelihood, setup.priors, mocks, **options), out)
+
+
+@commands.command()
+@_config
+@_out("chains/<config name>-check")
+@_seed
+@_overwrite
+@_resume
+@_mpi
+def check(config: Path, out: Path | None, mpi: bool, **options: Any) -> None:
+    """Test the survey for systematic errors."""
+    out = out or Path("chains", f"{config.stem}-check")
+    with _executor(mpi) as (leading, executor):
+        if leading:
+            setup = br.load_config(config)
+            options = _seeded(setup, options) | setup._config.check.arguments()
+            # A mask or selection that misfits is one of the things to be tested, not a bar.
+            likelihood = setup._likelihood(strict=False)
+            _show(br.check(likelihood, setup.priors, out=out, executor=executor, **options), out)
+
+
+def _seeded(setup: "br.Setup", options: dict[str, Any]) -> dict[str, Any]:
+    return (
+        options if options["seed"] is not None else options | {"seed": setup.sampling.get("seed")}
+    )
+
+
+def _show(result: object, out: Path | None) -> None:
+    click.echo(result)
+    if out:
+        logger.info("The report is %s", out / "report.html")
+
+
+@contextlib.contextmanager
+def _executor(mpi: bool) -> Iterator[tuple[bool, Executor | None]]:
+    """Whether this process leads the work, and the executor that it should use."""
+    if not mpi:
+        yield True, None
+        return
+    from bayesrsd.runtime.mpi import mpi_executor
+
+    with mpi_executor() as executor:
+        yield executor is not None, executor
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+class _Stopped(BaseException):
+    """Ctrl-C or SIGTERM; its argument is the signal."""
+
+
+def _stop(number: int, _: object) -> None:
+    raise _Stopped(number)
+
+
+def main() -> None:
+    """Run a command. Bad input exits with status 2, and other failures with 1."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # Not every terminal can show β.
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    try:
+        commands(prog_name="bayesrsd")
+    except (InputError, RunError, OSError) as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        sys.exit("Error: out of memory. Lower k_max, or ask for more memory and add --resume.")
+    except _Stopped as stopped:
+        click.echo("\nInterrupted. Add --resume to the same command to go on from here.", err=True)
+        os._exit(128 + stopped.args[0])  # without waiting for threads that are still at work

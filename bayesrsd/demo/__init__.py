@@ -1,0 +1,36 @@
+"""The demonstration: two models of a bundled mock survey whose true parameters are known."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from bayesrsd.comparison import compare
+from bayesrsd.config.setup import load_config
+from bayesrsd.output.folder import claim
+from bayesrsd.sampling import sample
+from bayesrsd.spectra.bands import Bands
+
+CONFIG = Path(__file__).with_name("mock.toml")
+TRUTH = {"beta": 0.594, "delta_01": 0.42}
+
+
+def run(out: Path, overwrite: bool) -> Iterator[str]:
+    """Fit CDM and band powers, save both and their comparison, and yield each table."""
+    for name in ("cdm", "bands", "comparison"):
+        with claim(out / name, overwrite):
+            pass  # A refusal should come before the work, not in the middle of it.
+    setup = load_config(CONFIG)
+    bands = setup.likelihood.with_spectrum(Bands())
+    # The simulation's linear spectrum is the base of the bands to 2%, so each true f is 0.
+    flat = {"beta": TRUTH["beta"]} | dict.fromkeys(bands.spectrum.parameters, 0.0)
+    runs = {}
+    for name, title, likelihood, truth in (
+        ("cdm", "CDM with Γ = 0.2", setup.likelihood, TRUTH),
+        ("bands", "Six band powers", bands, flat),
+    ):
+        runs[name] = sample(
+            likelihood, truth=truth, out=out / name, overwrite=overwrite, **setup.sampling
+        )
+        yield f"{title}\n\n{runs[name]}\n"
+    comparison = compare(runs)
+    comparison.save(out / "comparison", overwrite=overwrite)
+    yield f"Evidence\n\n{comparison}"

@@ -1,0 +1,101 @@
+"""What is said of a posterior: intervals, limits, the best fit and how good it is."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize
+from scipy.special import ndtr
+
+from bayesrsd._types import Array
+from bayesrsd.inference.explore import LogLikelihood
+from bayesrsd.inference.priors import ParameterSpace
+
+_QUANTILES = {
+    "q025": 0.025,
+    "q05": 0.05,
+    "q16": 0.16,
+    "median": 0.5,
+    "q84": 0.84,
+    "q95": 0.95,
+    "q975": 0.975,
+}
+
+
+def marginal(draws: Array) -> dict[str, Any]:
+    """The mean, standard deviation and quantiles of one quantity."""
+    quantiles = np.quantile(draws, list(_QUANTILES.values())).tolist()
+    moments = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
+    return moments | dict(zip(_QUANTILES, quantiles, strict=True))
+
+
+def limit(u: Array) -> str | None:
+    """``"upper"`` or ``"lower"`` if the data bound a parameter on that side alone.
+
+    It is ``"none"`` if they bound neither, and None if both. ``u`` holds the draws as quantiles
+    of the prior, so its density is the marginal likelihood. A side is unbounded if that stays
+    within e⁻² of its peak (2σ, for a Gaussian) all the way to the prior's edge.
+    """
+    counts = np.histogram(u, bins=int(min(3 / max(u.std(), 1e-9), 1e4)) + 1, range=(0, 1))[0]
+    open_below, open_above = (bool(n > np.exp(-2) * counts.max()) for n in counts[[0, -1]])
+    sides = {(True, False): "upper", (False, True): "lower", (True, True): "none"}
+    return sides.get((open_below, open_above))
+
+
+def search_bounds(space: ParameterSpace) -> Array:
+    """The priors' ranges, with an endless side closed far out in its tail: shape (free, 2)."""
+    tails = space.from_unit(np.array([[1e-9], [1 - 1e-9]]).repeat(len(space), axis=1)).T
+    return np.where(np.isfinite(space.bounds), space.bounds, tails)
+
+
+def maximise(
+    log_likelihood: LogLikelihood, space: ParameterSpace, draws: Array, at: Array
+) -> Array:
+    """The maximum of the likelihood within the priors, sought from the best of the ``draws``."""
+    scale, (low, high) = draws.std(axis=0) + 1e-12, search_bounds(space).T
+    steps = 1e-3 * np.diag(scale)
+
+    def objective(x: Array) -> tuple[float, Array]:
+        ahead, behind = np.minimum(x * scale + steps, high), np.maximum(x * scale - steps, low)
+        log_l = np.maximum(log_likelihood(np.vstack([x * scale, ahead, behind])), -1e10)
+        rise = np.subtract(*log_l[1:].reshape(2, -1))
+        return at.max() - log_l[0], -rise * scale / (ahead - behind).diagonal()
+
+    bounds = np.column_stack([low, high]) / scale[:, None]
+    start = draws[at.argmax()] / scale
+    best = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
+    return np.clip(best.x * scale, low, high)
+
+
+def conditional_interval(
+    log_likelihood: LogLikelihood, space: ParameterSpace, best: Array, axis: int, step: float
+) -> list[float | None]:
+    """Where ln L has fallen by 0.5 along one axis; None for an end beyond the prior's edge."""
+    peak = log_likelihood(best[None])[0]
+
+    def excess(value: float) -> float:
+        point = best.copy()
+        point[axis] = value
+        return max(log_likelihood(point[None])[0] - peak + 0.5, -1e10)
+
+    def end(edge: float) -> float | None:
+        inner, reach = best[axis], step
+        while inner != edge:
+            outer = float(np.clip(edge, best[axis] - reach, best[axis] + reach))
+            if excess(outer) < 0:
+                return float(brentq(excess, inner, outer, xtol=1e-4 * step))
+            inner, reach = outer, 2 * reach
+        return None
+
+    return [end(edge) for edge in search_bounds(space)[axis]]
+
+
+def goodness_of_fit(chi_squared: float, n_modes: int, log_det: Array) -> dict[str, float]:
+    """χ² at the best fit against its expected value, with a two-sided p.
+
+    Fitting the covariance pulls χ² towards n. Its variance of 2n loses the part that the
+    parameters absorb, which is the variance of ``log_det``, ln det C, over the posterior.
+    """
+    # A free noise amplitude absorbs it all; the floor leaves such a fit passing, not undefined.
+    sd = float(np.sqrt(max(2 * n_modes - log_det.var(), 0.2 * n_modes)))
+    p_value = float(2 * ndtr(-abs(chi_squared - n_modes) / sd))
+    return {"chi_squared": chi_squared, "expected": n_modes, "sd": sd, "p_value": p_value}

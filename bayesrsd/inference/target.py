@@ -1,0 +1,109 @@
+"""The posterior, for a sampler of the user's own."""
+
+import logging
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError, RunError
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.explore import explore
+from bayesrsd.inference.fit import parameter_space
+from bayesrsd.inference.surrogate import Surrogate
+from bayesrsd.inference.training import Trainer
+from bayesrsd.inference.verification import TOLERANCE
+from bayesrsd.likelihood.core import Likelihood
+from bayesrsd.runtime.parallel import serial_blas
+from bayesrsd.runtime.sharing import SentOnce
+
+logger = logging.getLogger(__name__)
+
+
+class Target(SentOnce):
+    """The functions that emcee, dynesty and their like ask for. It can be sent to their pools.
+
+    Each takes a point whose entries follow ``names``, or an array of such rows.
+
+    Parameters
+    ----------
+    likelihood, priors
+        As for `sample`.
+    fast
+        Use a surrogate, trained and checked now, in place of the exact likelihood. It is accurate
+        where the posterior lies; ``scatter`` is its error in ln L there.
+    seed
+        For that training.
+    """
+
+    _rebuilt = ("_evaluator",)
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        fast: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        self._likelihood, self._space = likelihood, parameter_space(likelihood, priors)
+        self.names = list(self._space.names)
+        self.scatter = 0.0
+        self._surrogate: Surrogate | None = None
+        if fast:
+            self._train(np.random.default_rng(seed))
+
+    def log_likelihood(self, theta: Any) -> Any:
+        """ln L; −inf outside the ranges of the priors."""
+        return self._evaluate(theta, with_prior=False)
+
+    def log_probability(self, theta: Any) -> Any:
+        """ln L plus the log of the normalised prior."""
+        return self._evaluate(theta, with_prior=True)
+
+    def prior_transform(self, u: Any) -> Array:
+        """From the unit cube to the priors."""
+        return self._space.from_unit(self._checked(u))
+
+    def __repr__(self) -> str:
+        return f"<Target of {', '.join(self.names)}; {'fast' if self._surrogate else 'exact'}>"
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._likelihood, self._space)
+
+    def _checked(self, theta: Any) -> Array:
+        theta = np.asarray(theta, dtype=float)
+        if theta.ndim not in (1, 2) or theta.shape[-1] != len(self.names):
+            raise InputError(f"A point needs {', '.join(self.names)}; got shape {theta.shape}.")
+        return theta
+
+    def _evaluate(self, theta: Any, with_prior: bool) -> Any:
+        points = np.atleast_2d(self._checked(theta))
+        log_prior = self._space.log_prior(points)
+        allowed, result = np.isfinite(log_prior), np.full(len(points), -np.inf)
+        if allowed.any():
+            log_l = (self._surrogate or self._evaluator)(points[allowed])
+            if not np.isfinite(log_l).all():
+                logger.warning(
+                    "The covariance cannot be factorised at a point; ln L is −inf there."
+                )
+            result[allowed] = log_l + (log_prior[allowed] if with_prior else 0)
+        return result if np.ndim(theta) == 2 else float(result[0])
+
+    def _train(self, rng: np.random.Generator) -> None:
+        with serial_blas():
+            trainer = Trainer(self._evaluator, rng)
+            trainer.train()
+            self._surrogate = trainer.surrogates[0]
+            fresh = explore(self._surrogate, self._space, 24 + 4 * len(self.names), rng)
+            self.scatter = float(np.std(self._evaluator(fresh) - self._surrogate(fresh), ddof=1))
+        if not self.scatter < TOLERANCE:
+            raise RunError(
+                f"The fast likelihood scatters by {self.scatter:.2f} in ln L. Use fast=False, or "
+                "br.sample, which corrects for it."
+            )
+        # Workers then receive the surrogate alone.
+        del self._evaluator, self._likelihood

@@ -1,0 +1,193 @@
+"""Output folders that appear whole or not at all, and the snapshots kept while they are made.
+
+Work for ``DIR`` goes on in ``.DIR.partial`` beside it. File locks fail on network disks, so
+ownership rests on creating a file exclusively, and on a heartbeat for other hosts.
+"""
+
+import contextlib
+import json
+import logging
+import os
+import secrets
+import shutil
+import socket
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from bayesrsd._types import PathArg
+from bayesrsd.errors import InputError, RunError
+from bayesrsd.runtime.journal import Journal
+
+logger = logging.getLogger(__name__)
+
+_MANIFEST = ".manifest.json"
+_HEARTBEAT, _SILENCE = 10.0, 90.0  # seconds
+
+
+class Folder:
+    """A destination that this process has claimed. Use `claim` to get one."""
+
+    def __init__(self, path: Path | None, resume: bool) -> None:
+        self.path, self._resume = path, resume
+        self.journal = Journal(_partial(path) / "journal" if path else None)
+        self.finished = bool(path and resume and (path / _MANIFEST).exists())
+        """Whether the run to be resumed turns out to be complete."""
+        self._inputs: dict[str, Any] = {}
+
+    def begin(self, inputs: Mapping[str, Any], seed: int | None) -> int:
+        """Tie the snapshot to the run's inputs, and return the seed to use."""
+        if seed is not None and seed < 0:
+            raise InputError(f"The seed must not be negative; got {seed}.")
+        before = json.loads(self.journal.get(b"inputs") or "{}")
+        self.journal.reused = 0
+        if self.finished and self.path:
+            before = _manifest(self.path).get("inputs", {})
+        if seed is None:
+            seed = before.get("seed", secrets.randbelow(2**31))
+        self._inputs = now = json.loads(json.dumps({"seed": int(seed), **inputs}))
+        changed = [name for name in now | before if now.get(name) != before.get(name)]
+        if changed and (before or self.finished) and self._resume:
+            raise InputError(
+                f"What is kept for {self.path} was made from other inputs: {', '.join(changed)} "
+                "changed. Restore them, choose another folder, or start afresh without resuming."
+            )
+        if changed:
+            if before:
+                logger.warning("Discarding a snapshot for %s, made from other inputs", self.path)
+            self.journal.clear()
+            self.journal.add([(b"inputs", json.dumps(now).encode())])
+        elif not self.finished:
+            logger.info("Resuming from the snapshot for %s", self.path)
+        return now["seed"]
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[Path]:
+        """A scratch folder that takes the destination's place once the block has succeeded."""
+        assert self.path is not None
+        new, old = _partial(self.path) / "new", _partial(self.path) / "old"
+        shutil.rmtree(new, ignore_errors=True)
+        new.mkdir()
+        yield new
+        written = sorted(item.name for item in new.iterdir())
+        (new / _MANIFEST).write_text(json.dumps({"files": written, "inputs": self._inputs}))
+        for item in new.iterdir():
+            with item.open("r+b") as file:
+                os.fsync(file.fileno())
+        if self.path.exists():
+            self.path.rename(old)
+        new.rename(self.path)
+        _settle(self.path)
+        self.journal.clear()
+
+
+@contextlib.contextmanager
+def claim(path: PathArg | None, overwrite: bool = False, resume: bool = False) -> Iterator[Folder]:
+    """Reserve a destination before the work starts. With no path, nothing is kept."""
+    if path is None:
+        if resume:
+            raise InputError("Resuming needs the output folder of the run that was interrupted.")
+        yield Folder(None, resume=False)
+        return
+    target = Path(path).resolve()
+    if Path.cwd().is_relative_to(target) or target.is_file():
+        raise InputError(f"{path} is a file, or holds the working directory. Name a new folder.")
+    try:
+        with _ownership(target):
+            _settle(target)
+            folder = Folder(target, resume)
+            if target.exists() and any(target.iterdir()):
+                folder.finished &= not overwrite
+                if not (overwrite or folder.finished):
+                    raise InputError(
+                        f"{path} already exists and is not empty. Choose another folder, or "
+                        "replace the run in it with --overwrite (overwrite=True in Python)."
+                    )
+            yield folder
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
+            "folder, and resume. Finished results are untouched."
+        ) from error
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
+def _manifest(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((path / _MANIFEST).read_text()))
+    except (OSError, ValueError):
+        return {}
+
+
+def _settle(path: Path) -> None:
+    """Finish or undo a replacement. Files that the user added to the old run are carried over."""
+    old = _partial(path) / "old"
+    if not old.exists():
+        return
+    if not path.exists():
+        old.rename(path)
+        return
+    ours = _manifest(old).get("files", [])
+    for item in old.iterdir():
+        if item.name not in ours and not (path / item.name).exists():
+            item.rename(path / item.name)
+    shutil.rmtree(old)
+
+
+@contextlib.contextmanager
+def _ownership(path: Path) -> Iterator[None]:
+    partial = _partial(path)
+    partial.mkdir(parents=True, exist_ok=True)
+    busy = InputError(
+        f"Another run is writing to {path}. Wait for it, or choose another folder. A run that "
+        f"died on another machine gives way after {_SILENCE:.0f} s."
+    )
+    earlier = sorted(partial.glob("owner-*"))
+    if earlier and _alive(earlier[-1]):
+        raise busy
+    # Two runs that both find the last owner dead try for the same next number, and one loses.
+    mine = partial / f"owner-{int(earlier[-1].name[6:]) + 1 if earlier else 0:06d}"
+    try:
+        file = mine.open("x")
+    except FileExistsError:
+        raise busy from None
+    done = threading.Event()
+
+    def beat() -> None:
+        while not done.wait(_HEARTBEAT):
+            with contextlib.suppress(OSError):
+                os.utime(mine)
+
+    try:
+        with file:
+            json.dump([socket.gethostname(), os.getpid(), psutil.Process().create_time()], file)
+        threading.Thread(target=beat, daemon=True).start()
+        yield
+    finally:
+        done.set()
+        shutil.rmtree(partial / "new", ignore_errors=True)
+        for owner in (*earlier, mine):
+            owner.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.rmdir()  # It stays if it holds a snapshot.
+
+
+def _alive(owner: Path) -> bool:
+    try:
+        silent = time.time() - owner.stat().st_mtime
+        host, pid, started = json.loads(owner.read_text())
+        if host != socket.gethostname():
+            return silent < _SILENCE
+        process = psutil.Process(pid)
+        return abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
+    except ValueError:  # Its owner is still writing it, or died doing so.
+        return silent < _HEARTBEAT
+    except (FileNotFoundError, psutil.Error):
+        return False

@@ -1,0 +1,98 @@
+"""The files that hold a result. None is a pickle, and none needs ArviZ to write or read."""
+
+import importlib.metadata
+import json
+import platform
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import tomli_w
+
+from bayesrsd._types import Array, PathArg
+from bayesrsd._version import __version__
+from bayesrsd.errors import InputError
+from bayesrsd.inference.record import Record
+from bayesrsd.readers.toml import read_toml
+
+FORMAT_VERSION = 1
+
+_LIBRARIES = ("numpy", "scipy", "astropy", "healpy", "emcee", "dynesty", "corner", "arviz")
+
+
+def versions() -> dict[str, str]:
+    """Of Python, this package and the libraries that shape a result."""
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"bayesrsd": __version__, "python": platform.python_version(), **libraries}
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Strict JSON, stamped with the format's version."""
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """The inverse of `write_json`; a newer format is refused."""
+    if not path.is_file():
+        raise InputError(f"{path.parent} is not a finished run: it has no {path.name}.")
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        newer = content["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again.") from error
+    if newer:
+        raise InputError(
+            f"{path} has format version {content['format_version']}, and bayesrsd {__version__} "
+            f"reads up to {FORMAT_VERSION}. Upgrade bayesrsd to open it."
+        )
+    return dict(content)
+
+
+def groups(record: Record) -> dict[str, dict[str, Array]]:
+    """ArviZ's groups, as one chain: an ensemble's walkers are not independent chains."""
+    log_posterior = record._arrays["log_likelihood"] + record._arrays["log_prior"]
+    named = {
+        "posterior": record.draws,
+        "derived": record.derived,
+        "sample_stats": {"lp": log_posterior},
+    }
+    return {name: {key: x[None] for key, x in group.items()} for name, group in named.items()}
+
+
+def write(record: Record, folder: Path) -> None:
+    write_json(folder / "summary.json", record.summary)
+    (folder / "config.toml").write_text(tomli_w.dumps(record._config), encoding="utf-8")
+    arrays: dict[str, Any] = record._arrays
+    np.savez_compressed(folder / "arrays.npz", allow_pickle=False, **arrays)
+    # HDF5 is given a Python file, so it takes no lock and a full disk is an ordinary OSError.
+    with (folder / "posterior.nc").open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+        for name, variables in groups(record).items():
+            group = file.create_group(name)
+            group.dimensions = {"chain": 1, "draw": len(record._arrays["log_prior"])}
+            group.attrs["inference_library"] = "bayesrsd"
+            for key, size in group.dimensions.items():
+                group.create_variable(key, (key,), data=np.arange(len(size)))
+            for key, values in variables.items():
+                group.create_variable(key, ("chain", "draw"), data=values)
+
+
+def read(path: PathArg) -> Record:
+    folder = Path(path)
+    summary = read_json(folder / "summary.json")
+    try:
+        with (folder / "posterior.nc").open("rb") as raw, h5netcdf.File(raw, "r") as file:
+            draws, derived = (
+                {name: file[group][name][0] for name in summary[key]}
+                for group, key in (("posterior", "parameters"), ("derived", "derived"))
+            )
+        with (folder / "arrays.npz").open("rb") as raw:
+            arrays = dict(np.load(raw, allow_pickle=False))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"The run in {folder} is incomplete or damaged ({error}). Restore posterior.nc and "
+            "arrays.npz, or run it again."
+        ) from error
+    return Record(summary, draws, derived, arrays, read_toml(folder / "config.toml"))

@@ -1,0 +1,157 @@
+"""Results as tables, in plain text, HTML and LaTeX."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_TEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+}
+_LIMITS = {"upper": "upper limit only", "lower": "lower limit only", "none": "not constrained"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under a header, with notes below."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes]
+        return "\n".join(body + ([""] if notes else []) + notes)
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        head = row(self.header, "th") if any(self.header) else ""
+        body = "".join(row(cells, "td") for cells in self.rows)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{notes}"
+
+
+def tabular(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A LaTeX table of cells that are already LaTeX. It needs no package."""
+    head, *body = (" & ".join(cells) + r" \\" for cells in (header, *rows))
+    begin = r"\begin{tabular}{l" + "c" * (len(header) - 1) + "}"
+    return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]) + "\n"
+
+
+def tex_text(text: str) -> str:
+    """Text that LaTeX will print as it stands."""
+    return "".join(_TEX.get(character, character) for character in text)
+
+
+def tex_label(name: str, entry: Mapping[str, Any]) -> str:
+    """A parameter's label, for mathematical mode."""
+    return entry["label"] or rf"\mathrm{{{tex_text(name)}}}"
+
+
+def rounded(value: float | None, error: float | None) -> str:
+    """A value to the precision that shows two figures of its error."""
+    if value is None:
+        return "-"
+    if not error:
+        return f"{value:.4g}"
+    return f"{value:.{max(0, 1 - math.floor(math.log10(error)))}f}"
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def results(summary: Mapping[str, Any]) -> Table:
+    """The marginal and conditional errors side by side, and the state of the run below."""
+    truth = summary.get("truth") or {}
+    rows = []
+    for name, p in (summary["parameters"] | summary["derived"]).items():
+        sd, bound = p["sd"], p.get("limit")
+        interval = f"[{rounded(p['q16'], sd)}, {rounded(p['q84'], sd)}]"
+        note = "derived" if name in summary["derived"] else _LIMITS.get(bound, "")
+        if bound in ("upper", "lower"):
+            sign, key = ("<", "q95") if bound == "upper" else (">", "q05")
+            note += f": {sign} {rounded(p[key], sd)} (95%)"
+        conditional = p.get("conditional_sd")
+        row = [name, with_error(p["mean"], sd), interval]
+        if name in summary["derived"]:
+            row += ["", ""]
+        else:
+            row += [rounded(p["maximum_likelihood"], sd), rounded(conditional, conditional)]
+        rows.append(row + ([rounded(truth.get(name), sd)] if truth else []) + [note])
+    header = ["parameter", "mean ± sd", "68% marginal", "max. L", "conditional sd"]
+    return Table(header + (["truth"] if truth else []) + [""], rows, _notes(summary))
+
+
+def _notes(summary: Mapping[str, Any]) -> list[str]:
+    state = "converged" if summary["converged"] else "has NOT CONVERGED"
+    notes = [
+        f"{summary['n_galaxies']:,} galaxies, {summary['n_modes']:,} modes. {summary['sampler']} "
+        f"{state}, with {summary['effective_samples']:,} effective samples."
+    ]
+    if evidence := summary["log_evidence"]:
+        notes.append(f"ln Z = {evidence['value']:.2f} ± {max(evidence['error'], 0.01):.2f}.")
+    notes += [goodness(summary["goodness_of_fit"]), fast_path(summary["fast_path"])]
+    share = summary["derived"]["sigma_8"]["share_beyond_k_max"]
+    notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
+    return notes
+
+
+def goodness(fit: Mapping[str, Any]) -> str:
+    """The overall goodness of fit, in a sentence."""
+    text = "χ² = {chi_squared:.0f}, where {expected} ± {sd:.0f} is expected (p = {p_value:.2g})."
+    return text.format(**fit)
+
+
+def fast_path(check: Mapping[str, Any]) -> str:
+    """The check against the exact likelihood, in a sentence."""
+    if check["action"] == "unused":
+        return "The exact likelihood was used throughout."
+    return (
+        "Against the exact likelihood, the fast one scattered by {scatter:.2g} in ln L "
+        "({efficiency:.1%} efficiency), and was {action}.".format(**check)
+    )
+
+
+def results_latex(summary: Mapping[str, Any]) -> str:
+    """Medians with their 68% marginal intervals, or 95% limits, and the conditional errors."""
+    rows = []
+    for name, p in (summary["parameters"] | summary["derived"]).items():
+        sd, conditional = p["sd"], p.get("conditional_sd")
+        above, below = (rounded(abs(p[q] - p["median"]), sd) for q in ("q84", "q16"))
+        value = {
+            "upper": rf"$< {rounded(p['q95'], sd)}$ (95\%)",
+            "lower": rf"$> {rounded(p['q05'], sd)}$ (95\%)",
+            "none": "not constrained",
+        }.get(p.get("limit"), f"${rounded(p['median'], sd)}^{{+{above}}}_{{-{below}}}$")
+        error = f"${rounded(conditional, conditional)}$" if conditional else "--"
+        rows.append([f"${tex_label(name, p)}$", value, error])
+    if evidence := summary["log_evidence"]:
+        error = max(evidence["error"], 0.01)
+        rows.append([r"$\ln Z$", rf"${evidence['value']:.2f} \pm {error:.2f}$", "--"])
+    return tabular(["Parameter", r"Marginal (68\%)", "Conditional error"], rows)
+
+
+def settings(config: Mapping[str, Any]) -> Table:
+    """Nested settings, one to a row."""
+
+    def flatten(prefix: str, value: Any) -> list[list[str]]:
+        if isinstance(value, Mapping):
+            return [row for k, v in value.items() for row in flatten(f"{prefix}.{k}", v)]
+        return [[prefix[1:], textwrap.shorten(str(value), 300, placeholder=" …")]]
+
+    return Table(["setting", "value"], flatten("", config))

@@ -1,0 +1,154 @@
+"""The result of a run: its table, its plots and its folder."""
+
+import html
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesrsd import arviz_adapter
+from bayesrsd._types import PathArg
+from bayesrsd.inference.record import Record
+from bayesrsd.output import exports, storage, tables
+from bayesrsd.output.folder import claim
+from bayesrsd.output.plots import canvas, posterior, survey, triangle
+from bayesrsd.output.report import Section, write_report
+from bayesrsd.survey.survey import describe_rows
+
+
+class Posterior(Record):
+    """What `sample` returns and `load` restores. Print it for the table of results.
+
+    Attributes
+    ----------
+    summary
+        The content of summary.json.
+    draws, derived
+        Equal-weight draws of each free parameter, and of each derived quantity, by name.
+    """
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler reached its goals."""
+        return bool(self.summary["converged"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that looked amiss in the survey or the run."""
+        return list(self.summary["warnings"])
+
+    def __repr__(self) -> str:
+        warnings = "".join(f"\nWarning: {message}" for message in self.warnings)
+        return str(tables.results(self.summary)) + warnings
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
+        return warnings + tables.results(self.summary).html()
+
+    def to_latex(self) -> str:
+        """The results as a LaTeX ``tabular``."""
+        return tables.results_latex(self.summary)
+
+    def to_arviz(self) -> Any:
+        """An InferenceData under ArviZ 0.x, or a DataTree under 1.x, with one chain."""
+        return arviz_adapter.from_groups(storage.groups(self))
+
+    def corner(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        truths: Mapping[str, float] | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """The corner plot, of the free parameters or of ``names``, which may be derived ones."""
+        return triangle.corner({"": self}, names, self._truths(truths), fig)
+
+    def plot_power(self, ax: Axes | None = None) -> Figure:
+        """Δ²(k): band powers with marginal and conditional bars, or the model's envelope."""
+        return posterior.power({"": self}, canvas.axes(ax))
+
+    def plot_contours(
+        self, ax: Axes | None = None, *, truths: Mapping[str, float] | None = None
+    ) -> Figure:
+        """ln L over Δ_0.1 and β in steps of 0.5, with other parameters at their best fit."""
+        return posterior.contours(self, canvas.axes(ax), self._truths(truths))
+
+    def plot_traces(self, fig: Figure | None = None) -> Figure:
+        """The sampler's path in each parameter."""
+        return posterior.traces(self, canvas.shown_figure() if fig is None else fig)
+
+    def plot_counts(self, ax: Axes | None = None) -> Figure:
+        """N(z) against the selection function."""
+        return survey.counts(self._arrays, canvas.axes(ax))
+
+    def plot_sky(self, ax: Axes | None = None) -> Figure:
+        """The galaxies over the mask."""
+        return survey.sky(self._arrays, canvas.axes(ax))
+
+    def save(self, path: PathArg, *, overwrite: bool = False) -> None:
+        """Write the run's folder, whole or not at all."""
+        with claim(path, overwrite) as folder, folder.writing() as scratch:
+            self._write(scratch, Path(path).name)
+
+    def _truths(self, given: Mapping[str, float] | None) -> Mapping[str, float]:
+        return (self.summary.get("truth") or {}) if given is None else given
+
+    def _write(self, folder: Path, name: str) -> None:
+        storage.write(self, folder)
+        exports.write_getdist(self, folder)
+        exports.write_nested(self, folder)
+        (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
+
+        canvas.save(folder / "corner.png", lambda fig: self.corner(fig=fig), whole_figure=True)
+        canvas.save(folder / "traces.png", self.plot_traces, whole_figure=True)
+        canvas.save(folder / "power.png", self.plot_power)
+        canvas.save(folder / "counts.png", self.plot_counts)
+        canvas.save(folder / "sky.png", self.plot_sky)
+        if "surface" in self._arrays:
+            canvas.save(folder / "contours.png", self.plot_contours)
+        used = ["corner", self.summary["sampler"], self.summary["spectrum"]["kind"]]
+        title = f"{name}: {self.summary['spectrum']['kind']} fit to {self.summary['catalogue']}"
+        write_report(folder, title, self.warnings, self._sections(), used)
+
+    def _sections(self) -> list[Section]:
+        summary = self.summary
+        figures = [
+            ("corner.png", "The marginal posteriors, with 68% and 95% contours."),
+            ("power.png", "The real-space power spectrum of the galaxies."),
+        ]
+        if "surface" in self._arrays:
+            figures.append(("contours.png", "The likelihood, any other parameter at its best fit."))
+        errors = (
+            "A marginal interval allows for all the other parameters. A conditional error holds "
+            "them at their best fit, and so is smaller."
+        )
+        mask = "Mask: {name}, covering {f_sky:.1%} of the sky.".format(**summary["mask"])
+        views = [
+            ("sky.png", "The galaxies used, over the mask (grey)."),
+            ("counts.png", "Their distances, against the selection function."),
+        ]
+        effort = (
+            "{likelihood_calls:,} calls of the likelihood and {exact_evaluations:,} exact "
+            "evaluations, of which {failed_evaluations:,} failed; seed {seed}.".format(**summary)
+        )
+        mixing = [[n, f"{p['effective_samples']:,}"] for n, p in summary["parameters"].items()]
+        return [
+            Section("Result", [errors], tables.results(summary)),
+            Section("Posterior", figures=figures),
+            Section("Survey", [f"Rows: {describe_rows(summary['rows'])}.", mask], figures=views),
+            Section(
+                "Convergence",
+                [effort, tables.fast_path(summary["fast_path"])],
+                tables.Table(["parameter", "effective samples"], mixing),
+                [("traces.png", "The sampler's path.")],
+            ),
+            Section("Goodness of fit", [tables.goodness(summary["goodness_of_fit"])]),
+            Section("Settings", table=tables.settings(self._config)),
+        ]
+
+
+def load(path: PathArg) -> Posterior:
+    """Restore a saved run. It needs neither the catalogue nor any code of the user's."""
+    return Posterior(**vars(storage.read(path)))

@@ -1,0 +1,40 @@
+"""The bundled mock at a small size, so that a likelihood builds in a fraction of a second."""
+
+from functools import cache
+from pathlib import Path
+
+import tomli_w
+
+import bayesrsd as br
+from bayesrsd.readers.toml import read_toml
+
+ROOT = Path(__file__).parent.parent
+DEMO = Path(br.__file__).parent / "demo"
+SMALL = {"r_max": 120, "k_max": 0.1, "sigma_v": 420, "frame": "cmb", "distance": "hubble"}
+CDM_PRIORS = {"beta": br.Uniform(0, 2), "delta_01": br.Uniform(0.1, 1.2), "gamma": 0.2}
+
+
+@cache
+def demo_survey():
+    return br.load_config(DEMO / "mock.toml").survey
+
+
+def small_likelihood(spectrum=None, survey=None, **settings):
+    """About 150 modes."""
+    return br.Likelihood(survey or demo_survey(), spectrum or br.CDM(), **SMALL | settings)
+
+
+def write_config(path, **tables):
+    """The small analysis as a config. Each keyword updates a table; a None drops a key or table."""
+    config = read_toml(DEMO / "mock.toml")
+    for name in ("catalogue", "mask"):
+        config[name]["path"] = str(DEMO / config[name]["path"])
+    config["analysis"] = SMALL
+    for name, table in tables.items():
+        if table is None:
+            del config[name]
+        else:
+            merged = table if "kind" in table else config.get(name, {}) | table
+            config[name] = {key: value for key, value in merged.items() if value is not None}
+    path.write_text(tomli_w.dumps(config), encoding="utf-8")
+    return path
