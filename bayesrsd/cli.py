@@ -142,8 +142,6 @@ def mock(
     **options: Any,
 ) -> None:
     """Make mock catalogues of the config's survey."""
-    from bayesrsd.mocks.observe import write_mocks
-
     if (simulation is None) != (box is None):
         raise InputError("--simulation and --box go together: give both, or neither.")
     setup, out = br.load_config(config), out or Path("chains", f"{config.stem}-mocks")
@@ -154,8 +152,8 @@ def mock(
             name: v for name, v in setup.priors.items() if isinstance(v, float) and name != "f"
         }
         options["truth"] = fixed | options["truth"]
-    for path in write_mocks(setup.likelihood, out, **_seeded(setup, options)):
-        click.echo(path)
+    for table in br.mock(setup.likelihood, out=out, **_seeded(setup, options)):
+        click.echo(f"{out / table.meta['name']}: {len(table):,} galaxies")
 
 
 @commands.command()
@@ -178,9 +176,8 @@ def calibrate(
     with _executor(mpi) as (leading, executor):
         if leading:
             setup = br.load_config(config)
-            mocks = [setup.read_catalogue(path) for path in catalogues]
             options = _seeded(setup, options) | {"out": out, "executor": executor}
-            _show(br.calibrate(setup.likelihood, setup.priors, mocks, **options), out)
+            _show(br.calibrate(setup.likelihood, setup.priors, catalogues, **options), out)
 
 
 @commands.command()

@@ -46,9 +46,9 @@ def effective_wavenumbers(signal: Signal, bands: Bands) -> Array:
     strength = signal.strength(base[None])[0]
     weights = (signal.space.basis.multiplicity * strength / (1 + strength) ** 2) @ signal.windows
     band, count = np.searchsorted(bands.edges, signal.k, side="right"), len(bands.parameters)
-    totals = [np.bincount(band, weights * base * x, count) for x in (np.log(signal.k), 1)]
+    moment, total = (np.bincount(band, weights * base * x, count) for x in (np.log(signal.k), 1))
     starts = np.array([bands.edges[0] / 2, *bands.edges])  # for a band that the data cannot see
-    return np.exp(np.divide(*totals, out=np.log(starts), where=totals[1] > 0))
+    return np.exp(np.divide(moment, total, out=np.log(starts), where=total > 0))
 
 
 def derive(

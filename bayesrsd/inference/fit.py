@@ -152,7 +152,9 @@ def _summarise(verified: Verified, evaluator: Evaluator) -> Record:
     slow = fast is evaluator
     some = samples.draws[:: 1 + len(samples.draws) // (200 if slow else 4000)]
     chi_squared = float(evaluator.parts(best[None])[0][0])
-    goodness = statistics.goodness_of_fit(chi_squared, evaluator.data.shape[1], fast.parts(some)[1])
+    goodness = statistics.goodness_of_fit(
+        chi_squared, evaluator.data.shape[1], float(fast.parts(some)[1].var())
+    )
     expansion = evaluator.expansion
     derived, derived_summary, arrays = derive(
         expansion.signal, expansion.coefficients.spectrum, space.values(samples.draws)
@@ -223,7 +225,8 @@ def _surface(verified: Verified, best: Array, count: int) -> dict[str, Array]:
     columns = [space.names.index(name) for name in ("beta", "delta_01")]
     draws, bounds = verified.samples.draws[:, columns], statistics.search_bounds(space)[columns]
     ends = draws.mean(axis=0) + np.array([[-4.0], [4.5]]) * draws.std(axis=0)
-    beta, delta = np.linspace(*np.clip(ends, *bounds.T), count).T
+    low, high = np.clip(ends, *bounds.T)
+    beta, delta = np.linspace(low, high, count).T
     points = np.tile(best, (count**2, 1))
     points[:, columns] = np.stack(np.meshgrid(beta, delta, indexing="ij"), axis=-1).reshape(-1, 2)
     log_l = verified.likelihood(points).reshape(count, count)

@@ -67,9 +67,13 @@ def maximise(
 
 
 def conditional_interval(
-    log_likelihood: LogLikelihood, space: ParameterSpace, best: Array, axis: int, step: float
+    log_likelihood: LogLikelihood,
+    space: ParameterSpace,
+    best: Array,
+    axis: int,
+    step: float,
 ) -> list[float | None]:
-    """Where ln L has fallen by 0.5 along one axis; None for an end beyond the prior's edge."""
+    """Where ln L has fallen by 0.5 along one axis; None for an end beyond the prior."""
     peak = log_likelihood(best[None])[0]
 
     def excess(value: float) -> float:
@@ -89,13 +93,13 @@ def conditional_interval(
     return [end(edge) for edge in search_bounds(space)[axis]]
 
 
-def goodness_of_fit(chi_squared: float, n_modes: int, log_det: Array) -> dict[str, float]:
+def goodness_of_fit(chi_squared: float, n_modes: int, absorbed: float) -> dict[str, float]:
     """χ² at the best fit against its expected value, with a two-sided p.
 
     Fitting the covariance pulls χ² towards n. Its variance of 2n loses the part that the
-    parameters absorb, which is the variance of ``log_det``, ln det C, over the posterior.
+    parameters absorb, which is the variance of ln det C over the posterior.
     """
     # A free noise amplitude absorbs it all; the floor leaves such a fit passing, not undefined.
-    sd = float(np.sqrt(max(2 * n_modes - log_det.var(), 0.2 * n_modes)))
+    sd = float(np.sqrt(max(2 * n_modes - absorbed, 0.2 * n_modes)))
     p_value = float(2 * ndtr(-abs(chi_squared - n_modes) / sd))
     return {"chi_squared": chi_squared, "expected": n_modes, "sd": sd, "p_value": p_value}

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from bayesrsd.inference.training import Trainer
 from bayesrsd.inference.verification import TOLERANCE
 from bayesrsd.likelihood.core import Likelihood
 from bayesrsd.runtime.parallel import serial_blas
-from bayesrsd.runtime.sharing import SentOnce
+from bayesrsd.runtime.sharing import SentOnce, built_once
 
 logger = logging.getLogger(__name__)
 
@@ -70,7 +69,7 @@ class Target(SentOnce):
     def __repr__(self) -> str:
         return f"<Target of {', '.join(self.names)}; {'fast' if self._surrogate else 'exact'}>"
 
-    @cached_property
+    @built_once
     def _evaluator(self) -> Evaluator:
         return Evaluator(self._likelihood, self._space)
 

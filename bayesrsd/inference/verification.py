@@ -107,7 +107,7 @@ def _reweight(
     residuals = exact - samples.log_likelihood[chosen]
     log_weights, pareto_k = pareto_smooth(residuals)
     record = _record(residuals) | {"pareto_k": pareto_k if np.isfinite(pareto_k) else None}
-    effective = record["efficiency"] / (1 / samples.effective + 1 / len(chosen))
+    effective = effective_count(residuals) / len(chosen) / (1 / samples.effective + 1 / len(chosen))
     if not pareto_k < _PARETO_LIMIT or effective.min() < job.effective_samples:
         return None, record
     kept = resample(log_weights, 2 * len(chosen), job.rng)

@@ -5,7 +5,6 @@ import hashlib
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from bayesrsd.likelihood.settings import Settings
 from bayesrsd.likelihood.signal import Signal, Values
 from bayesrsd.likelihood.vetting import vet
 from bayesrsd.runtime.parallel import serial_blas
-from bayesrsd.runtime.sharing import SentOnce
+from bayesrsd.runtime.sharing import SentOnce, built_once
 from bayesrsd.spectra.base import PIVOT, Spectrum, complete, model_parameters
 from bayesrsd.spectra.custom import Function
 from bayesrsd.survey.bias import Bias, LuminosityBias
@@ -100,14 +99,10 @@ class Likelihood(SentOnce):
         )
         cost.require(self._settings, terms=3)
         self._set_spectrum(spectrum)
-        self._relation = bias
+        self._relation, self._strict = bias, strict
         self._source: dict[str, Any] = {}  # the tables of the config that this was read from
         self._set_survey(survey)
-        if strict and (certain := [f.message for f in self._findings if f.certain]):
-            raise InputError(
-                f"{survey.catalogue.name}: {' '.join(certain)} (To go on regardless, set the "
-                "analysis's `strict` to false.)"
-            )
+        self._refuse_misfits()
         logger.info("%s: %s", survey.catalogue.name, describe_rows(self._sample.rows))
         for message in self.warnings:
             logger.warning(message)
@@ -132,10 +127,7 @@ class Likelihood(SentOnce):
         values = self._columns(parameters)
         solved = exact.solve(self._expansion_at(values), values, self._data[None])
         if np.isnan(solved.log_det[0]):
-            raise InputError(
-                f"The covariance cannot be factorised at {parameters}: the signal swamps the shot "
-                "noise beyond the reach of double precision. Lower the amplitude."
-            )
+            raise exact.unfactorisable(parameters)
         return solved.log_likelihood(self._data[None]).item()
 
     def with_spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> "Likelihood":
@@ -162,6 +154,13 @@ class Likelihood(SentOnce):
         self._bias = self._sample.bias(self._relation)
         self._findings = self._sample.inspect()
 
+    def _refuse_misfits(self) -> None:
+        if self._strict and (certain := [f.message for f in self._findings if f.certain]):
+            raise InputError(
+                f"{self.survey.catalogue.name}: {' '.join(certain)} (To go on regardless, set the "
+                "analysis's `strict` to false.)"
+            )
+
     def _set_spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> None:
         if isinstance(spectrum, type) or not callable(spectrum):
             raise InputError(f"{spectrum!r} is not a spectrum. Pass one such as br.CDM().")
@@ -171,17 +170,17 @@ class Likelihood(SentOnce):
         self.__dict__.pop("_signal", None)
         self.__dict__.pop("_expansion", None)
 
-    @cached_property
+    @built_once
     def _space(self) -> DataSpace:
         with serial_blas():
             return DataSpace(self.survey.mask, self._sample.selection, self._settings)
 
-    @cached_property
+    @built_once
     def _data(self) -> Array:
         with serial_blas():
             return self._space.data(self._sample.directions, self._sample.distances)
 
-    @cached_property
+    @built_once
     def _signal(self) -> Signal:
         return Signal(self._space, self.spectrum, self._bias)
 
@@ -192,21 +191,23 @@ class Likelihood(SentOnce):
         vet(spectrum, Basis.build(self._settings.r_max, self._settings.k_max), values)
 
     def _expand(self, spectrum: Spectrum, draws: Values) -> Expansion:
-        """An expansion for these draws: the one in hand, if it is exact for them all."""
-        held: Expansion | None = self.__dict__.get("_expansion")
-        if held is not None and spectrum is self.spectrum and held.covers(draws).all():
-            return held
-        del held
-        self.__dict__.pop("_expansion", None)  # Its memory is needed for the next.
-        self._vet(spectrum, draws)
-        with serial_blas():
-            self._expansion = Expansion(self._signal, spectrum, draws)
-        return self._expansion
+        """An expansion for these draws: the one in hand, if it was made for them or is exact."""
+        with self._lock:
+            held: Expansion | None = self.__dict__.get("_expansion")
+            if held is not None and (held.made_for(draws) or held.covers(draws).all()):
+                return held
+            del held
+            self.__dict__.pop("_expansion", None)  # Its memory is needed for the next.
+            self._vet(spectrum, draws)
+            with serial_blas():
+                self._expansion = Expansion(self._signal, spectrum, draws)
+            return self._expansion
 
     def _expansion_at(self, values: Values) -> Expansion:
         """An expansion that is exact at one point, and at any other β and amplitudes."""
-        if "_expansion" in self.__dict__ and self._expansion.covers(values).all():
-            return self._expansion
+        held: Expansion | None = self.__dict__.get("_expansion")
+        if held is not None and held.covers(values).all():
+            return held
         amplitudes = [name for name, p in self._parameters.items() if p.amplitude]
         # Any amplitudes serve, so long as they are linearly independent.
         spread = 0.5 + np.eye(len(amplitudes) + 1)

@@ -1,10 +1,12 @@
 """The exact likelihood: one Cholesky factorisation for each set of parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesrsd._types import Array
+from bayesrsd.errors import InputError
 from bayesrsd.likelihood.expansion import Expansion
 from bayesrsd.likelihood.signal import Values
 from bayesrsd.runtime import lapack
@@ -71,6 +73,13 @@ def solve(expansion: Expansion, values: Values, data: Array, trust: bool = False
     else:
         thread_map(work, range(0, count, group), (group + 3) * expansion.terms[0].nbytes)
     return solved
+
+
+def unfactorisable(parameters: Mapping[str, float]) -> InputError:
+    return InputError(
+        f"The covariance cannot be factorised at {parameters}: the signal swamps the shot noise "
+        "beyond the reach of double precision. Lower the amplitude."
+    )
 
 
 def select(values: Values, rows: slice | Array) -> Values:

@@ -55,7 +55,7 @@ class Expansion:
     """
 
     def __init__(self, signal: Signal, spectrum: Spectrum, draws: Values) -> None:
-        self.signal = signal
+        self.signal, self._draws = signal, draws
         power = spectrum.power(signal.k, draws)
         free = sum(np.ptp(draws[name]) > 0 for name in spectrum.parameters)
         nodes, self._functions = _span(signal, power, free)
@@ -75,6 +75,9 @@ class Expansion:
             ]
         )
         """Their averages over m: see `Signal.blocks`."""
+
+    def made_for(self, draws: Values) -> bool:
+        return all(np.array_equal(column, self._draws[name]) for name, column in draws.items())
 
     def covers(self, values: Values) -> Array:
         """Whether the expansion is exact, to rounding error, at each of these values."""

@@ -1,0 +1,1 @@
+"""Calibration on mocks, and the consistency tests of a real survey."""

@@ -1,0 +1,169 @@
+"""Are the modes, and the counts, what the fitted model expects?"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import stats
+from scipy.special import spherical_jn
+
+from bayesrsd._types import Array
+from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.tasks import Outcome
+from bayesrsd.checks.verdicts import Verdict, not_run, panel, two_sided, verdict
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.statistics import goodness_of_fit
+from bayesrsd.quadrature import gauss_legendre
+
+_K_BINS = 6
+_SHELLS = 5
+_MISFIT = "The mask, the selection function or the model of P(k) is wrong."
+
+
+def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
+    """The whole sample's fit, and its whitened modes summed in groups."""
+    rng = np.random.default_rng(seed)
+    evaluator, space = Evaluator(base.likelihood, base.space), base.likelihood._space
+    factor, basis = base.factor(evaluator), space.basis
+    whitened = scipy.linalg.solve_triangular(factor, evaluator.data[0], lower=True)
+    # Of all the ways to whiten, the orthogonal factor of the map from modes keeps each number
+    # closest to its own mode, and so to its ℓ and k.
+    to_data = scipy.linalg.solve_triangular(
+        factor, space.whitening.vectors(np.eye(basis.size)).T, lower=True
+    )
+    labelled = scipy.linalg.polar(to_data / np.linalg.norm(to_data, axis=0))[0]
+    modes = whitened @ labelled
+
+    def sums(groups: Array) -> Array:
+        """For each label from 0: Σ z², its mean and its variance."""
+        rows = []
+        for group in range(groups.max() + 1):
+            block = labelled[:, groups == group]
+            overlap = block.T @ block
+            rows.append(
+                [(modes[groups == group] ** 2).sum(), overlap.trace(), 2 * (overlap**2).sum()]
+            )
+        return np.array(rows)
+
+    ell, k = basis.ell[basis.radial_index], basis.k[basis.radial_index]
+    first = (np.diff(basis.ell, prepend=0) > 0)[basis.radial_index]
+    variance = (labelled**2).sum(axis=0)
+    outcome = base.estimate(evaluator, rng)
+    return outcome | {
+        "by_ell": sums(ell - 1),
+        "by_k": sums(np.minimum((_K_BINS * k / basis.k_max).astype(int), _K_BINS - 1)),
+        "first_by_ell": sums(np.where(first, ell - 1, -1)),
+        "first": sums(np.where(first, 0, -1)),
+        "modes": (modes / np.sqrt(variance))[variance > 0.5],
+        "chi_squared": whitened @ whitened,
+        "n": len(whitened),
+    }
+
+
+def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
+    ell = np.arange(1, len(outcome["by_ell"]) + 1)
+    k = (np.arange(_K_BINS) + 0.5) * base.likelihood._settings.k_max / _K_BINS
+    ((total, mean, variance),) = outcome["first"]
+    angular = verdict(
+        _upper_tail(total, mean, variance),
+        f"The n = 1 modes have {total / mean:.2f} ± {variance**0.5 / mean:.2f} times the expected variance.",
+        "Flux errors or extinction that vary across the sky do this: check the photometry and the mask.",
+        [_ratios(ell, outcome["first_by_ell"], r"$\ell$", "variance / expected, $n = 1$")],
+    )
+    fit = goodness_of_fit(
+        float(outcome["chi_squared"]), int(outcome["n"]), float(outcome["absorbed"])
+    )
+    overall = verdict(
+        fit["p_value"],
+        "χ² = {chi_squared:.0f}, where {expected} ± {sd:.0f} is expected.".format(**fit),
+        _MISFIT,
+        [
+            panel(
+                ["model", "data"],
+                [fit["expected"], fit["chi_squared"]],
+                [fit["sd"], 0],
+                fit["expected"],
+                "",
+                r"$\chi^2$",
+            )
+        ],
+    )
+    return {
+        "angular_variance": angular,
+        "goodness_of_fit": overall,
+        "fit_by_ell": _by_group(ell, outcome["by_ell"], "ℓ = {}", r"$\ell$"),
+        "fit_by_k": _by_group(k, outcome["by_k"], "k ≈ {:.2g}", r"$k$ [$h$/Mpc]"),
+        "gaussianity": _gaussianity(outcome["modes"]),
+        "selection": _selection(base),
+    }
+
+
+def _upper_tail(total: Any, mean: Any, variance: Any) -> Any:
+    """p for a sum of correlated squares, as a scaled χ² with the same mean and variance."""
+    return stats.chi2.sf(2 * mean * total / variance, 2 * mean**2 / variance)
+
+
+def _ratios(x: Array, sums: Array, xlabel: str, ylabel: str) -> dict[str, Any]:
+    filled = sums[:, 1] > 0.5
+    total, mean, variance = sums[filled].T
+    return panel(x[: len(sums)][filled], total / mean, np.sqrt(variance) / mean, 1, xlabel, ylabel)
+
+
+def _by_group(x: Array, sums: Array, wording: str, xlabel: str) -> Verdict:
+    shown = _ratios(x, sums, xlabel, "variance / expected")
+    above = _upper_tail(*sums[sums[:, 1] > 0.5].T)
+    p = 2 * np.minimum(above, 1 - above)
+    i = int(p.argmin())
+    text = (
+        f"Furthest out, the modes at {wording.format(shown['x'][i])} have {shown['y'][i]:.2f} ± "
+        f"{shown['error'][i]:.2f} times the expected variance."
+    )
+    return verdict(p, text, _MISFIT, [shown])
+
+
+def _gaussianity(modes: Array) -> Verdict:
+    if len(modes) < 20:
+        return not_run("It needs at least 20 well-measured modes.")
+    text = f"Skewness {stats.skew(modes):+.2f} and excess kurtosis {stats.kurtosis(modes):+.2f}."
+    shown = np.unique(np.linspace(0, len(modes) - 1, 200).astype(int))
+    quantiles = stats.norm.ppf((shown + 0.5) / len(modes))
+    plot = panel(
+        quantiles,
+        np.sort(modes)[shown],
+        0 * quantiles,
+        quantiles,
+        "Gaussian quantile",
+        "whitened mode",
+    )
+    advice = "A few modes stand out. Look for a fault in the mask, or lower k_max."
+    return verdict(stats.shapiro(modes[:5000]).pvalue, text, advice, [plot])
+
+
+def _selection(base: Baseline) -> Verdict:
+    """The counts in shells, against the selection function and the scatter of the fitted model."""
+    likelihood, sample = base.likelihood, base.likelihood._sample
+    values = base.space.fixed | dict(zip(base.space.names, base.centre, strict=True))
+    # The nearest shell is left out: a few groups fill it, and its scatter is far from Gaussian.
+    edges, seen, expected = (x[1:] for x in sample.histogram(_SHELLS + 1))
+    r, dr = gauss_legendre(edges, 24)
+    k, dk = gauss_legendre(np.linspace(0, 100 / edges[-1], 41), 8)
+    galaxies = (dr * r**2 * sample.selection(r)).reshape(_SHELLS, -1)
+    # For shells, the distortion adds β to the bias.
+    waves = (likelihood._bias(r) + values["beta"]) * spherical_jn(0, k[:, None] * r)
+    windows = (waves.reshape(len(k), _SHELLS, -1) * galaxies).sum(axis=2) / galaxies.sum(axis=1)
+    power = likelihood.spectrum(
+        k, **{name: values[name] for name in likelihood.spectrum.parameters}
+    )
+    clustering = windows.T * (dk * k**2 * power / (2 * np.pi**2)) @ windows
+    covariance = clustering / likelihood.survey.mask.f_sky + np.diag(1 / np.maximum(expected, 1))
+    departure = np.log((seen + 0.5) / (expected + 0.5))
+    chi_squared = departure @ np.linalg.solve(covariance, departure)
+
+    centres, ratio = (edges[1:] + edges[:-1]) / 2, np.exp(departure)
+    error = np.sqrt(covariance.diagonal())
+    i = int(np.argmin(two_sided(departure / error)))
+    text = f"Near {centres[i]:.0f} Mpc/h there are {ratio[i]:.2f} ± {error[i]:.2f} times the expected galaxies."
+    plot = panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected")
+    advice = 'The selection function does not describe this catalogue: try kind = "fit".'
+    return verdict(stats.chi2.sf(chi_squared, _SHELLS), text, advice, [plot])

@@ -1,0 +1,141 @@
+"""Bright against faint: two halves of a survey that share their distances and their structure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import healpy as hp
+import numpy as np
+from scipy.special import stdtr
+
+from bayesrsd._types import Array
+from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.subsamples import brightness
+from bayesrsd.checks.tasks import Outcome
+from bayesrsd.checks.verdicts import Verdict, panel, verdict
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.survey.selection import Selection
+from bayesrsd.survey.survey import Sample, Survey
+
+_RANDOM_SPLITS = 100
+_SHELL = 1.0  # Mpc/h, or 100 km/s
+_CELL_NSIDE, _CELL_SHELLS = 4, 8
+
+_ADVICE = (
+    "Either bias depends on luminosity, or the fluxes or the completeness vary across the sky. If "
+    "the faint half has the excess, raise the flux limit."
+)
+
+
+class _Halved(Selection):
+    def __init__(self, whole: Selection) -> None:
+        self._whole = whole
+
+    def __call__(self, r: Array) -> Array:
+        return self._whole(r) / 2
+
+    def freedom(self, r: Array) -> Array:
+        return self._whole.freedom(r)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "half", "of": self._whole.describe()}
+
+
+def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
+    """Both halves' parameters and counts in cells: split by flux first, then at random."""
+    rng, sample, survey = (
+        np.random.default_rng(seed),
+        base.likelihood._sample,
+        base.likelihood.survey,
+    )
+    half = base.likelihood._varied(Survey(survey.catalogue, survey.mask, _Halved(sample.selection)))
+    keys = [brightness(survey.catalogue)[sample.used]]
+    keys += [np.zeros(len(sample.distances))] * _RANDOM_SPLITS
+    upper = [_upper_half(sample.distances, key, rng) for key in keys]
+
+    space = half._space
+    first = np.array(
+        [space.modes(sample.directions[keep], sample.distances[keep]) for keep in upper]
+    )
+    second = space.modes(sample.directions, sample.distances) - space.expected - first
+    data = space.whitening.vectors(np.stack([first, second], axis=1).reshape(-1, first.shape[1]))
+    outcome = base.estimate(Evaluator(half, base.space, data), rng, fitted=2)
+    return outcome | {"cells": _cell_statistics(sample, upper)}
+
+
+def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
+    """Each difference, against its scatter over the random splits."""
+    halves, names = ["bright", "faint"], base.space.names
+    z, scatter, p = _against_random(outcome["linear"][::2] - outcome["linear"][1::2])
+    worst, means = int(np.abs(z).argmax()), outcome["mean"]
+    text = (
+        f"{names[worst]} is {means[0, worst]:.2f} for the bright half and {means[1, worst]:.2f} for "
+        f"the faint, a difference of {abs(z[worst]):.1f}σ."
+    )
+    panels = [
+        panel(
+            halves,
+            y,
+            [s / 2**0.5] * 2,
+            y.mean(),
+            "",
+            f"${base.space.parameters[n].label}$",
+            "their mean",
+        )
+        for n, y, s in zip(names, means.T, scatter, strict=True)
+    ]
+    parameters = verdict(p, text, _ADVICE, panels)
+
+    bright, faint, between = outcome["cells"].T
+    z, scatter, p = _against_random(np.column_stack([bright - faint, between]))
+    text = (
+        f"The variance in cells is {bright[0]:.2f} for the bright half and {faint[0]:.2f} for the "
+        f"faint ({abs(z[0]):.1f}σ apart); cell by cell, they differ by {z[1]:+.1f}σ beyond chance."
+    )
+    both, random = [bright[0], faint[0]], between[1:].mean()
+    panels = [
+        panel(halves, both, [scatter[0] / 2**0.5] * 2, np.mean(both), "", "variance in cells", "expected"),
+        panel(["by flux", "at random"], [between[0], random], [0, scatter[1]], random, "split",
+              "variance of the difference"),
+    ]  # fmt: skip
+    return {"bright_faint": parameters, "counts_in_cells": verdict(p, text, _ADVICE, panels)}
+
+
+def _against_random(values: Array) -> tuple[Array, Array, Array]:
+    """The first row against the rest: its distance in σ, that σ, and Student's two-sided p."""
+    random = values[1:]
+    scatter = random.std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(random))
+    z = (values[0] - random.mean(axis=0)) / scatter
+    return z, scatter, 2 * stdtr(len(random) - 1, -np.abs(z))
+
+
+def _upper_half(distances: Array, key: Array, rng: np.random.Generator) -> Array:
+    """The galaxies above the median ``key`` of their thin shell; ties and odd ones go by chance."""
+    shell = (distances // _SHELL).astype(int)
+    order, sizes = np.lexsort((rng.random(len(key)), key, shell)), np.bincount(shell)
+    place = np.empty(len(key))
+    place[order] = np.arange(len(key))
+    middle = np.cumsum(sizes) - (sizes + 1) / 2 + rng.choice([-0.25, 0.25], len(sizes))
+    return place > middle[shell]
+
+
+def _cell_statistics(sample: Sample, splits: list[Array]) -> Array:
+    """For each split: the variance of δ in cells, beyond shot noise, in each half and between them."""
+    pixels = 12 * _CELL_NSIDE**2
+    probes = np.transpose(hp.pix2vec(64, np.arange(12 * 64**2), nest=True))
+    sky = sample.survey.mask.at(probes).reshape(pixels, -1).sum(axis=1)
+    edges, _, expected = sample.histogram(_CELL_SHELLS)
+    mean = np.outer(expected / 2, sky / sky.sum()).ravel()
+    shell = np.searchsorted(edges, sample.distances) - 1
+    cell = shell * pixels + hp.vec2pix(_CELL_NSIDE, *sample.directions.T, nest=True)
+    total = np.bincount(cell, minlength=len(mean))
+    # Weights of least variance, for cells whose δ has a variance near 1.
+    weights = (mean > 0) / (1 + mean) ** 2
+    weights /= weights @ mean**2
+    rows = []
+    for upper in splits:
+        first = np.bincount(cell[upper], minlength=len(mean))
+        halves = [weights @ ((n - mean) ** 2 - n) for n in (first, total - first)]
+        # Dividing by the count keeps the few richest cells from deciding the matter.
+        between = ((2 * first - total) ** 2 / np.maximum(total, 1)).sum() / (total > 0).sum()
+        rows.append([*halves, between])
+    return np.array(rows)

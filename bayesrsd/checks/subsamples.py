@@ -1,0 +1,204 @@
+"""Does the answer hold when the sample is cut back?"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.tasks import Outcome, as_array
+from bayesrsd.checks.verdicts import Verdict, not_run, panel, two_sided, verdict
+from bayesrsd.errors import InputError
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.likelihood.core import Likelihood
+from bayesrsd.survey.catalogue import Catalogue
+from bayesrsd.survey.mask import Mask
+from bayesrsd.survey.selection import FittedSelection
+from bayesrsd.survey.sky import rotation
+from bayesrsd.survey.survey import Survey
+
+NO_FLUX = "It needs a `flux` or `magnitude` column, named in [catalogue]."
+
+_K_SHARES, _R_SHARES, _SKY_SHARES, _FLUX_SHARES = (0.7, 0.85), (0.6, 0.8), (0.75,), (0.5, 0.75)
+
+# A smaller sample's modes are not quite a subset of the larger's, so it keeps some noise of its
+# own: this share of its variance.
+_OWN_VARIANCE = 0.1
+
+_ADVICE = {
+    "k_max": "The model fails on small scales, or the spectrum's shape is wrong: lower k_max, or "
+    "free sigma_v or the shape.",
+    "r_max": "Clustering changes with distance. Distant galaxies are brighter and often more "
+    "biased: give b(r) in [analysis] bias, or else check the selection function.",
+    "mask": "The sky near the mask's edges differs from the rest: use a more cautious mask.",
+    "flux_limit": "The faintest galaxies cluster differently: raise the flux limit, or if bias "
+    "depends on luminosity, derive b(r) from the magnitudes.",
+    "other_flux": "The result depends on how flux is measured: look for errors in either column.",
+}
+
+
+@dataclass(frozen=True)
+class Variation:
+    """One way of cutting the sample back: the test it belongs to, and the share that it keeps."""
+
+    test: str
+    share: float
+    column: str | None = None
+
+
+def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
+    """A number that rises with flux: the survey's own column, or another of the same kind."""
+    name = column or catalogue.flux or catalogue.magnitude or ""
+    values = catalogue.column(name)
+    if blanks := int(np.isnan(values).sum()):
+        raise InputError(
+            f"{catalogue.name}: {blanks:,} galaxies have no {name}. Fill them in, or cut on it."
+        )
+    return values if catalogue.flux else -values
+
+
+def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
+    """A fit for each variation; `judge` expects these names."""
+    shares = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
+    catalogue = base.likelihood.survey.catalogue
+    if catalogue.flux or catalogue.magnitude:
+        shares["flux_limit"] = (*_FLUX_SHARES, 1.0)  # The whole sample's selection is refitted too.
+    variations = [Variation(test, share) for test, some in shares.items() for share in some]
+    if "flux_limit" in shares and other_flux:
+        variations.append(Variation("other_flux", _FLUX_SHARES[-1], other_flux))
+    return {
+        f"{v.test} {v.share}": partial(_fit, base, v, (seed, i)) for i, v in enumerate(variations)
+    }
+
+
+def judge(
+    base: Baseline, outcomes: dict[str, Outcome], other_flux: str | None
+) -> dict[str, Verdict]:
+    """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``whole``."""
+    settings, whole = base.likelihood._settings, outcomes["whole"]
+    axes = {
+        "k_max": (_K_SHARES, settings.k_max, r"$k_\mathrm{max}$ [$h$/Mpc]", "k_max = {:.3g}"),
+        "r_max": (_R_SHARES, settings.r_max, r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.3g}"),
+        "mask": (_SKY_SHARES, 1, "share of the open sky", "{:.0%} of the sky"),
+        "flux_limit": (
+            _FLUX_SHARES,
+            1,
+            "share of the galaxies, brightest first",
+            "the brightest {:.0%}",
+        ),
+    }
+    verdicts = {"flux_limit": not_run(NO_FLUX), "other_flux": not_run(NO_FLUX)}
+    for test, (shares, scale, xlabel, wording) in axes.items():
+        fits = {s * scale: fit for s in shares if (fit := outcomes.get(f"{test} {s}"))}
+        usable = {x: fit for x, fit in fits.items() if "mean" in fit}
+        large = outcomes.get(f"{test} 1.0", whole)
+        if usable and "mean" in large:
+            variances = [_nested_variance(fit, large) for fit in usable.values()]
+            x = [*usable, scale]
+            names = [wording.format(value) for value in x]
+            verdicts[test] = _compare(
+                base, test, [*usable.values(), large], variances, x, names, xlabel
+            )
+        elif fits:
+            reasons = [
+                str(message) for fit in (*fits.values(), large) for message in fit["warnings"]
+            ]
+            verdicts[test] = not_run(reasons[0])
+    if "flux_limit 1.0" in outcomes:
+        verdicts["other_flux"] = _other_flux(base, outcomes, other_flux)
+    return {test: verdicts[test] for test in _ADVICE}
+
+
+def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
+    if column is None:
+        return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
+    share, catalogue = _FLUX_SHARES[-1], base.likelihood.survey.catalogue
+    fits = [
+        outcomes[f"other_flux {share}"],
+        outcomes[f"flux_limit {share}"],
+        outcomes["flux_limit 1.0"],
+    ]
+    if not all("mean" in fit for fit in fits):
+        return not_run("The selection function could not be fitted to these samples.")
+    # Each sample differs from the whole by the galaxies it drops; the two differ by those that
+    # only one of them drops.
+    swapped = np.mean(
+        _brightest(base.likelihood, share) & ~_brightest(base.likelihood, share, column)
+    )
+    unshared = min(swapped / (share * (1 - share)), 1)
+    variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
+    names = [column, catalogue.flux or catalogue.magnitude or ""]
+    return _compare(
+        base, "other_flux", fits[:2], [variance], names, names, f"the brightest {share:.0%} by"
+    )
+
+
+def _nested_variance(small: Outcome, large: Outcome) -> Array:
+    return np.maximum(small["variance"] - large["variance"], 0) + _OWN_VARIANCE * small["variance"]
+
+
+def _compare(
+    base: Baseline,
+    test: str,
+    fits: list[Outcome],
+    variances: list[Array],
+    x: Sequence[Any],
+    names: list[str],
+    xlabel: str,
+) -> Verdict:
+    """Each fit against the last, given the variance of each difference."""
+    means, scatter = np.array([fit["mean"][0] for fit in fits]), np.sqrt(variances)
+    z = np.array([fit["linear"][0] - fits[-1]["linear"][0] for fit in fits[:-1]]) / scatter
+    worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
+    text = (
+        f"{base.space.names[i]} is {means[worst, i]:.2f} with {names[worst]} and {means[-1, i]:.2f} "
+        f"with {names[-1]}, a difference of {abs(z[worst, i]):.1f}σ."
+    )
+    labels = [f"${base.space.parameters[name].label}$" for name in base.space.names]
+    panels = [
+        panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "for comparison")
+        for j, label in enumerate(labels)
+    ]
+    return verdict(two_sided(z), text, _ADVICE[test], panels)
+
+
+def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
+    try:
+        evaluator = Evaluator(_vary(base.likelihood, variation), base.space)
+    except InputError as error:
+        reason = f"The {variation.test} test cannot keep just {variation.share:.0%}: {error}"
+        return {"warnings": as_array([reason])}
+    return base.estimate(evaluator, np.random.default_rng(seed))
+
+
+def _vary(likelihood: Likelihood, variation: Variation) -> Likelihood:
+    test, share = variation.test, variation.share
+    catalogue, mask = likelihood.survey.catalogue, likelihood.survey.mask
+    selection = likelihood._sample.selection  # as fitted to the whole sample
+    if test in ("k_max", "r_max"):
+        change = {test: share * getattr(likelihood._settings, test)}
+        return likelihood._varied(Survey(catalogue, mask, selection), **change)
+    if test == "mask":
+        return likelihood._varied(Survey(catalogue, mask * _interior(mask, share), selection))
+    bright = catalogue.subset(_brightest(likelihood, share, variation.column))
+    return likelihood._varied(Survey(bright, mask, FittedSelection()))
+
+
+def _brightest(likelihood: Likelihood, share: float, column: str | None = None) -> Array:
+    """The rows above the flux limit that keeps this share of the galaxies in use."""
+    flux = brightness(likelihood.survey.catalogue, column)
+    return flux >= np.quantile(flux[likelihood._sample.used], 1 - share)
+
+
+def _interior(mask: Mask, share: float) -> Mask:
+    """This share of the open sky, furthest from the mask's edges and then from the Galaxy."""
+    own = np.transpose(hp.pix2vec(64, np.arange(12 * 64**2)))
+    directions = own @ rotation(mask.coordinates, "galactic").T
+    values = mask.at(directions)
+    depth = hp.smoothing(values, fwhm=np.radians(20), lmax=64) + 0.01 * np.abs(directions[:, 2])
+    inside = depth >= np.quantile(depth[values > 0], 1 - share)
+    return Mask(inside.astype(float), coordinates=mask.coordinates)

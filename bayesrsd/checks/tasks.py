@@ -1,0 +1,73 @@
+"""What calibration and the consistency tests share: quick fits, run side by side and remembered."""
+
+import io
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.errors import RunError
+from bayesrsd.inference.explore import LogLikelihood
+from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.samplers import SAMPLERS, Job, Samples
+from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
+from bayesrsd.inference.training import Trainer
+from bayesrsd.runtime.journal import Journal
+from bayesrsd.runtime.parallel import completed
+from bayesrsd.runtime.progress import bar
+
+Outcome: TypeAlias = dict[str, Any]
+"""Arrays by name: what a task returns, and what the journal can keep without pickling."""
+
+
+def run_tasks(
+    tasks: Mapping[str, Callable[[], Outcome]],
+    executor: Executor | None,
+    journal: Journal,
+    bytes_each: float,
+    progress: bool,
+) -> dict[str, Outcome]:
+    """The outcome of each task, from the journal if it is there."""
+    stored = {name: journal.get(name.encode()) for name in tasks}
+    pending = [name for name, content in stored.items() if content is None]
+    with bar("Fitting", len(tasks), progress, "tasks") as shown:
+        shown.update(len(tasks) - len(pending))
+        for i, content in completed(_packed, [tasks[n] for n in pending], executor, bytes_each):
+            stored[pending[i]] = content
+            journal.add([(pending[i].encode(), content)])
+            shown.update()
+    return {name: dict(np.load(io.BytesIO(content or b""))) for name, content in stored.items()}
+
+
+def _packed(task: Callable[[], Outcome]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **task())
+    return buffer.getvalue()
+
+
+def trained(trainer: Trainer) -> Trainer:
+    """The trainer, once its surrogates have predicted fresh exact evaluations well."""
+    if not trainer.train():
+        raise RunError(
+            f"The fast likelihood still errs by {trainer.errors.max():.2f} in ln L, too much for "
+            "an ensemble. Narrow the priors or free fewer parameters; `run` can fit single cases."
+        )
+    return trainer
+
+
+def quick_posterior(
+    log_likelihood: LogLikelihood, space: ParameterSpace, rng: np.random.Generator
+) -> Samples:
+    """A posterior good to a twentieth of its width, by the quickest sampler that suits."""
+    sampler = "grid" if len(space) <= MOST_PARAMETERS else "emcee"
+    return SAMPLERS[sampler](Job(log_likelihood, space, rng, effective_samples=500))
+
+
+def messages(outcome: Outcome) -> list[str]:
+    return [str(message) for message in outcome["warnings"]]
+
+
+def as_array(warnings: list[str]) -> Array:
+    return np.array(warnings, dtype=str)

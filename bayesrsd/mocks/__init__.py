@@ -1,0 +1,1 @@
+"""Mock catalogues of a survey."""
