@@ -13,7 +13,7 @@ from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError
 from bayesrsd.output import storage, tables
 from bayesrsd.output.folder import claim
-from bayesrsd.output.plots import canvas, posterior, triangle
+from bayesrsd.output.plots import canvas, evidence, posterior, triangle
 from bayesrsd.output.report import Section, write_report
 from bayesrsd.posterior import Posterior, load
 
@@ -76,19 +76,7 @@ class Comparison:
 
     def plot_evidence(self, ax: Axes | None = None) -> Figure:
         """Each model's Bayes factor against the best."""
-        ax = canvas.axes(ax)
-        keys = ("log_bayes_factor", "log_bayes_factor_error")
-        factors, errors = ([row[key] for row in self.rows] for key in keys)
-        ax.errorbar(
-            factors, range(len(factors)), xerr=errors, fmt="o", color=canvas.BLUE, capsize=3
-        )
-        for threshold, word in _SCALE:
-            ax.axvline(-threshold, color=canvas.GREY, ls=":", lw=1)
-            place = {"transform": ax.get_xaxis_transform(), "ha": "right", "va": "top"}
-            ax.text(-threshold, 0.98, word[:-2], color=canvas.GREY, rotation=90, **place)
-        ax.set_yticks(range(len(factors)), [canvas.plain(row["name"]) for row in self.rows])
-        ax.set(xlabel=r"$\ln B$ against the best model", ylim=(len(factors) - 0.5, -0.7))
-        return canvas.figure_of(ax)
+        return evidence.bayes_factors(self.rows, _SCALE, canvas.axes(ax))
 
     def corner(self, names: Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
         """The posteriors overlaid, in the parameters that they all share or derive."""
@@ -122,6 +110,7 @@ class Comparison:
                 ),
             ]
             used = ["corner", *(summary["sampler"] for summary in summaries.values())]
+            used += [summary["spectrum"]["kind"] for summary in summaries.values()]
             write_report(folder, "Comparison of models", self.warnings, sections, used)
 
     def _table(self, warnings: Sequence[str] = ()) -> tables.Table:
@@ -149,13 +138,14 @@ class Comparison:
 def compare(runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg]) -> Comparison:
     """Rank models by evidence: posteriors or saved runs by name, or a list of folders."""
     if not isinstance(runs, Mapping):
-        if isinstance(runs, str) or not all(isinstance(run, str | os.PathLike) for run in runs):
+        listed = isinstance(runs, Sequence) and not isinstance(runs, str)
+        if not (listed and all(isinstance(run, str | os.PathLike) for run in runs)):
             raise InputError('Give the runs by name, as in {"cdm": first, "bands": second}.')
         names = [Path(run).resolve().name for run in runs]
         if len({Path(run).resolve() for run in runs}) < len(runs):
             raise InputError("The same folder is given twice. Name each run once.")
         runs = {n if names.count(n) == 1 else str(r): r for n, r in zip(names, runs, strict=True)}
-    return Comparison({n: r if isinstance(r, Posterior) else load(r) for n, r in runs.items()})
+    return Comparison({str(n): r if isinstance(r, Posterior) else load(r) for n, r in runs.items()})
 
 
 def _check(runs: Mapping[str, Posterior]) -> None:

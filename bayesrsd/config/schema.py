@@ -1,5 +1,6 @@
 """The keys of a config file. Importing this loads no numerical library, so errors come quickly."""
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
@@ -20,21 +21,29 @@ from bayesrsd.readers.download import is_url
 from bayesrsd.readers.toml import read_toml
 
 
-def _locate(value: str, info: ValidationInfo) -> str:
-    if is_url(value):
-        return value
+def locate(name: str, folder: Path) -> Path:
+    """The file that a config in this folder names, even if it was written on Windows."""
+    for spelling in (name, name.replace("\\", "/")):
+        with contextlib.suppress(OSError, RuntimeError):  # a name too long, or an unknown ~user
+            if (path := folder / Path(spelling).expanduser()).is_file():
+                return path.resolve()
+    if not name.isprintable():
+        raise InputError(f"a backslash has garbled the path {name!r}. Use forward slashes.")
+    raise InputError(
+        f"there is no file {folder / name}. Paths are relative to the config's folder."
+    )
+
+
+def _file(value: str, info: ValidationInfo) -> str:
     assert info.context is not None
-    path = info.context["folder"] / Path(value).expanduser()
-    if not path.is_file():
-        raise ValueError(f"there is no file {path}. Paths are relative to the config's folder.")
-    return str(path.resolve())
+    return value if is_url(value) else str(locate(value, info.context["folder"]))
 
 
 def _one_of(*options: str) -> Any:
     return BeforeValidator(lambda value: choose("value", value, options))
 
 
-File = Annotated[str, AfterValidator(_locate)]
+File = Annotated[str, AfterValidator(_file)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Frame = Annotated[str, _one_of("heliocentric", "cmb", "local_group")]
@@ -48,9 +57,9 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown(cls, given: Any) -> Any:
-        for key in given if isinstance(given, Mapping) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
+        known = cls.model_fields
+        if isinstance(given, Mapping) and (unknown := [key for key in given if key not in known]):
+            raise ValueError(" ".join(f"unknown key {k!r}. {suggest(k, known)}" for k in unknown))
         return given
 
     def arguments(self, *omit: str) -> dict[str, Any]:

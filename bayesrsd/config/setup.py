@@ -84,8 +84,9 @@ class Setup:
         if not isinstance(file, str):
             raise InputError(f'`file` is a path, or "default"; got {file!r}.')
         if file == "default":
-            return Priors.default(self._spectrum.kind) | own
-        start = Priors.from_file(self._path.parent / file)
+            start = Priors.default(self._spectrum.kind)
+        else:
+            start = Priors.from_file(schema.locate(file, self._path.parent))
         # `f` in the config sets every band, even those that the file names one by one.
         return (
             Priors(**{n: p for n, p in start.items() if not ("f" in own and n[:2] == "f_")}) | own

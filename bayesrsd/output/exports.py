@@ -1,30 +1,36 @@
 """Chains in the text formats of GetDist and, through PolyChord's, of anesthetic."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bayesrsd.inference.record import Record
-from bayesrsd.output.tables import tex_label
+from bayesrsd.output import tables
+from bayesrsd.output.storage import identifiers
 
 _LOG_ZERO = -1e30  # PolyChord's stand-in for −inf
 
 
 def write_getdist(record: Record, folder: Path) -> None:
     """The root ``chain``: weight, −ln posterior, the parameters, then the derived ones."""
-    arrays, summary = record._arrays, record.summary
+    arrays, free = record._arrays, record.summary["parameters"]
     # GetDist refuses to analyse a column that does not vary.
-    derived = {name: x for name, x in record.derived.items() if np.ptp(x) > 0}
+    entries = tables.entries(record.summary)
+    entries = {
+        name: entry for name, entry in entries.items() if name in free or tables.varies(entry)
+    }
     minus_log_p = -(arrays["log_likelihood"] + arrays["log_prior"])
-    columns = [np.ones_like(minus_log_p), minus_log_p, *record.draws.values(), *derived.values()]
-    np.savetxt(folder / "chain.txt", np.column_stack(columns), fmt="%.9g")
-    labels = [f"{name}*\t{tex_label(name, summary['derived'][name])}" for name in derived]
-    _write_lines(folder / "chain.paramnames", _labels(record) + labels)
+    values = [(record.derived | record.draws)[name] for name in entries]
+    table = np.column_stack([np.ones_like(minus_log_p), minus_log_p, *values])
+    np.savetxt(folder / "chain.txt", table, fmt="%.9g")
+    _write_names(folder / "chain.paramnames", entries, len(free))
     ranges = [
-        "\t".join([name, *("N" if end is None else repr(end) for end in entry["prior_range"])])
-        for name, entry in summary["parameters"].items()
+        [name, *("N" if end is None else repr(end) for end in entry["prior_range"])]
+        for name, entry in zip(identifiers(free), free.values(), strict=True)
     ]
-    _write_lines(folder / "chain.ranges", ranges)
+    _write_rows(folder / "chain.ranges", ranges)
 
 
 def write_nested(record: Record, folder: Path) -> None:
@@ -34,12 +40,18 @@ def write_nested(record: Record, folder: Path) -> None:
         contours = np.maximum([arrays["nested_log_likelihood"], arrays["nested_birth"]], _LOG_ZERO)
         table = np.column_stack([arrays["nested_points"], *contours])
         np.savetxt(folder / "nested_dead-birth.txt", table, fmt="%.17g")
-        _write_lines(folder / "nested.paramnames", _labels(record))
+        free = record.summary["parameters"]
+        _write_names(folder / "nested.paramnames", free, len(free))
 
 
-def _labels(record: Record) -> list[str]:
-    return [f"{n}\t{tex_label(n, entry)}" for n, entry in record.summary["parameters"].items()]
+def _write_names(path: Path, entries: Mapping[str, Any], free: int) -> None:
+    """Names and labels. A star marks a derived parameter, as all but the first ``free`` are."""
+    rows = []
+    for i, (name, entry) in enumerate(zip(identifiers(entries), entries.values(), strict=True)):
+        label = entry["label"] or r"\mathrm{" + name.replace("_", r"\_") + "}"
+        rows.append([name if i < free else f"{name}*", label])
+    _write_rows(path, rows)
 
 
-def _write_lines(path: Path, lines: list[str]) -> None:
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+def _write_rows(path: Path, rows: list[list[str]]) -> None:
+    path.write_text("".join("\t".join(row) + "\n" for row in rows), encoding="utf-8")

@@ -109,6 +109,8 @@ def claim(path: PathArg | None, overwrite: bool = False, resume: bool = False) -
                     )
             yield folder
     except OSError as error:
+        if error.filename and not _concerns(Path(os.fsdecode(error.filename)), target):
+            raise  # such as a file that the user's own spectrum could not read
         raise RunError(
             f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
             "folder, and resume. Finished results are untouched."
@@ -119,10 +121,14 @@ def _partial(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
+def _concerns(file: Path, target: Path) -> bool:
+    return target.is_relative_to(file) or bool({target, _partial(target)} & {file, *file.parents})
+
+
 def _manifest(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads((path / _MANIFEST).read_text()))
-    except (OSError, ValueError):
+    except (OSError, ValueError, TypeError):
         return {}
 
 

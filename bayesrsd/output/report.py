@@ -51,4 +51,4 @@ def write_report(
         version=__version__,
         embed=lambda name: base64.b64encode((folder / name).read_bytes()).decode(),
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

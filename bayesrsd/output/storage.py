@@ -1,9 +1,13 @@
 """The files that hold a result. None is a pickle, and none needs ArviZ to write or read."""
 
 import importlib.metadata
+import io
 import json
 import platform
+import re
 import zipfile
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +55,17 @@ def read_json(path: Path) -> dict[str, Any]:
     return dict(content)
 
 
+def identifiers(names: Iterable[str]) -> list[str]:
+    """Distinct names that any file format can hold. All but the oddest are left as they are."""
+    taken = ["chain", "draw"]  # ArviZ's dimensions
+    for name in names:
+        safe = re.sub(r"\W", "_", name) or "_"
+        while safe in taken:
+            safe += "_"
+        taken.append(safe)
+    return taken[2:]
+
+
 def groups(record: Record) -> dict[str, dict[str, Array]]:
     """ArviZ's groups, as one chain: an ensemble's walkers are not independent chains."""
     log_posterior = record._arrays["log_likelihood"] + record._arrays["log_prior"]
@@ -59,16 +74,25 @@ def groups(record: Record) -> dict[str, dict[str, Array]]:
         "derived": record.derived,
         "sample_stats": {"lp": log_posterior},
     }
-    return {name: {key: x[None] for key, x in group.items()} for name, group in named.items()}
+    return {
+        name: {key: x[None] for key, x in zip(identifiers(group), group.values(), strict=True)}
+        for name, group in named.items()
+    }
 
 
 def write(record: Record, folder: Path) -> None:
     write_json(folder / "summary.json", record.summary)
-    (folder / "config.toml").write_text(tomli_w.dumps(record._config), encoding="utf-8")
+    config = tomli_w.dumps(record._config)
+    (folder / "config.toml").write_text(config, encoding="utf-8", errors="replace")
     arrays: dict[str, Any] = record._arrays
-    np.savez_compressed(folder / "arrays.npz", allow_pickle=False, **arrays)
-    # HDF5 is given a Python file, so it takes no lock and a full disk is an ordinary OSError.
-    with (folder / "posterior.nc").open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    np.savez_compressed(folder / "arrays.npz", **arrays)
+    (folder / "posterior.nc").write_bytes(_netcdf(record))
+
+
+def _netcdf(record: Record) -> bytes:
+    # HDF5 works in memory, so it takes no lock and never meets a full disk.
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
         for name, variables in groups(record).items():
             group = file.create_group(name)
             group.dimensions = {"chain": 1, "draw": len(record._arrays["log_prior"])}
@@ -77,6 +101,7 @@ def write(record: Record, folder: Path) -> None:
                 group.create_variable(key, (key,), data=np.arange(len(size)))
             for key, values in variables.items():
                 group.create_variable(key, ("chain", "draw"), data=values)
+    return content.getvalue()
 
 
 def read(path: PathArg) -> Record:
@@ -84,15 +109,17 @@ def read(path: PathArg) -> Record:
     summary = read_json(folder / "summary.json")
     try:
         with (folder / "posterior.nc").open("rb") as raw, h5netcdf.File(raw, "r") as file:
-            draws, derived = (
-                {name: file[group][name][0] for name in summary[key]}
-                for group, key in (("posterior", "parameters"), ("derived", "derived"))
-            )
+            draws = _variables(file["posterior"], list(summary["parameters"]))
+            derived = _variables(file["derived"], list(summary["derived"]))
         with (folder / "arrays.npz").open("rb") as raw:
             arrays = dict(np.load(raw, allow_pickle=False))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"The run in {folder} is incomplete or damaged ({error}). Restore posterior.nc and "
-            "arrays.npz, or run it again."
+            f"The run in {folder} is incomplete or damaged ({error}). Restore its files, or "
+            "run it again."
         ) from error
     return Record(summary, draws, derived, arrays, read_toml(folder / "config.toml"))
+
+
+def _variables(group: Any, names: list[str]) -> dict[str, Array]:
+    return {name: group[key][0] for name, key in zip(names, identifiers(names), strict=True)}

@@ -7,16 +7,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-_TEX = {c: "\\" + c for c in "&%$#_{}"} | {
+_SYMBOLS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ±"
+_COMMANDS = (
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
+    "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega pm"
+)
+_TEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    **{c: "{" + c + "}" for c in "[]*"},  # After the end of a row, these would be read as options.
+    **{c: f"$\\{name}$" for c, name in zip(_SYMBOLS, _COMMANDS.split(), strict=True)},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "±": r"$\pm$",
 }
-_LIMITS = {"upper": "upper limit only", "lower": "lower limit only", "none": "not constrained"}
+_LIMITS = {
+    "upper": "upper limit only: {} (95%)",
+    "lower": "lower limit only: {} (95%)",
+    "none": "not constrained",
+}
 
 
 @dataclass(frozen=True)
@@ -54,12 +65,32 @@ def tabular(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def tex_text(text: str) -> str:
     """Text that LaTeX will print as it stands."""
-    return "".join(_TEX.get(character, character) for character in text)
+    return "".join(_TEX.get(character, character) for character in " ".join(text.split()))
 
 
 def tex_label(name: str, entry: Mapping[str, Any]) -> str:
     """A parameter's label, for mathematical mode."""
-    return entry["label"] or rf"\mathrm{{{tex_text(name)}}}"
+    return entry["label"] or rf"\mbox{{{tex_text(name)}}}"
+
+
+def entries(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The free parameters, then the derived ones whose names a user's function has not taken."""
+    free = summary["parameters"]
+    return free | {name: entry for name, entry in summary["derived"].items() if name not in free}
+
+
+def varies(entry: Mapping[str, Any]) -> bool:
+    """False for a quantity derived from fixed parameters alone, whose sd is rounding error."""
+    return entry["sd"] > 1e-10 * abs(entry["mean"])
+
+
+def limit(entry: Mapping[str, Any]) -> str:
+    """The 95% limit of a parameter that the data bound on one side only, or else nothing."""
+    sides = {"upper": ("<", "q95"), "lower": (">", "q05")}
+    if entry.get("limit") not in sides:
+        return ""
+    sign, quantile = sides[entry["limit"]]
+    return f"{sign} {rounded(entry[quantile], entry['sd'])}"
 
 
 def rounded(value: float | None, error: float | None) -> str:
@@ -68,7 +99,7 @@ def rounded(value: float | None, error: float | None) -> str:
         return "-"
     if not error:
         return f"{value:.4g}"
-    return f"{value:.{max(0, 1 - math.floor(math.log10(error)))}f}"
+    return f"{value:z.{max(0, 1 - math.floor(math.log10(error)))}f}"
 
 
 def with_error(value: float, error: float) -> str:
@@ -79,20 +110,24 @@ def results(summary: Mapping[str, Any]) -> Table:
     """The marginal and conditional errors side by side, and the state of the run below."""
     truth = summary.get("truth") or {}
     rows = []
-    for name, p in (summary["parameters"] | summary["derived"]).items():
-        sd, bound = p["sd"], p.get("limit")
-        interval = f"[{rounded(p['q16'], sd)}, {rounded(p['q84'], sd)}]"
-        note = "derived" if name in summary["derived"] else _LIMITS.get(bound, "")
-        if bound in ("upper", "lower"):
-            sign, key = ("<", "q95") if bound == "upper" else (">", "q05")
-            note += f": {sign} {rounded(p[key], sd)} (95%)"
-        conditional = p.get("conditional_sd")
-        row = [name, with_error(p["mean"], sd), interval]
-        if name in summary["derived"]:
-            row += ["", ""]
-        else:
+    for name, p in entries(summary).items():
+        sd = p["sd"]
+        row = [
+            name,
+            with_error(p["mean"], sd),
+            f"[{rounded(p['q16'], sd)}, {rounded(p['q84'], sd)}]",
+        ]
+        if name in summary["parameters"]:
+            conditional = p["conditional_sd"]
             row += [rounded(p["maximum_likelihood"], sd), rounded(conditional, conditional)]
-        rows.append(row + ([rounded(truth.get(name), sd)] if truth else []) + [note])
+            note = _LIMITS.get(p["limit"], "").format(limit(p))
+        elif varies(p):
+            row, note = [*row, "", ""], "derived"
+        else:
+            row, note = [name, rounded(p["mean"], None), "", "", ""], "fixed"
+        if truth:
+            row.append(rounded(truth[name], sd if varies(p) else None) if name in truth else "")
+        rows.append([*row, note])
     header = ["parameter", "mean ± sd", "68% marginal", "max. L", "conditional sd"]
     return Table(header + (["truth"] if truth else []) + [""], rows, _notes(summary))
 
@@ -130,14 +165,17 @@ def fast_path(check: Mapping[str, Any]) -> str:
 def results_latex(summary: Mapping[str, Any]) -> str:
     """Medians with their 68% marginal intervals, or 95% limits, and the conditional errors."""
     rows = []
-    for name, p in (summary["parameters"] | summary["derived"]).items():
+    for name, p in entries(summary).items():
         sd, conditional = p["sd"], p.get("conditional_sd")
-        above, below = (rounded(abs(p[q] - p["median"]), sd) for q in ("q84", "q16"))
-        value = {
-            "upper": rf"$< {rounded(p['q95'], sd)}$ (95\%)",
-            "lower": rf"$> {rounded(p['q05'], sd)}$ (95\%)",
-            "none": "not constrained",
-        }.get(p.get("limit"), f"${rounded(p['median'], sd)}^{{+{above}}}_{{-{below}}}$")
+        if not varies(p):
+            value = f"${rounded(p['mean'], None)}$ (fixed)"
+        elif limit(p):
+            value = rf"${limit(p)}$ (95\%)"
+        elif p.get("limit") == "none":
+            value = "not constrained"
+        else:
+            above, below = (rounded(abs(p[q] - p["median"]), sd) for q in ("q84", "q16"))
+            value = f"${rounded(p['median'], sd)}^{{+{above}}}_{{-{below}}}$"
         error = f"${rounded(conditional, conditional)}$" if conditional else "--"
         rows.append([f"${tex_label(name, p)}$", value, error])
     if evidence := summary["log_evidence"]:
@@ -152,6 +190,6 @@ def settings(config: Mapping[str, Any]) -> Table:
     def flatten(prefix: str, value: Any) -> list[list[str]]:
         if isinstance(value, Mapping):
             return [row for k, v in value.items() for row in flatten(f"{prefix}.{k}", v)]
-        return [[prefix[1:], textwrap.shorten(str(value), 300, placeholder=" …")]]
+        return [[prefix[1:], str(value) if len(str(value)) < 300 else f"{str(value)[:300]}…"]]
 
     return Table(["setting", "value"], flatten("", config))

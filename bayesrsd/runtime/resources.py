@@ -18,7 +18,7 @@ def cores() -> int:
     affinity = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     limits = [len(affinity) if affinity else os.cpu_count() or 1]
     limits += [n for name in _CORE_VARIABLES if (n := _variable(name))]
-    quotas = list(_cgroup_values("", "cpu.max"))
+    quotas = [values for values in _cgroup_values("", "cpu.max") if len(values) == 2]
     old = (_cgroup_values("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
     quotas += [quota + period for quota, period in zip(*old, strict=False)]
     limits += [math.ceil(quota / period) for quota, period in quotas if quota > 0]
@@ -58,4 +58,5 @@ def _cgroup_values(controller: str, name: str) -> Iterator[list[int]]:
     for group in sorted(groups):
         with contextlib.suppress(OSError, ValueError):
             words = (_CGROUP / controller / group / name).read_text().split()
-            yield [0 if word == "max" else int(word) for word in words]
+            if words:
+                yield [0 if word == "max" else int(word) for word in words]

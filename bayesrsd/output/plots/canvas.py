@@ -1,14 +1,19 @@
 """Figures, colours and labels that the plots share."""
 
+import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from bayesrsd.output.tables import tex_label
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError
+from bayesrsd.output.tables import tex_text
 
 # The Okabe–Ito palette, which survives colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -30,9 +35,39 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def figure_of(ax: Axes) -> Figure:
-    figure = ax.get_figure(root=True)
-    assert figure is not None
-    return figure
+    """The whole figure, even for axes in a subfigure."""
+    return ax.figure.figure
+
+
+def panels(
+    fig: Figure,
+    rows: int,
+    columns: int,
+    size: tuple[float, float],
+    gaps: tuple[float, float],
+    top: float = 0.15,
+) -> Array:
+    """The figure's own axes as a grid; or, if it has none, new ones. Lengths are in inches."""
+    if not fig.axes:
+        left, bottom, right = 0.95, 0.8, 0.25
+        width = left + columns * (size[0] + gaps[0]) - gaps[0] + right
+        height = bottom + rows * (size[1] + gaps[1]) - gaps[1] + top
+        fig.set_size_inches(width, height)
+        layout = {
+            "left": left / width,
+            "right": 1 - right / width,
+            "bottom": bottom / height,
+            "top": 1 - top / height,
+            "wspace": gaps[0] / size[0],
+            "hspace": gaps[1] / size[1],
+        }
+        fig.subplots(rows, columns, gridspec_kw=None if fig.get_layout_engine() else layout)
+    if len(fig.axes) != rows * columns:
+        raise InputError(
+            f"This plot needs {rows} × {columns} axes, and the figure has {len(fig.axes)}. "
+            "Pass an empty figure, or one with that grid."
+        )
+    return np.array(fig.axes).reshape(rows, columns)
 
 
 def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) -> None:
@@ -46,9 +81,16 @@ def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) 
 
 def label(name: str, entry: Mapping[str, Any]) -> str:
     """A parameter's symbol; a name that the user chose stays text."""
-    return f"${tex_label(name, entry)}$" if entry["label"] else plain(name)
+    return f"${entry['label']}$" if entry["label"] else wrapped(name, 16)
 
 
 def plain(text: str) -> str:
     """Text that Matplotlib will neither read as mathematics nor hide from a legend."""
+    if matplotlib.rcParams["text.usetex"]:
+        return tex_text(text)
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def wrapped(name: str, width: int = 20) -> str:
+    """A name of any length as `plain` text, in a few short lines."""
+    return "\n".join(map(plain, textwrap.wrap(name, width, max_lines=3, placeholder="…")))

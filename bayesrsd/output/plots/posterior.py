@@ -1,7 +1,8 @@
 """Plots of a posterior: the power spectrum, the likelihood's contours and the traces."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,56 +10,79 @@ from matplotlib.figure import Figure
 
 from bayesrsd.errors import InputError
 from bayesrsd.inference.record import Record
-from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, label, plain
+from bayesrsd.output.plots import canvas
+from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
+
+_NUDGE = 1.06  # Bars that would hide one another are set apart by this factor in k.
 
 
 def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     """Δ²(k): bars for band powers, and the 68% and 95% envelopes of other models."""
-    alone = len(records) == 1
+    alone, limits = len(records) == 1, False
+    nudges = (_NUDGE**i for i in itertools.count())
     for (name, record), colour in zip(records.items(), itertools.cycle(COLOURS)):
         k = record._arrays["power_k"]
         if "bands" in record.summary:
+            title = plain("marginal, 68%") if alone else canvas.wrapped(name)
+            ax.plot([], [], "o", ms=4, color=colour, label=title)
+            limits |= _marginal_bands(record, ax, colour, next(nudges))
             if alone:
+                _conditional_bands(record, ax)
                 ax.plot(k, record._arrays["power_base"], color=GREY, lw=1, label="$P_0$ ($f = 0$)")
-            _bands(record, ax, "marginal, 68%" if alone else plain(name), colour, alone)
         else:
             quantiles = np.ma.masked_less_equal(record._arrays["power_quantiles"], 0)
-            ax.plot(k, quantiles[2], color=colour, label="median" if alone else plain(name))
-            for i, share in enumerate(("95%", "68%")):
-                shade = {"color": colour, "alpha": 0.15 + 0.1 * i, "lw": 0}
-                ax.fill_between(k, *quantiles[[i, -1 - i]], label=share if alone else None, **shade)
-    ax.axvline(
-        record.summary["fingerprint"]["k_max"], color=GREY, ls=":", label=r"$k_\mathrm{max}$"
-    )
+            title = "median" if alone else canvas.wrapped(name)
+            ax.plot(k, quantiles[2], color=colour, lw=1.2, label=title)
+            for i, share in ((1, "68%"), (0, "95%")):
+                shade = {"color": colour, "alpha": 0.15 + 0.15 * i, "lw": 0}
+                title = plain(share) if alone else ""
+                ax.fill_between(k, *quantiles[[i, -1 - i]], label=title, **shade)
+    if limits:
+        arrow = {"marker": r"$\downarrow$", "ms": 9, "mew": 0.3, "color": BLUE if alone else GREY}
+        ax.plot([], [], " ", label=plain("95% upper limit"), **arrow)
+    k_max = record.summary["fingerprint"]["k_max"]
+    ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
     ax.set(xscale="log", yscale="log", xlim=(k[0], k[-1]))
     ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$")
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(frameon=False, loc="best")
     return figure_of(ax)
 
 
-def _bands(record: Record, ax: Axes, title: str, colour: str, conditional: bool) -> None:
-    summary, bands = record.summary, record.summary["bands"]
-    edges = [record._arrays["power_k"][0], *bands["edges"], record._arrays["power_k"][-1]]
-    titles = {"bar": title, "limit": "95% upper limit", "conditional": "conditional"}
-    for i, (k, base) in enumerate(zip(bands["k_effective"], bands["base_delta2"], strict=True)):
-        if (f := summary["parameters"].get(f"f_{i + 1}")) is None:
-            continue  # a fixed band
+def _free_bands(record: Record) -> Sequence[tuple[int, float, float, Mapping[str, Any]]]:
+    """Each one's index, its effective k, the base's Δ² there, and the summary of its f."""
+    bands, parameters = record.summary["bands"], record.summary["parameters"]
+    return [
+        (i, k, base, parameters[f"f_{i + 1}"])
+        for i, (k, base) in enumerate(zip(bands["k_effective"], bands["base_delta2"], strict=True))
+        if f"f_{i + 1}" in parameters
+    ]
+
+
+def _marginal_bands(record: Record, ax: Axes, colour: str, nudge: float) -> bool:
+    """Draw them, and say whether any is an upper limit."""
+    shown, limits = record._arrays["power_k"], False
+    edges = [shown[0], *record.summary["bands"]["edges"], shown[-1]]
+    style = {"color": colour, "elinewidth": 1.2, "zorder": 3}
+    for i, centre, base, f in _free_bands(record):
+        k = nudge * centre
         across = np.maximum([[k - edges[i]], [edges[i + 1] - k]], 0)
         low, middle, high, top = (base * 10 ** f[q] for q in ("q16", "median", "q84", "q95"))
-        style = {"color": colour, "elinewidth": 1.2, "zorder": 3}
         if f["limit"] in ("upper", "none"):
-            name = titles.pop("limit", None)
-            ax.errorbar(k, top, 0.55 * top, across, uplims=True, ls="", label=name, **style)
+            ax.errorbar(k, top, 0.55 * top, across, uplims=True, ls="", **style)
+            limits = True
         else:
-            bars = [[middle - low], [high - middle]]
-            ax.errorbar(k, middle, bars, across, "o", ms=4, label=titles.pop("bar", None), **style)
-        if conditional and None not in f["conditional_interval"]:
-            best, ends = (
-                base * 10 ** f["maximum_likelihood"],
-                base * 10.0 ** np.array(f["conditional_interval"]),
-            )
-            name, bars = titles.pop("conditional", None), np.abs(ends - best)[:, None]
-            ax.errorbar(1.06 * k, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2, label=name)
+            ax.errorbar(k, middle, [[middle - low], [high - middle]], across, "o", ms=4, **style)
+    return limits
+
+
+def _conditional_bands(record: Record, ax: Axes) -> None:
+    bounded = [band for band in _free_bands(record) if band[-1]["conditional_sd"] is not None]
+    for _, k, base, f in bounded:
+        best = base * 10 ** f["maximum_likelihood"]
+        bars = np.abs(base * 10.0 ** np.array(f["conditional_interval"]) - best)[:, None]
+        ax.errorbar(_NUDGE * k, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2)
+    if bounded:
+        ax.plot([], [], "s", ms=3, color=ORANGE, label="conditional")
 
 
 def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
@@ -68,18 +92,17 @@ def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
         raise InputError("These contours need a run in which beta and delta_01 are both free.")
     drop = np.maximum(arrays["surface"] - summary["max_log_likelihood"], -1e3)
     levels = np.arange(-5, 0, 0.5)
-    lines = ax.contour(
+    ax.contour(
         arrays["surface_delta_01"], arrays["surface_beta"], drop, levels, colors=BLUE,
         linestyles="solid", linewidths=np.linspace(0.5, 1.5, len(levels)),
     )  # fmt: skip
-    ax.clabel(lines, levels[[2, 6, 9]], fmt=lambda level: f"−{-level:g}", fontsize=8)
     best = (summary["parameters"][name]["maximum_likelihood"] for name in ("delta_01", "beta"))
     ax.plot(*best, "+", color=BLUE, ms=9, label="maximum", clip_on=False)
     ax.plot([], [], color=BLUE, lw=1, label=r"steps of 0.5 in $\ln L$")
     if {"beta", "delta_01"} <= set(truths):
         ax.plot(truths["delta_01"], truths["beta"], "s", color=ORANGE, label="truth")
     ax.set(xlabel=r"$\Delta_{0.1}$", ylabel=r"$\beta$")
-    ax.legend(frameon=False, loc="upper right")
+    ax.legend(loc="upper right", edgecolor="none", framealpha=0.9)
     return figure_of(ax)
 
 
@@ -88,15 +111,10 @@ def traces(record: Record, fig: Figure) -> Figure:
     arrays, entries = record._arrays, record.summary["parameters"]
     columns = 1 + (len(entries) > 4) + (len(entries) > 12)
     rows = -(-len(entries) // columns)
-    if not fig.axes:
-        fig.set_size_inches(3 + 3.4 * columns, 0.9 + 1.25 * rows)
-        width, height = fig.get_size_inches()
-        fig.subplots_adjust(
-            0.9 / width, 0.6 / height, 1 - 0.2 / width, 1 - 0.15 / height, 0.22, 0.12
-        )
-        for i in range(len(entries)):
-            fig.add_subplot(rows, columns, i + 1)
-    for i, (ax, (name, entry)) in enumerate(zip(fig.axes, entries.items(), strict=False)):
+    grid = canvas.panels(fig, rows, columns, (5.2 / columns**0.6, 1.2), gaps=(0.95, 0.12))
+    for ax in grid.flat[len(entries) :]:
+        ax.set_axis_off()
+    for i, (ax, (name, entry)) in enumerate(zip(grid.flat, entries.items(), strict=False)):
         if "trace" in arrays:
             ax.plot(arrays["trace_step"], arrays["trace"][:, :, i], color=BLUE, lw=0.5, alpha=0.4)
             along = "step"
@@ -111,6 +129,8 @@ def traces(record: Record, fig: Figure) -> Figure:
             ax.plot(record.draws[name][:2000], ".", color=BLUE, ms=1)
             along = "draw"
         last = i >= len(entries) - columns
-        ax.set(ylabel=label(name, entry), xlabel=along if last else "")
+        ax.set(ylabel=canvas.label(name, entry), xlabel=along if last else "")
         ax.tick_params(labelbottom=last)
+        ax.set_xmargin(0)
+    fig.align_ylabels()
     return fig

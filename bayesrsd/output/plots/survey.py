@@ -34,6 +34,6 @@ def sky(arrays: Mapping[str, Array], ax: Axes) -> Figure:
     across, up = np.arange(-180, 181, 60), np.array([-90, -45, -20, 0, 20, 45, 90])
     ax.set_xticks(across, [f"{x % 360}°" for x in across])
     ax.set_yticks(np.sin(np.radians(up)), [f"{y}°".replace("-", "−") for y in up])
-    ax.set(xlim=(180, -180), ylim=(-1, 1), aspect=100)
+    ax.set(xlim=(180, -180), ylim=(-1, 1), aspect=120)
     ax.set(xlabel="Galactic longitude", ylabel="Galactic latitude")
     return figure_of(ax)

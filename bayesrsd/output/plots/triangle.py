@@ -2,21 +2,29 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
+from bayesrsd._types import Array
 from bayesrsd.arviz_adapter import import_quietly
 from bayesrsd.errors import InputError, choose
 from bayesrsd.inference.record import Record
-from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE, label, plain, shown_figure
-from bayesrsd.output.tables import with_error
+from bayesrsd.output import tables
+from bayesrsd.output.plots import canvas
+from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE
 
 LEVELS = (0.68, 0.95)
+
+_OPACITIES = (0.6, 0.25)
+_BINS = 28
 
 
 def corner(
@@ -26,74 +34,129 @@ def corner(
     fig: Figure | None,
 ) -> Figure:
     """68% and 95% contours: filled for one record, and lines for each of several."""
-    entries = [r.summary["parameters"] | r.summary["derived"] for r in records.values()]
-    shared = [n for n in entries[0] if all(n in e and e[n]["sd"] > 0 for e in entries)]
+    entries = [tables.entries(record.summary) for record in records.values()]
+    shared = [n for n in entries[0] if all(n in e and tables.varies(e[n]) for e in entries)]
     if names is None:
         names = [n for n in shared if any(n in r.draws for r in records.values())] or shared
+    names = [names] if isinstance(names, str) else names
     names = [choose("parameter to plot", name, shared) for name in names]
     if not names:
-        raise InputError("There is no parameter to plot.")
-    tables = [np.column_stack([(r.draws | r.derived)[n] for n in names]) for r in records.values()]
+        raise InputError("These runs share no parameter that varies, so there is none to plot.")
+    samples = [np.array([(r.derived | r.draws)[n] for n in names]) for r in records.values()]
     marks = [truths.get(name) for name in names]
-    ranges = [_range([t[:, i] for t in tables], mark) for i, mark in enumerate(marks)]
+    ranges = [_range(x, mark) for x, mark in zip(np.hstack(samples), marks, strict=True)]
 
-    fig = shown_figure() if fig is None else fig
-    if not fig.axes:
-        side = max(5.2, 1.0 + 1.55 * len(names))
-        fig.set_size_inches(side, side)
-    alone, handles = len(records) == 1, list[Artist]()
-    for (title, _), table, colour in zip(records.items(), tables, itertools.cycle(COLOURS)):
-        shades = [to_rgba(colour, alpha) for alpha in (0, 0.25, 0.6)]
-        import_quietly("corner").corner(
-            table,
-            fig=fig,
-            range=ranges,
-            bins=28,
-            smooth=1.0,
-            color=colour,
-            levels=LEVELS,
-            labels=[label(name, entries[0][name]) for name in names],
-            label_kwargs={"fontsize": 13},
-            max_n_ticks=4,
-            plot_datapoints=False,
-            plot_density=False,
-            fill_contours=alone,
-            no_fill_contours=True,
-            contourf_kwargs={"colors": shades},
-            contour_kwargs={"linewidths": 1.1},
-            hist_kwargs={"density": True, "linewidth": 1.3},
-            truths=marks if truths else None,
-            truth_color=ORANGE if alone else "black",
-            quiet=True,
-        )
-        handles.append(Line2D([], [], color=colour, label=plain(title)))
-
-    diagonal = fig.axes[:: len(names) + 1]
-    for name, ax in zip(names, diagonal, strict=False):
-        ax.set_ylim(0, 1.1 * max(p.get_path().vertices[:, 1].max() for p in ax.patches))
-        if alone:
-            entry = entries[0][name]
-            title = f"{label(name, entry)} = {with_error(entry['mean'], entry['sd'])}"
-            ax.set_title(title.replace("-", "−"), fontsize=10)
-    if alone:
-        shading = zip(LEVELS, (0.6, 0.25), strict=True) if len(names) > 1 else ()
-        handles = [Patch(color=to_rgba(BLUE, alpha), label=f"{p:.0%}") for p, alpha in shading]
-    if any(mark is not None for mark in marks):
-        handles.append(
-            Line2D([], [], color=ORANGE if alone else "black", marker="s", label="truth")
-        )
-    if handles:
-        heading = None if alone or len(names) == 1 else "68% and 95% contours"
-        size = min(10 + len(names) // 2, 20)
-        fig.legend(handles=handles, title=heading, loc=(0.64, 0.72), frameon=False, fontsize=size)
-    margin = 1 / fig.get_figwidth()
-    fig.subplots_adjust(margin, 0.9 * margin, 1 - 0.25 * margin, 1 - 0.4 * margin)
+    fig = canvas.shown_figure() if fig is None else fig
+    count, alone = len(names), len(records) == 1
+    panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
+    grid = canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
+    for sample, colour in zip(samples, itertools.cycle(COLOURS)):
+        _draw(grid, sample, ranges, colour, filled=alone)
+    labels = [canvas.label(name, entries[0][name]) for name in names]
+    for (row, column), ax in np.ndenumerate(grid):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        _frame(ax, row, column, labels, ranges)
+        _mark(ax, marks[column], marks[row] if column < row else None)
+        if alone and row == column:
+            ax.set_title(_title(entries[0][names[row]]), fontsize=10)
+    _legend(grid, list(records), any(mark is not None for mark in marks))
+    fig.align_labels()
     return fig
 
 
-def _range(samples: list[np.ndarray], truth: float | None) -> tuple[float, float]:
-    ends = np.quantile(np.concatenate(samples), [0.0002, 0.9998])
-    if truth is not None and not ends[0] < truth < ends[1]:
-        pad = 0.05 * np.ptp(ends)
-        return min(ends[0], truth - pad), max(ends[1], truth + pad)
-    return float(ends[0]), float(ends[1])
+def _range(draws: Array, truth: float | None) -> tuple[float, float]:
+    low, high = np.quantile(draws, [0.0002, 0.9998])
+    if truth is not None and not low < truth < high:
+        pad = 0.05 * (high - low)
+        low, high = min(low, truth - pad), max(high, truth + pad)
+    return low, high
+
+
+def _draw(
+    grid: Array, sample: Array, ranges: list[tuple[float, float]], colour: str, filled: bool
+) -> None:
+    for row, y in enumerate(sample):
+        grid[row, row].stairs(*np.histogram(y, _BINS, ranges[row], True), color=colour, lw=1.3)
+        for column, x in enumerate(sample[:row]):
+            import_quietly("corner").hist2d(
+                x,
+                y,
+                ax=grid[row, column],
+                range=[ranges[column], ranges[row]],
+                bins=_BINS,
+                smooth=1.0,
+                levels=LEVELS,
+                color=colour,
+                plot_datapoints=False,
+                plot_density=False,
+                fill_contours=filled,
+                no_fill_contours=True,
+                contourf_kwargs={"colors": [to_rgba(colour, a) for a in (0, *_OPACITIES[::-1])]},
+                contour_kwargs={"linewidths": 1.1},
+                quiet=True,
+            )
+
+
+def _frame(
+    ax: Axes, row: int, column: int, labels: list[str], ranges: list[tuple[float, float]]
+) -> None:
+    bottom, left = row == len(labels) - 1, column == 0 and row > 0
+    ax.set_xlim(ranges[column])
+    ax.xaxis.set_major_locator(_Inner(6, steps=[1, 2, 5, 10]))
+    if row == column:
+        ax.set_ymargin(0.08 if len(labels) > 1 else 0.35)  # A lone panel holds the legend too.
+        ax.set_yticks([])
+    else:
+        ax.set_ylim(ranges[row])
+        ax.yaxis.set_major_locator(_Inner(6, steps=[1, 2, 5, 10]))
+    ax.tick_params(labelbottom=bottom, labelleft=left, direction="in", labelsize=9)
+    ax.tick_params("x", labelrotation=45 if len(labels) > 2 else 0)
+    ax.set_xlabel(labels[column] if bottom else "", fontsize=12)
+    ax.set_ylabel(labels[row] if left else "", fontsize=12)
+
+
+class _Inner(MaxNLocator):
+    """Ticks that keep clear of the ends, where their labels would meet the next panel's."""
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        pad = 0.04 * (vmax - vmin)
+        return [x for x in super().tick_values(vmin, vmax) if vmin + pad < x < vmax - pad]
+
+
+def _mark(ax: Axes, x: float | None, y: float | None) -> None:
+    if x is not None:
+        ax.axvline(x, color=ORANGE, lw=1)
+    if y is not None:
+        ax.axhline(y, color=ORANGE, lw=1)
+    if x is not None and y is not None:
+        ax.plot(x, y, "s", color=ORANGE, ms=4)
+
+
+def _title(entry: Mapping[str, Any]) -> str:
+    """The result, or its limit. A name of the user's own may be long, and is left to the axis."""
+    symbol = entry["label"]
+    if limit := tables.limit(entry):
+        return f"${symbol} {limit}$ " + canvas.plain("(95%)")
+    value = tables.with_error(entry["mean"], entry["sd"]).replace("±", r"\pm")
+    return f"${symbol} = {value}$" if symbol else f"${value}$"
+
+
+def _legend(grid: Array, models: list[str], truth: bool) -> None:
+    handles: list[Artist] = []
+    heading = None
+    if len(models) > 1:
+        heading = canvas.plain("68% and 95% contours") if len(grid) > 1 else None
+        for model, colour in zip(models, itertools.cycle(COLOURS)):
+            handles.append(Line2D([], [], color=colour, label=canvas.wrapped(model)))
+    elif len(grid) > 1:
+        for level, opacity in zip(LEVELS, _OPACITIES, strict=True):
+            handles.append(Patch(color=to_rgba(BLUE, opacity), label=canvas.plain(f"{level:.0%}")))
+    if truth:
+        handles.append(Line2D([], [], color=ORANGE, lw=1, marker="s", ms=4, label="truth"))
+    if handles:
+        size = min(9 + len(grid) // 2, 20)
+        grid[0, -1].legend(
+            handles=handles, title=heading, loc="upper right", frameon=False, fontsize=size
+        )
