@@ -52,7 +52,10 @@ def continuous_waves(basis: Basis, k_min: float, breaks: Iterable[float]) -> Wav
     """Gauss–Legendre nodes for (2/π) ∫ k² dk."""
     width = _PHASE / (2 * basis.r_max)
     towards_zero = width / 4.0 ** np.arange(1, 7)
-    edges = panel_edges(k_min, continuous_limits(basis)[1], [*breaks, *towards_zero], width)
+    # Where the data see P best, panels are halved, so that a kink in it costs little.
+    halves = np.arange(width / 2, basis.k_max + width / 2, width / 2)
+    breaks = [*breaks, *towards_zero, *halves]
+    edges = panel_edges(k_min, continuous_limits(basis)[1], breaks, width)
     k, weights = gauss_legendre(edges, ORDER)
     return Waves(k[None], (2 / np.pi * k**2 * weights)[None], edges)
 

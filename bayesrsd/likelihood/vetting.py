@@ -10,11 +10,16 @@ from bayesrsd.likelihood.signal import Values
 from bayesrsd.quadrature import gauss_legendre
 from bayesrsd.spectra.base import Spectrum
 
-_TOLERANCE = 2e-3  # on the error of one panel, as a share of ∫ P dk
+# On the error of one panel, as a share of ∫ P dk. The first panel's must show up a slow
+# divergence; the others' must let a sharp turnover through.
+_FIRST_TOLERANCE, _TOLERANCE = 2e-3, 1e-2
+_LARGEST_JUMP = 0.03  # as a share of P; it would move ln L by about as much
 
 
 def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
     """Check, at each draw, that P is finite, not negative, and resolved by the grid in k."""
+    if spectrum.k_min >= basis.k_max:
+        raise InputError(f"{spectrum!r} is zero up to k_max = {basis.k_max:g}. Lower its k_min.")
     waves = continuous_waves(basis, spectrum.k_min, spectrum.breaks)
     k, weights = gauss_legendre(waves.edges, ORDER)
     power = _evaluate(spectrum, k, values)
@@ -34,13 +39,27 @@ def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
     if not np.allclose(_evaluate(spectrum, k[3::7], values), power[:, 3::7], rtol=1e-6):
         raise refuse(0, "P at one k depends on the other k passed. Normalise on a grid of its own.")
 
+    probes = np.geomspace(max(spectrum.k_min, 0.1 / basis.r_max), 2 * basis.k_max, 600)
+    with np.errstate(invalid="ignore"):
+        jumps = _jumps(_evaluate(spectrum, probes, values)) > _LARGEST_JUMP
+    for named in spectrum.breaks:
+        jumps[:, (probes[:-1] <= named) & (named <= probes[1:])] = False
+    if jumps.any():
+        draw, step = np.argwhere(jumps)[0]
+        raise refuse(
+            draw,
+            f"the answer would depend on the grid, because P jumps near k = {probes[step]:.2g}. "
+            "Name its `breaks`, or smooth it.",
+        )
+
     # A finer grid, in ln k, that follows the first panel down by twelve decades.
     edges = np.log(np.maximum(waves.edges, 1e-12 * waves.edges[1]))
     log_k, fine_weights = gauss_legendre(edges, 2 * ORDER + 1)
     fine = _evaluate(spectrum, np.exp(log_k), values) * np.exp(log_k) * fine_weights
     fine, coarse = (x.reshape(len(x), len(edges) - 1, -1).sum(2) for x in (fine, power * weights))
     error = np.abs(fine - coarse) / np.maximum(coarse.sum(axis=1, keepdims=True), 1e-300)
-    if not (error <= _TOLERANCE).all():
+    error /= np.where(np.arange(len(edges) - 1) == 0, _FIRST_TOLERANCE, _TOLERANCE)
+    if not (error <= 1).all():
         draw, panel = np.unravel_index(np.argmax(error), error.shape)
         if panel == 0:
             problem = "∫ P dk, the bulk flow, does not converge as k → 0. Give a cut-off, k_min."
@@ -56,6 +75,20 @@ def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
             f"the answer would depend on the grid, because P still climbs steeply at its end, "
             f"k = {k[-1]:.2g}. Make P level off or fall at high k.",
         )
+
+
+def _jumps(power: Array) -> Array:
+    """How far each step in P lies outside the range of its two neighbours, as a share of P.
+
+    That is near zero where P is smooth, and at a kink too. The first and last steps count as zero.
+    """
+    steps = np.diff(power)
+    beside = np.pad(steps, ((0, 0), (1, 1)), mode="edge")
+    before, after = beside[:, :-2], beside[:, 2:]
+    excess = steps - np.clip(steps, np.minimum(before, after), np.maximum(before, after))
+    # Where P is a millionth of its usual size, nothing that it does can be seen.
+    floor = 1e-6 * np.median(power, axis=1, keepdims=True) + 1e-300
+    return np.abs(excess) / (np.maximum(power[:, :-1], power[:, 1:]) + floor)
 
 
 def _evaluate(spectrum: Spectrum, k: Array, values: Values) -> Array:
