@@ -1,6 +1,6 @@
 """Band powers on top of a fixed spectrum."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.spectra.analytic import CDM, FIDUCIAL
 from bayesrsd.spectra.base import Parameter, Spectrum, complete
+from bayesrsd.spectra.custom import Function
 
 
 class Bands(Spectrum):
@@ -20,18 +21,28 @@ class Bands(Spectrum):
         The inner edges in h/Mpc. n of them make n + 1 bands, the first from 0 and the last to
         infinity. By default they run from 4/r_max to k_max, in steps of about 1.6 in k.
     base
-        The model for P₀; CDM by default.
+        The model for P₀, or a function; CDM by default.
     **values
-        The parameters of ``base``. Where it has them, Δ²_0.1 = 0.18 and Γ = 0.2 by default.
+        The parameters of ``base``. Unless it has defaults of its own, Δ²_0.1 = 0.18, and CDM's
+        Γ = 0.2.
     """
 
     kind = "bands"
 
     def __init__(
-        self, edges: Sequence[float] | None = None, base: Spectrum | None = None, **values: float
+        self,
+        edges: Sequence[float] | None = None,
+        base: Spectrum | Callable[..., Any] | None = None,
+        **values: float,
     ) -> None:
-        self.base = CDM() if base is None else base
-        usual = {name: v for name, v in FIDUCIAL.items() if name in self.base.parameters}
+        base = CDM() if base is None else base
+        if isinstance(base, type) or not callable(base):
+            raise InputError(f"The base {base!r} is not a spectrum. Pass one such as br.CDM().")
+        self.base = base if isinstance(base, Spectrum) else Function(base)
+        # Another model's `gamma` need not be Γ.
+        shared = FIDUCIAL if isinstance(base, CDM) else ("delta_01",)
+        needed = [name for name, p in self.base.parameters.items() if p.default is None]
+        usual = {name: FIDUCIAL[name] for name in needed if name in shared}
         self.values = complete(self.base.parameters, usual | values)
         self.edges = () if edges is None else _checked(edges)
         self.breaks = (*self.edges, *self.base.breaks)
@@ -67,7 +78,10 @@ class Bands(Spectrum):
 
 
 def _checked(edges: Sequence[float]) -> tuple[float, ...]:
-    k = np.asarray(edges, dtype=float)
+    try:
+        k = np.asarray(edges, dtype=float)
+    except (TypeError, ValueError):
+        k = np.empty(0)
     if k.ndim != 1 or not k.size or not np.isfinite(k).all() or (np.diff(k, prepend=0) <= 0).any():
         raise InputError(
             f"Band edges must be positive, finite and increasing; got {edges}. Give the inner "

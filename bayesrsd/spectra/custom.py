@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,8 @@ class Tabulated(Spectrum):
                 "A table in 1/Mpc needs h, such as 0.6736, and a table in h/Mpc takes none; "
                 f"got units = {units!r} and h = {h}."
             )
-        self.name = "arrays" if isinstance(source, tuple) else Path(source).name
         self._table = LogLog.read(source, "k", "P", sha256=sha256)
+        self.name = "arrays" if isinstance(source, tuple) else Path(source).name
         self._h = h or 1.0
         low, high = (k / self._h for k in self._table.span)
         if not low <= PIVOT <= high:
@@ -89,6 +90,9 @@ class Function(Spectrum):
         k_min: float = 0.0,
         breaks: Sequence[float] = (),
     ) -> None:
+        if not 0 <= k_min < np.inf:
+            raise InputError(f"A function's k_min must be finite and not negative; got {k_min}.")
+        parameters = [parameters] if isinstance(parameters, str) else parameters
         self.function, self.k_min, self.breaks = function, float(k_min), tuple(breaks)
         self.name = getattr(function, "__name__", type(function).__name__)
         arguments = list(inspect.signature(function).parameters.values())[1:]
@@ -98,7 +102,7 @@ class Function(Spectrum):
                 f"The signature of {self.name} does not name its parameters. Name them there, "
                 f"or pass br.Function({self.name}, parameters=[...])."
             )
-        defaults = {a.name: a.default for a in named if isinstance(a.default, int | float)}
+        defaults = {a.name: float(a.default) for a in named if isinstance(a.default, Real)}
         required = [a.name for a in named if a.default is a.empty]
         self.parameters = {
             name: Parameter("", default=defaults.get(name))
@@ -110,7 +114,9 @@ class Function(Spectrum):
         power = np.zeros((max(map(len, values.values()), default=1), len(k)))
         for i, row in enumerate(power):
             point = {name: float(values[name][i, 0]) for name in self.parameters}
-            row[inside] = self.function(k[inside], **point)
+            # The function supplies its own defaults, which may be integers or flags.
+            given = {n: value for n, value in point.items() if value != self.parameters[n].default}
+            row[inside] = self.function(k[inside], **given)
         return power
 
     def describe(self) -> dict[str, Any]:
