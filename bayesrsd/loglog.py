@@ -1,6 +1,7 @@
 """Positive functions given as tables: P(k) and n̄(r)."""
 
 import logging
+import os
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,12 @@ class LogLog:
         cls, source: PathArg | tuple[Any, Any], x_name: str, y_name: str, sha256: str | None = None
     ) -> "LogLog":
         """From a pair of arrays, or the first two columns of a file."""
+        pair = isinstance(source, tuple) and len(source) == 2
+        if not (pair or isinstance(source, str | os.PathLike)):
+            raise InputError(
+                f"A table of {y_name} is a file, or a pair of arrays written ({x_name}, {y_name}); "
+                f"got a {type(source).__name__}."
+            )
         if isinstance(source, tuple):
             where, (x, y) = f"The table of {y_name}", (np.asarray(c, dtype=float) for c in source)
         else:

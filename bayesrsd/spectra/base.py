@@ -103,8 +103,12 @@ def check_names(parameters: Mapping[str, Parameter], given: Mapping[str, Any]) -
 def complete(parameters: Mapping[str, Parameter], values: Mapping[str, Any]) -> dict[str, float]:
     """Checked values of all the parameters, with defaults for those omitted."""
     check_names(parameters, values)
-    full = {name: float(values.get(name, p.default)) for name, p in parameters.items()}
+    full = {}
     for name, p in parameters.items():
+        try:
+            full[name] = float(values.get(name, p.default))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be one number; got {values[name]!r}.") from None
         if not (np.isfinite(full[name]) and p.low <= full[name] <= p.high):
             raise InputError(
                 f"{name} = {full[name]:g} is outside what the model can take; "

@@ -17,7 +17,10 @@ class Bias:
     b: Sequence[float] = (1.0,)
 
     def __post_init__(self) -> None:
-        r, b = np.asarray(self.r, dtype=float), np.asarray(self.b, dtype=float)
+        try:
+            r, b = np.asarray(self.r, dtype=float), np.asarray(self.b, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("bias.r and bias.b must be lists of numbers.") from None
         if r.ndim != 1 or not r.size or r.shape != b.shape:
             raise InputError(
                 f"bias.r has {r.size} values and bias.b {b.size}; give one b for each r."

@@ -32,7 +32,10 @@ def frame_velocity(frame: RestFrame) -> Array:
         speed, *apex = _MOTIONS[choose("redshift frame", frame, _MOTIONS)]
         lon, lat = np.radians(apex)
         return speed * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    velocity = np.asarray(frame, dtype=float)
+    try:
+        velocity = np.asarray(frame, dtype=float)
+    except (TypeError, ValueError):
+        velocity = np.empty(0)
     if velocity.shape != (3,) or not np.isfinite(velocity).all():
         raise InputError(
             f"A redshift frame is one of {', '.join(_MOTIONS)}, or three Galactic velocity "
