@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+from bayesrsd.harmonics.basis import Basis
+from bayesrsd.harmonics.radial import RadialModes, continuous_waves, discrete_waves
+from bayesrsd.survey.bias import Bias
+
+BASIS = Basis.build(100, 0.06)
+
+
+def uniform(r_min=0, discrete=False):
+    """Unit density and no weights, so that the test functions are the modes themselves."""
+    return RadialModes(BASIS, np.ones_like, np.zeros(len(BASIS.k)), r_min, discrete)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.3, 2.4])
+def test_scatter_in_radius_adds_its_variance_to_the_counts(sigma):
+    """s² convolved with a Gaussian is s² + σ²."""
+    _, weights = uniform(r_min=30).counts(sigma)
+    assert weights.sum() == pytest.approx((100**3 - 30**3) / 3 + 70 * sigma**2, rel=1e-7)
+
+
+@pytest.mark.parametrize("sigma", [0, 2.4])
+def test_the_slope_holds_both_edges(sigma):
+    """By parts, ∫ r² ḡ′ = −2 ∫ r ḡ."""
+    r, g, slope = uniform(r_min=30).smoothed(sigma)
+    assert slope.sum(axis=0) == pytest.approx(-2 / r @ g, rel=1e-5)
+
+
+def test_a_discrete_mode_responds_to_its_own_wave_alone():
+    density, _ = uniform(discrete=True).transfer(discrete_waves(BASIS), 0, Bias())
+    for ell, a, _ in BASIS.blocks:
+        assert np.allclose(density[ell, a], np.eye(a.stop - a.start, 20), atol=1e-5)
+
+
+def test_the_continuous_waves_are_complete():
+    """Parseval's theorem, for functions smooth enough to have no power beyond the grid."""
+    modes = uniform()
+    density, _ = modes.transfer(continuous_waves(BASIS, 0, ()), 4, Bias())
+    _, g, _ = modes.smoothed(4)
+    volumes = modes._nodes(4)[1]
+    found = [(density[ell, a] ** 2).sum() for a, ell in enumerate(BASIS.ell)]
+    assert found == pytest.approx(1 / volumes @ g**2, rel=1e-5)

@@ -1,0 +1,87 @@
+"""A few fixed matrices must stand in for those built from scratch."""
+
+import numpy as np
+import pytest
+
+import bayesrsd as br
+from bayesrsd.likelihood import exact
+from bayesrsd.runtime import lapack
+from tests.helpers import small_likelihood
+
+
+@pytest.fixture(scope="module")
+def base():
+    return small_likelihood()
+
+
+def draw(likelihood, ranges, count, seed):
+    rng = np.random.default_rng(seed)
+    fixed = {name: np.full((count, 1), p.default) for name, p in likelihood._parameters.items()}
+    ranges = {"beta": (0, 2)} | ranges
+    return fixed | {name: rng.uniform(*ends, (count, 1)) for name, ends in ranges.items()}
+
+
+def full(packed):
+    lower = lapack.unpack(packed)
+    return lower + np.tril(lower, -1).T
+
+
+def errors(likelihood, ranges):
+    """The error of an expansion at draws that it has not seen, and the number of its matrices.
+
+    The error is the r.m.s. in ln L over data drawn from the model: √(tr (C⁻¹ΔC)² / 2).
+    """
+    expansion = likelihood._expand(likelihood.spectrum, draw(likelihood, ranges, 200, seed=0))
+    values, signal, scatter = draw(likelihood, ranges, 8, seed=1), likelihood._signal, []
+    approximations = exact.covariances(expansion, values, trust=True)
+    for i, power in enumerate(likelihood.spectrum.power(signal.k, values)):
+        built = full(signal.matrix(power, values["beta"][i, 0], values["sigma_v"][i, 0]))
+        covariance = built + np.eye(len(built))
+        relative = np.linalg.solve(covariance, full(approximations[i]) - covariance)
+        scatter.append(np.sqrt(np.sum(relative * relative.T) / 2))
+    return np.array(scatter), len(expansion.terms)
+
+
+AMPLITUDE = {"delta_01": (0.2, 1.2)}
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "ranges", "terms"),
+    [
+        (br.CDM(), AMPLITUDE | {"gamma": (0.2, 0.2)}, 3),
+        (br.Bands([0.04, 0.1]), dict.fromkeys(("f_1", "f_2", "f_3"), (-2, 1.5)), 9),
+    ],
+    ids=["fixed shape", "bands"],
+)
+def test_a_linear_model_is_exact(base, spectrum, ranges, terms):
+    error, count = errors(base.with_spectrum(spectrum), ranges)
+    assert count == terms
+    assert error.max() < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "ranges"),
+    [
+        (br.CDM(), {"gamma": (0.05, 0.8)}),
+        (br.PowerLaw(), {"slope": (-3, 0)}),
+        (br.BrokenPowerLaw(), {"k_turn": (0.005, 0.1), "slope": (-3, -0.5)}),
+        pytest.param(br.CDM(), {"gamma": (0.2, 0.2), "sigma_v": (0, 1000)}, marks=pytest.mark.slow),
+    ],
+    ids=["gamma", "power law", "broken power law", "sigma_v"],
+)
+def test_a_free_shape_is_close(base, spectrum, ranges):
+    """The expansion aims at 0.02 in ln L, by a rough estimate, over nearly all of the prior."""
+    error, _ = errors(base.with_spectrum(spectrum), AMPLITUDE | ranges)
+    assert np.median(error) < 0.02
+    assert error.max() < 3 * 0.02
+
+
+def test_a_call_stays_exact_after_an_approximate_expansion(base):
+    point = {"beta": 0.6, "delta_01": 0.4, "gamma": 0.33}
+    likelihood = base.with_spectrum(br.CDM())
+    expected = likelihood(**point)
+    values = draw(likelihood, AMPLITUDE | {"gamma": (0.05, 0.8)}, 100, seed=0)
+    expansion, data = likelihood._expand(likelihood.spectrum, values), likelihood._data[None]
+    solved = exact.solve(expansion, likelihood._columns(point), data)
+    assert solved.log_likelihood(data).item() == pytest.approx(expected, abs=1e-8)
+    assert likelihood(**point) == pytest.approx(expected, abs=1e-8)
