@@ -1,0 +1,125 @@
+import json
+import logging
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import bayesrsd as br
+from bayesrsd.cli import main
+from tests.helpers import ROOT, write_config
+
+STORED = ROOT / "tests" / "fixtures" / "format-1"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, for its exit status, stdout and stderr."""
+    logger = logging.getLogger("bayesrsd")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(logger, "handlers", [])
+        monkeypatch.setattr(sys, "argv", ["bayesrsd", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    yield run
+    logger.setLevel(logging.NOTSET)
+
+
+def test_run_writes_the_table_to_stdout_and_never_overwrites_unasked(command, tmp_path):
+    config = write_config(tmp_path / "small.toml", sampler={"effective_samples": 200})
+    arguments = ("run", config, "--sampler", "grid", "--seed", 5, "--truth", "beta=0.594")
+    status, out, err = command(*arguments)
+    post = br.load(tmp_path / "chains" / "small")
+    assert (status, out) == (0, f"{post}\n")
+    assert "report.html" in err and "GB" in err
+    assert [post.summary[k] for k in ("sampler", "seed", "truth")] == ["grid", 5, {"beta": 0.594}]
+
+    status, _, err = command(*arguments)
+    assert status == 2 and "--overwrite" in err
+    assert command(*arguments, "--resume")[:2] == (0, out)
+
+
+def test_a_run_that_has_not_converged_is_kept_and_exits_with_1(command, tmp_path):
+    config = write_config(tmp_path / "a.toml", sampler={"name": "emcee", "max_calls": 1000})
+    status, out, _ = command("run", config, "--out", "short")
+    assert status == 1 and "NOT CONVERGED" in out
+    assert not br.load(tmp_path / "short").converged
+    status, _, err = command("compare", "short", STORED)
+    assert status == 2 and "short has no evidence, because emcee gives none" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "absent.toml"], "absent.toml"),
+        (["run", "broken.toml"], "broken.toml is not valid TOML"),
+        (["run", "a.toml", "--truth", "beta"], "NAME=NUMBER"),
+        (["run", "a.toml", "--truth", "betta=1"], "Did you mean 'beta'"),
+        (["compare", "here", "there"], "here is not a finished run"),
+        (["init", "a.toml"], "a.toml already exists"),
+    ],
+)
+def test_bad_input_exits_with_2(command, tmp_path, arguments, message):
+    write_config(tmp_path / "a.toml")
+    (tmp_path / "broken.toml").write_text("[analysis\n")
+    status, out, err = command(*arguments)
+    assert (status, out) == (2, "") and message in err
+    assert not (tmp_path / "chains").exists()
+
+
+def test_init_writes_a_config_that_asks_for_the_catalogue(command, tmp_path):
+    assert command("init")[0] == 0
+    status, _, err = command("run", "analysis.toml")
+    assert status == 2 and "[catalogue] path: there is no file galaxies.csv" in err
+
+
+def test_compare_prints_json_best_first(command, tmp_path):
+    summary = shutil.copytree(STORED, tmp_path / "worse") / "summary.json"
+    content = json.loads(summary.read_text())
+    content["log_evidence"]["value"] -= 2
+    summary.write_text(json.dumps(content))
+    status, out, _ = command("compare", "worse/", STORED, "--json")
+    best, worse = json.loads(out)
+    assert (status, best["name"], worse["name"]) == (0, "format-1", "worse")
+    expected = {"log_evidence": -318.7, "log_bayes_factor": -2, "error": 0, "probability": 0.119}
+    assert {key: worse[key] for key in expected} == pytest.approx(expected, abs=0.001)
+    assert "weakly prefer format-1 to worse" in command("compare", "worse", STORED)[1]
+
+
+@pytest.mark.parametrize(
+    ("tables", "status", "message"),
+    [
+        (None, 0, ""),
+        ({"analysis": {"kmax": 0.1}}, 2, "a.toml: [analysis]: unknown key 'kmax'. Did you mean"),
+        ({"priors": {"beta": {"unifrom": [0, 1]}}}, 2, "a.toml: [priors] The prior on beta"),
+    ],
+    ids=["help", "key", "prior"],
+)
+def test_help_and_config_errors_import_nothing_slow(tmp_path, tables, status, message):
+    arguments = ["run", write_config(tmp_path / "a.toml", **tables)] if tables else ["--help"]
+    python = [sys.executable, "-X", "importtime", "-m", "bayesrsd"]
+    done = subprocess.run(python + arguments, capture_output=True, encoding="utf-8")
+    assert done.returncode == status and message in done.stderr and "Traceback" not in done.stderr
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "click" in imported and not imported & {"astropy", "healpy", "matplotlib"}
+
+
+@pytest.mark.slow
+def test_the_demo_finds_the_truth_and_ends_with_the_evidence(tmp_path):
+    demo = [sys.executable, "-m", "bayesrsd", "demo"]
+    done = subprocess.run(demo, cwd=tmp_path, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert done.stdout.count("truth") == 2 and "prefer cdm to bands" in done.stdout
+    for name in ("cdm", "bands"):
+        summary = br.load(tmp_path / "chains" / "demo" / name).summary
+        for parameter, truth in summary["truth"].items():
+            found = summary["parameters"][parameter]
+            assert abs(found["mean"] - truth) < 2 * found["sd"]
+    assert (tmp_path / "chains" / "demo" / "comparison" / "report.html").is_file()

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import bayesrsd as br
+from tests.helpers import ROOT, small_likelihood, write_config
+
+
+@pytest.fixture
+def post():
+    return br.load(ROOT / "tests" / "fixtures" / "format-1")
+
+
+def test_the_table_sets_marginal_beside_conditional_errors(post):
+    lines = [" ".join(line.split()) for line in str(post).splitlines()]
+    assert lines[0] == "parameter mean ± sd 68% marginal max. L conditional sd truth"
+    assert lines[2] == "beta 0.48 ± 0.39 [0.12, 0.86] 0.11 - 0.59 upper limit only: < 1.28 (95%)"
+    assert lines[3] == "delta_01 0.440 ± 0.056 [0.383, 0.495] 0.482 0.037 0.420"
+    assert lines[4] == "sigma_8 0.687 ± 0.087 [0.597, 0.773] derived"
+    assert "ln Z = -316.70 ± 0.01." in lines
+    assert "<td>0.440 ± 0.056</td>" in post._repr_html_()
+
+
+def test_a_run_that_has_not_converged_says_so(post):
+    post.summary |= {"converged": False, "warnings": ["Too few <steps>."]}
+    assert not post.converged
+    assert "grid has NOT CONVERGED" in str(post) and "Warning: Too few <steps>." in str(post)
+    assert post._repr_html_().startswith("<p><b>Warning:</b> Too few &lt;steps&gt;.")
+
+
+def test_the_latex_table(post):
+    lines = post.to_latex().splitlines()
+    assert (lines[0], lines[-1]) == (r"\begin{tabular}{lcc}", r"\end{tabular}")
+    assert lines[4] == r"$\beta$ & $< 1.28$ (95\%) & -- \\"
+    low, median, high = np.quantile(post.draws["delta_01"], [0.16, 0.5, 0.84])
+    value = f"{median:.3f}^{{+{high - median:.3f}}}_{{-{median - low:.3f}}}"
+    assert lines[5] == rf"$\Delta_{{0.1}}$ & ${value}$ & $0.037$ \\"
+    assert r"$\ln Z$ & $-316.70 \pm 0.01$ & -- \\" in lines
+
+
+def test_the_saved_config_gives_the_same_run_again(tmp_path):
+    analysis = {"bias": {"r": [0, 120], "b": [0.9, 1.1]}, "weight_power": 5000}
+    config = write_config(tmp_path / "a.toml", analysis=analysis, mask={"galactic_cut": 15})
+    like = br.load_config(config).likelihood.with_spectrum(br.Bands([0.05], gamma=0.3))
+    priors = {"beta": br.TruncatedNormal(0.5, 0.3, 0, 2), "f_1": 0, "f_2": br.Normal(0, 0.5)}
+    first = br.sample(like, priors, effective_samples=100, out=tmp_path / "run")
+
+    setup = br.load_config(tmp_path / "run" / "config.toml")
+    again = br.sample(setup.likelihood, setup.priors, **setup.sampling)
+    assert again.summary["seed"] == first.summary["seed"]
+    np.testing.assert_allclose(again.draws["f_2"], first.draws["f_2"], atol=1e-6)
+    assert first._config["versions"]["bayesrsd"] == br.__version__
+
+
+def test_a_taken_folder_is_refused_before_any_work(tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    like = small_likelihood()
+    with pytest.raises(br.InputError, match="already exists"):
+        br.sample(like, out=tmp_path)
+    assert "_space" not in vars(like)
