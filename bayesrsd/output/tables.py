@@ -176,8 +176,8 @@ def results_latex(summary: Mapping[str, Any]) -> str:
         else:
             above, below = (rounded(abs(p[q] - p["median"]), sd) for q in ("q84", "q16"))
             value = f"${rounded(p['median'], sd)}^{{+{above}}}_{{-{below}}}$"
-        error = f"${rounded(conditional, conditional)}$" if conditional else "--"
-        rows.append([f"${tex_label(name, p)}$", value, error])
+        held = f"${rounded(conditional, conditional)}$" if conditional else "--"
+        rows.append([f"${tex_label(name, p)}$", value, held])
     if evidence := summary["log_evidence"]:
         error = max(evidence["error"], 0.01)
         rows.append([r"$\ln Z$", rf"${evidence['value']:.2f} \pm {error:.2f}$", "--"])

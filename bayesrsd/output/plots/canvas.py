@@ -73,7 +73,8 @@ def panels(
 def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) -> None:
     """Draw on new axes, or on a whole new figure, and write a PNG. No window is involved."""
     # Laying out many panels automatically takes longer than drawing them.
-    figure = Figure(figsize=SIZE, layout="none" if whole_figure else "constrained")
+    layout: Any = "none" if whole_figure else "constrained"
+    figure = Figure(figsize=SIZE, layout=layout)
     FigureCanvasAgg(figure)
     draw(figure if whole_figure else figure.add_subplot())
     figure.savefig(path, dpi=min(150, 3000 / figure.get_figwidth()))

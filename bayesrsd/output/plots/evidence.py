@@ -18,9 +18,9 @@ def bayes_factors(
     factors = [row["log_bayes_factor"] for row in rows]
     errors = [row["log_bayes_factor_error"] for row in rows]
     ax.errorbar(factors, range(len(rows)), xerr=errors, fmt="o", color=BLUE, capsize=3)
+    place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "ha": "right", "va": "top"}
     for threshold, adverb in scale:
         ax.axvline(-threshold, color=GREY, ls=":", lw=1)
-        place = {"transform": ax.get_xaxis_transform(), "ha": "right", "va": "top"}
         ax.text(-threshold, 0.98, adverb.removesuffix("ly"), color=GREY, rotation=90, **place)
     if min(factors) < -_LINEAR_UP_TO:
         ax.set_xscale("symlog", linthresh=5)

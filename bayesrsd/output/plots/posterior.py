@@ -34,12 +34,12 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
             title = "median" if alone else canvas.wrapped(name)
             ax.plot(k, quantiles[2], color=colour, lw=1.2, label=title)
             for i, share in ((1, "68%"), (0, "95%")):
-                shade = {"color": colour, "alpha": 0.15 + 0.15 * i, "lw": 0}
+                shade: dict[str, Any] = {"color": colour, "alpha": 0.15 + 0.15 * i, "lw": 0}
                 title = plain(share) if alone else ""
                 ax.fill_between(k, *quantiles[[i, -1 - i]], label=title, **shade)
     if limits:
-        arrow = {"marker": r"$\downarrow$", "ms": 9, "mew": 0.3, "color": BLUE if alone else GREY}
-        ax.plot([], [], " ", label=plain("95% upper limit"), **arrow)
+        colour, title = BLUE if alone else GREY, plain("95% upper limit")
+        ax.plot([], [], " ", marker=r"$\downarrow$", ms=9, mew=0.3, color=colour, label=title)
     k_max = record.summary["fingerprint"]["k_max"]
     ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
     ax.set(xscale="log", yscale="log", xlim=(k[0], k[-1]))
@@ -62,7 +62,7 @@ def _marginal_bands(record: Record, ax: Axes, colour: str, nudge: float) -> bool
     """Draw them, and say whether any is an upper limit."""
     shown, limits = record._arrays["power_k"], False
     edges = [shown[0], *record.summary["bands"]["edges"], shown[-1]]
-    style = {"color": colour, "elinewidth": 1.2, "zorder": 3}
+    style: dict[str, Any] = {"color": colour, "elinewidth": 1.2, "zorder": 3}
     for i, centre, base, f in _free_bands(record):
         k = nudge * centre
         across = np.maximum([[k - edges[i]], [edges[i + 1] - k]], 0)
