@@ -121,13 +121,10 @@ def pool(like, method):
         yield pool
 
 
-HANGS = pytest.mark.xfail(strict=True, reason="healpy's OpenMP threads do not survive a fork")
-
-
 @slow
 @pytest.mark.parametrize(
     ("method", "fast"),
-    [pytest.param("fork", False, marks=HANGS), ("fork", True), ("spawn", False), ("spawn", True)],
+    [("fork", False), ("fork", True), ("spawn", False), ("spawn", True)],
 )
 def test_a_pool_changes_neither_emcee_nor_dynesty(like, pool, method, fast):
     import dynesty
@@ -152,7 +149,6 @@ def test_a_pool_changes_neither_emcee_nor_dynesty(like, pool, method, fast):
 
 
 @slow
-@pytest.mark.xfail(strict=True, reason="dynesty chases spikes of L × prior / guide in the tails")
 def test_dynesty_finishes_on_weakly_constrained_bands(like):
     bands = like.with_spectrum(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
     options = {"seed": 1, "effective_samples": 500, "max_calls": 25_000}

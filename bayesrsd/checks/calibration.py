@@ -96,7 +96,7 @@ class Calibration:
         header = ["parameter", "truth", "stacked", "scatter", "mean sd", "in 68%", "in 95%"]
         header += ["in cond. 68%", "in cond. 95%", "uniform p"]
         note = (
-            f"{self.summary['n_mocks']} mocks. The stacked estimate multiplies all the likelihoods. "
+            f"{self.summary['n_mocks']} mocks. The stacked estimate multiplies the likelihoods. "
             "Coverage is of the marginal intervals, then of the conditional ones, with its "
             "binomial error."
         )
@@ -125,7 +125,8 @@ def calibrate(
         Mocks, each in place of the survey's catalogue: `Catalogue` objects, the tables or files
         that `mock` makes, or other files if the likelihood came from a config.
     truth
-        True values by name; ``f`` stands for every band. Those that `mock` recorded are the default.
+        True values by name; ``f`` stands for every band. Those that `mock` recorded are
+        the default.
     draws
         In place of catalogues, draw this many sets of parameters from the priors, but for those in
         ``truth``, and a data vector from the model for each.

@@ -42,7 +42,12 @@ class Consistency:
         return [name for name, t in self.summary["tests"].items() if t["status"] == "flagged"]
 
     def __repr__(self) -> str:
-        return str(self._table([f"Warning: {message}" for message in self.summary["warnings"]]))
+        # The findings are too long for a column of plain text, so they go below.
+        table = self._table([f"Warning: {message}" for message in self.summary["warnings"]])
+        findings = [f"{name}: {text}" for name, *_, text in table.rows]
+        return str(
+            Table(table.header[:-1], [r[:-1] for r in table.rows], [*findings, *table.notes])
+        )
 
     def _repr_html_(self) -> str:
         return self._table(self.summary["warnings"]).html()

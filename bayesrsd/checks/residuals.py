@@ -15,9 +15,11 @@ from bayesrsd.checks.verdicts import Verdict, not_run, panel, two_sided, verdict
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.statistics import goodness_of_fit
 from bayesrsd.quadrature import gauss_legendre
+from bayesrsd.survey.sanity import inspect_sky
 
 _K_BINS = 6
 _SHELLS = 5
+_SKY_NSIDE = 8
 _MISFIT = "The mask, the selection function or the model of P(k) is wrong."
 
 
@@ -67,8 +69,9 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     ((total, mean, variance),) = outcome["first"]
     angular = verdict(
         _upper_tail(total, mean, variance),
-        f"The n = 1 modes have {total / mean:.2f} ± {variance**0.5 / mean:.2f} times the expected variance.",
-        "Flux errors or extinction that vary across the sky do this: check the photometry and the mask.",
+        f"The n = 1 modes have {total / mean:.2f} ± {variance**0.5 / mean:.2f} times the "
+        "expected variance.",
+        "Errors in flux that vary across the sky do this: check the photometry and the mask.",
         [_ratios(ell, outcome["first_by_ell"], r"$\ell$", "variance / expected, $n = 1$")],
     )
     fit = goodness_of_fit(
@@ -96,6 +99,7 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
         "fit_by_k": _by_group(k, outcome["by_k"], "k ≈ {:.2g}", r"$k$ [$h$/Mpc]"),
         "gaussianity": _gaussianity(outcome["modes"]),
         "selection": _selection(base),
+        "mask_coverage": _coverage(base),
     }
 
 
@@ -163,7 +167,28 @@ def _selection(base: Baseline) -> Verdict:
     centres, ratio = (edges[1:] + edges[:-1]) / 2, np.exp(departure)
     error = np.sqrt(covariance.diagonal())
     i = int(np.argmin(two_sided(departure / error)))
-    text = f"Near {centres[i]:.0f} Mpc/h there are {ratio[i]:.2f} ± {error[i]:.2f} times the expected galaxies."
+    text = (
+        f"Near {centres[i]:.0f} Mpc/h there are {ratio[i]:.2f} ± {error[i]:.2f} times the "
+        "expected galaxies."
+    )
     plot = panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected")
     advice = 'The selection function does not describe this catalogue: try kind = "fit".'
     return verdict(stats.chi2.sf(chi_squared, _SHELLS), text, advice, [plot])
+
+
+def _coverage(base: Baseline) -> Verdict:
+    """Is any open sky empty? Voids have no simple statistics, so this verdict has no p."""
+    sample = base.likelihood._sample
+    findings = inspect_sky(sample.survey.catalogue, sample.survey.mask)
+    sky, pixel = sample.patches(_SKY_NSIDE)
+    seen = np.bincount(pixel, minlength=len(sky))
+    density = np.sort((seen / np.maximum(sky, 1e-9))[sky > sky.max() / 2]) * sky.sum() / seen.sum()
+    share = (np.arange(len(density)) + 0.5) / len(density)
+    return {
+        "status": "flagged" if findings else "passed",
+        "p_value": None,
+        "text": " ".join(f.message for f in findings) or "Galaxies fill the sky that is left open.",
+        "panels": [
+            panel(share, density, 0 * share, 1, "open sky, emptiest first", "galaxies / mean")
+        ],
+    }

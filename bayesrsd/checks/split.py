@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import healpy as hp
 import numpy as np
 from scipy.special import stdtr
 
@@ -68,8 +67,8 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     z, scatter, p = _against_random(outcome["linear"][::2] - outcome["linear"][1::2])
     worst, means = int(np.abs(z).argmax()), outcome["mean"]
     text = (
-        f"{names[worst]} is {means[0, worst]:.2f} for the bright half and {means[1, worst]:.2f} for "
-        f"the faint, a difference of {abs(z[worst]):.1f}σ."
+        f"{names[worst]} is {means[0, worst]:.2f} for the bright half and {means[1, worst]:.2f} "
+        f"for the faint, a difference of {abs(z[worst]):.1f}σ."
     )
     panels = [
         panel(
@@ -92,11 +91,11 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
         f"faint ({abs(z[0]):.1f}σ apart); cell by cell, they differ by {z[1]:+.1f}σ beyond chance."
     )
     both, random = [bright[0], faint[0]], between[1:].mean()
+    splits, differences = ["by flux", "at random"], [between[0], random]
     panels = [
-        panel(halves, both, [scatter[0] / 2**0.5] * 2, np.mean(both), "", "variance in cells", "expected"),
-        panel(["by flux", "at random"], [between[0], random], [0, scatter[1]], random, "split",
-              "variance of the difference"),
-    ]  # fmt: skip
+        panel(halves, both, [scatter[0] / 2**0.5] * 2, np.mean(both), "", "variance in cells"),
+        panel(splits, differences, [scatter[1], 0], random, "split", "difference² / count"),
+    ]
     return {"bright_faint": parameters, "counts_in_cells": verdict(p, text, _ADVICE, panels)}
 
 
@@ -119,14 +118,12 @@ def _upper_half(distances: Array, key: Array, rng: np.random.Generator) -> Array
 
 
 def _cell_statistics(sample: Sample, splits: list[Array]) -> Array:
-    """For each split: the variance of δ in cells, beyond shot noise, in each half and between them."""
-    pixels = 12 * _CELL_NSIDE**2
-    probes = np.transpose(hp.pix2vec(64, np.arange(12 * 64**2), nest=True))
-    sky = sample.survey.mask.at(probes).reshape(pixels, -1).sum(axis=1)
+    """For each split: each half's variance in cells, less shot noise, and their difference's."""
+    sky, pixel = sample.patches(_CELL_NSIDE)
     edges, _, expected = sample.histogram(_CELL_SHELLS)
     mean = np.outer(expected / 2, sky / sky.sum()).ravel()
     shell = np.searchsorted(edges, sample.distances) - 1
-    cell = shell * pixels + hp.vec2pix(_CELL_NSIDE, *sample.directions.T, nest=True)
+    cell = shell * len(sky) + pixel
     total = np.bincount(cell, minlength=len(mean))
     # Weights of least variance, for cells whose δ has a variance near 1.
     weights = (mean > 0) / (1 + mean) ** 2

@@ -155,8 +155,8 @@ def _compare(
     z = np.array([fit["linear"][0] - fits[-1]["linear"][0] for fit in fits[:-1]]) / scatter
     worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
     text = (
-        f"{base.space.names[i]} is {means[worst, i]:.2f} with {names[worst]} and {means[-1, i]:.2f} "
-        f"with {names[-1]}, a difference of {abs(z[worst, i]):.1f}σ."
+        f"{base.space.names[i]} is {means[worst, i]:.2f} with {names[worst]} and "
+        f"{means[-1, i]:.2f} with {names[-1]}, a difference of {abs(z[worst, i]):.1f}σ."
     )
     labels = [f"${base.space.parameters[name].label}$" for name in base.space.names]
     panels = [

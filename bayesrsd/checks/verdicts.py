@@ -11,7 +11,7 @@ Verdict: TypeAlias = dict[str, Any]
 
 
 def verdict(p_values: Any, text: str, advice: str, panels: list[dict[str, Any]]) -> Verdict:
-    """A test made of several comparisons; its p is the least of theirs, allowing for their number."""
+    """A test of several comparisons; its p is the least of theirs, allowing for their number."""
     p = np.ravel(p_values)
     combined = float(-np.expm1(len(p) * np.log1p(-min(p.min(), 1 - 1e-16))))
     flagged = combined < SIGNIFICANCE

@@ -135,6 +135,8 @@ class SelectionTable(Table):
 class Fit(Table):
     kind: Literal["fit"]
     degree: int | None = None
+    weighted: bool | None = None
+    span: list[float] | None = None
 
 
 class Bias(Table):

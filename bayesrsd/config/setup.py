@@ -22,7 +22,6 @@ from bayesrsd.spectra.custom import Tabulated
 
 if TYPE_CHECKING:
     from bayesrsd.likelihood.core import Likelihood
-    from bayesrsd.survey.catalogue import Catalogue
     from bayesrsd.survey.survey import Survey
 
 _SPECTRA: dict[str, Any] = {s.kind: s for s in (CDM, PowerLaw, BrokenPowerLaw, Tabulated, CAMB)}
@@ -56,12 +55,6 @@ class Setup:
     @functools.cached_property
     def likelihood(self) -> "Likelihood":
         return self._likelihood()
-
-    def read_catalogue(self, path: PathArg) -> "Catalogue":
-        """Another file, read with the columns and cuts of the config's catalogue."""
-        from bayesrsd.survey.catalogue import Catalogue
-
-        return Catalogue(path, **self._config.catalogue.arguments("path", "sha256"))
 
     def __repr__(self) -> str:
         return f"<Setup from {self._path}: {self.survey!r}, {self._spectrum!r}, {self.priors!r}>"

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import healpy as hp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bayesrsd._types import Array
 from bayesrsd.harmonics.basis import (
@@ -101,7 +102,8 @@ def _band_limited(mask: Array, band: int, theta: Array, phi: Array) -> Array:
         fine = fine[hp.vec2pix(own, *hp.pix2vec(nside, np.arange(12 * nside**2)))]
     # HEALPix quadrature is inexact even for a constant, so the mean goes round it.
     mean = fine.mean()
-    alm = hp.map2alm(fine - mean, lmax=band, iter=0)
+    with threadpool_limits(1, "openmp"):  # Once OpenMP has threads, a forked worker hangs in it.
+        alm = hp.map2alm(fine - mean, lmax=band, iter=0)
     ell, m = hp.Alm.getlm(band)
     rings = np.zeros((band + 1, len(theta)), dtype=complex)
     np.add.at(rings, m, alm[:, None] * polar_factors(band, theta)[ell * (ell + 1) + m])

@@ -35,17 +35,17 @@ class Trainer:
         self._theta, self._log_det = np.empty((0, len(space))), np.empty(0)
         self._log_l = np.empty((0, count))
         self._solutions: list[Array] = []
-        self._rank = min(10 * len(space) + 10, 128, n)
+        self._rank = min(7 * len(space) + 12, 128, n)
         self._each = max(2, math.ceil((6 * len(space) + 4) / count**0.75))
+        # The errors that are left on the posterior, after learning, are under half of those seen
+        # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
+        self._tolerance = (0.05 + 0.005 * len(space)) * min(count, 2)
         theta = space.draw(6 * len(space) + 8, rng)
         self.learn(theta, evaluator.solve(theta, trust=True))
 
     def train(self) -> bool:
         """Add rounds until fresh points are predicted well, and say whether they were."""
         space = self.evaluator.space
-        # At temperature 2 the errors are about twice those on the posterior, and more so the
-        # more parameters there are.
-        tolerance = 0.05 + 0.005 * len(space)
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
             draws = [explore(s, space, self._each, self._rng, temperature) for s in self.surrogates]
@@ -60,7 +60,7 @@ class Trainer:
             self.learn(theta, solved)
             logger.debug("round %d: error %.3g, rank %d", round_, self.errors.max(), self._rank)
             pooled = np.sqrt((self.errors**2).mean())
-            if pooled < tolerance and self.errors.max() < 3 * tolerance:
+            if pooled < self._tolerance and self.errors.max() < 3 * self._tolerance:
                 return True
         return False
 
@@ -80,19 +80,40 @@ class Trainer:
         space, expansion, n = evaluator.space, evaluator.expansion, evaluator.data.shape[1]
         weights = term_weights(expansion.coefficients, space, self._theta)
         log_determinant = LogDeterminant.fit(expansion, weights, self._log_det)
-        bases = [self._basis(row) for row in range(len(evaluator.data))]
-        self.surrogates = []
-        for log_l, full in zip(
-            self._log_l.T, project(expansion, bases, evaluator.data), strict=True
-        ):
-            near = np.argsort(-log_l)[: max(6, (log_l > log_l.max() - 2 * len(space) - 6).sum())]
-            exact = -2 * log_l[near] - self._log_det[near] - n * np.log(2 * np.pi)
-            chi_squared = full.trimmed(weights[near], exact)
-            self.surrogates.append(
-                Surrogate(space, expansion.coefficients, log_determinant, chi_squared, n)
+        exact = -2 * self._log_l - self._log_det[:, None] - n * np.log(2 * np.pi)
+        rows = range(len(evaluator.data))
+        parts = {row: surrogate.chi_squared for row, surrogate in enumerate(self.surrogates)}
+        # Projecting is costly, so a basis that predicted the new points is kept.
+        stale = [row for row in rows if not self._predicts(row, weights, exact, good.sum())]
+        if stale:
+            projected = project(
+                expansion, [self._basis(row) for row in stale], evaluator.data[stale]
             )
-        if any(s.chi_squared.rank == self._rank for s in self.surrogates):
+            for row, full in zip(stale, projected, strict=True):
+                near = self._near(row)
+                parts[row] = full.trimmed(weights[near], exact[near, row])
+        self.surrogates = [
+            Surrogate(space, expansion.coefficients, log_determinant, parts[row], n) for row in rows
+        ]
+        if any(parts[row].rank == self._rank for row in stale):
             self._rank = min(self._rank * 5 // 4, _HIGHEST_RANK, n)
+
+    def _near(self, row: int) -> Array:
+        """The points at which one data vector is likely: about those of a posterior at T = 2."""
+        log_l = self._log_l[:, row]
+        count = (log_l > log_l.max() - 2 * len(self.evaluator.space) - 6).sum()
+        return np.argsort(-log_l)[: max(6, count)]
+
+    def _predicts(self, row: int, weights: Array, exact: Array, new: int) -> bool:
+        """Whether a surrogate's χ² is already good at the likely ones among the ``new`` points."""
+        near = self._near(row)
+        near = near[near >= len(weights) - new]
+        if not self.surrogates or len(near) < 2:
+            return False
+        error = exact[near, row] - self.surrogates[row].chi_squared.by_direction(weights[near]).sum(
+            1
+        )
+        return bool(np.sqrt(np.mean(error**2)) < self._tolerance / 2)
 
     def _basis(self, row: int) -> Array:
         """The leading directions among one data vector's solutions, favouring likely points."""

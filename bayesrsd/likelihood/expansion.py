@@ -86,7 +86,7 @@ class Expansion:
             return np.zeros(len(values["beta"]), dtype=bool)
         power = signal.spectrum.power(signal.k, values)
         spanned = coefficients.spectrum.power(coefficients.k, values) @ self._functions
-        exact = _error(signal, power, spanned) < _EXACT
+        exact = (_error(signal, power, spanned) < _EXACT) & (power >= 0).all(axis=1)
         return exact & (values["sigma_v"][:, 0] == coefficients.sigma_v[0])
 
     def _build(self, sigma_v: float, terms: Array) -> Array:

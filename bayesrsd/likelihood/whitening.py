@@ -41,7 +41,8 @@ class Whitening:
         if self.size < 1:
             raise InputError("The mask leaves no usable mode. Raise k_max or r_max.")
         (self._reflectors, self._tau), _ = scipy.linalg.qr(dropped, mode="raw")
-        self._factor = scipy.linalg.cholesky(self._project(scaled), lower=True, check_finite=False)
+        factor = scipy.linalg.cholesky(self._project(scaled), lower=True, check_finite=False)
+        self._factor = np.asfortranarray(factor)
 
     def vectors(self, modes: Array) -> Array:
         """T applied to each row: (count, modes) to (count, size)."""

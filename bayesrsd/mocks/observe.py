@@ -162,7 +162,7 @@ def _observe(
             names["flux"] = real.flux or "flux"
             limit = np.nanmin(real.column(names["flux"])) if flux_limit is None else flux_limit
             table[names["flux"]] = limit * excess
-    # The config must be able to read its mocks, so each column that it cuts on is there, and passes.
+    # So that the config can read its mocks, each column that it cuts on is there, and passes.
     present = {name.casefold() for name in table.colnames}
     for name, ends in real.cuts.items():
         if name.casefold() not in present:

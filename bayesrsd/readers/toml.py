@@ -14,6 +14,6 @@ def read_toml(path: PathArg) -> dict[str, Any]:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, and a Windows path "
-            "needs forward slashes or single quotes."
+            f"{path} is not valid TOML: {error}. Use plain spaces and straight quotes; a Windows "
+            "path needs forward slashes or single quotes."
         ) from None

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from typing import cast
 
 from bayesrsd.errors import InputError
 
@@ -27,4 +28,4 @@ def mpi_executor() -> Iterator[Executor | None]:
         )
     os.environ["BAYESRSD_CORES"] = "1"  # Each rank has a core, and the ranks fill the node.
     with MPICommExecutor() as executor:
-        yield executor
+        yield cast(Executor | None, executor)

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
+S = TypeVar("S", bound="SentOnce")
 
 _alive: "weakref.WeakValueDictionary[str, SentOnce]" = weakref.WeakValueDictionary()
 _received: "deque[SentOnce]" = deque(maxlen=2)  # A worker keeps these between tasks.
-_OWN = ("_token", "_own_lock")
 
 
 class SentOnce:
@@ -23,22 +23,22 @@ class SentOnce:
     """
 
     _rebuilt: tuple[str, ...] = ()
+    _token: str
+    _lock: Any
 
-    @property
-    def _lock(self) -> Any:
-        return self.__dict__.setdefault("_own_lock", threading.RLock())
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        return _create(cls, uuid.uuid4().hex)
 
     def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update((k, v) for k, v in self.__dict__.items() if k not in _OWN)
+        other = type(self).__new__(type(self))
+        vars(other).update(self._state())
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        token = self.__dict__.setdefault("_token", uuid.uuid4().hex)
-        _alive[token] = self
-        omitted = (*self._rebuilt, "_own_lock")
-        state = {k: v for k, v in dict(self.__dict__).items() if k not in omitted}
-        return _receive, (type(self), token, pickle.dumps(state))
+        return _receive, (type(self), self._token, pickle.dumps(self._state(*self._rebuilt)))
+
+    def _state(self, *omit: str) -> dict[str, Any]:
+        return {k: v for k, v in dict(vars(self)).items() if k not in ("_token", "_lock", *omit)}
 
 
 class built_once(Generic[T]):
@@ -59,10 +59,16 @@ class built_once(Generic[T]):
             return vars(instance)[self._build.__name__]
 
 
+def _create(cls: type[S], token: str) -> S:
+    instance = _alive[token] = object.__new__(cls)
+    instance._token, instance._lock = token, threading.RLock()
+    return instance
+
+
 def _receive(cls: type[SentOnce], token: str, state: bytes) -> SentOnce:
     known = _alive.get(token)
     if known is None:
-        known = _alive[token] = object.__new__(cls)
-        known.__dict__.update(pickle.loads(state))
+        known = _create(cls, token)
+        vars(known).update(pickle.loads(state))
         _received.append(known)
     return known

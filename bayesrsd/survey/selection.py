@@ -1,6 +1,7 @@
 """Selection functions: the mean density of galaxies n̄(r), in (h/Mpc)³."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -139,16 +140,29 @@ class TabulatedSelection(Selection):
 class FittedSelection(Selection):
     """A smooth n̄(r), fitted to the catalogue by maximum likelihood.
 
-    ln n̄ is a multiple of ln r plus a polynomial in r of the given ``degree``.
+    Parameters
+    ----------
+    degree
+        ln n̄ is a multiple of ln r plus a polynomial in r of this degree.
+    weighted
+        Weight the galaxies as the test functions do. Plain counts follow the nearest structures.
+    span
+        The least and greatest distance to fit over, if not the analysis's own.
+    coefficients, r_max
+        The outcome of a fit, which then stays as it is.
     """
 
     degree: int = 2
+    weighted: bool = True
+    span: Sequence[float] | None = None
     coefficients: tuple[float, ...] = ()
     r_max: float = 1.0
 
     def __post_init__(self) -> None:
         if self.degree not in range(1, 7):
             raise InputError(f"A fitted selection's degree runs from 1 to 6; got {self.degree}.")
+        if self.span is not None and not (len(self.span) == 2 and 0 <= self.span[0] < self.span[1]):
+            raise InputError(f"A fitted selection's span is [least, greatest]; got {self.span}.")
 
     def __call__(self, r: Array) -> Array:
         if not self.coefficients:
@@ -170,21 +184,19 @@ class FittedSelection(Selection):
             return self
         form = replace(self, r_max=float(counts.r.max()))
         at_galaxies, at_nodes = form.freedom(counts.distances), form.freedom(counts.r)
+        power = counts.power if self.weighted else 0.0
         best = np.zeros(self.degree + 2)
         best[0] = np.log(len(at_galaxies) / counts.volumes.sum())
         for _ in range(8):  # The weights depend, weakly, on the answer.
-            seen = (1 / (1 + counts.power * np.exp(at_galaxies @ best))) @ at_galaxies
-            volumes = counts.volumes / (1 + counts.power * np.exp(at_nodes @ best))
+            seen = (1 / (1 + power * np.exp(at_galaxies @ best))) @ at_galaxies
+            volumes = counts.volumes / (1 + power * np.exp(at_nodes @ best))
             best = _poisson_fit(at_nodes, volumes / seen[0], seen / seen[0], best)
-        if best[-1] <= -3:
-            raise InputError(
-                "The fitted selection diverges at the observer: the nearest objects dominate. "
-                "Set r_min to leave them out, or give a selection function."
-            )
         return replace(form, coefficients=tuple(best.tolist()))
 
     def describe(self) -> dict[str, Any]:
         described: dict[str, Any] = {"kind": "fit", "degree": self.degree}
+        described |= {} if self.weighted else {"weighted": False}
+        described |= {} if self.span is None else {"span": [float(r) for r in self.span]}
         if self.coefficients:
             described |= {"coefficients": list(self.coefficients), "r_max": self.r_max}
         return described

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any
 
+import healpy as hp
 import numpy as np
 
 from bayesrsd._types import Array
@@ -90,9 +91,8 @@ class Sample:
                 f"({describe_rows(self.rows)}), and the median distance is "
                 f"{np.median(self._r):.3g} Mpc/h. Check the redshift's units, r_max and the mask."
             )
-        r, volumes = self._volumes(np.linspace(g.r_min, g.r_max, 41))
-        self._counts = Counts(self.distances, r, volumes, power)
-        self.selection = survey.selection.fitted(self._counts)
+        self._power = power
+        self.selection = self._fit(survey.selection)
 
     def histogram(self, bins: int = 40) -> tuple[Array, Array, Array]:
         """Edges in distance, and the galaxies seen and expected between them."""
@@ -101,8 +101,16 @@ class Sample:
         expected = (volumes * self.selection(r)).reshape(bins, -1).sum(axis=1)
         return edges, np.histogram(self.distances, edges)[0], expected
 
+    def patches(self, nside: int) -> tuple[Array, Array]:
+        """The mask's mean over each coarse HEALPix pixel, and the pixel of each galaxy."""
+        probes = np.transpose(hp.pix2vec(64, np.arange(12 * 64**2), nest=True))
+        sky = self.survey.mask.at(probes).reshape(12 * nside**2, -1).mean(axis=1)
+        return sky, hp.vec2pix(nside, *self.directions.T, nest=True)
+
     def bias(self, relation: Bias | LuminosityBias | None) -> Bias:
         """b(r), derived from the magnitudes if ``relation`` is in terms of luminosity."""
+        if not isinstance(relation, Bias | LuminosityBias | None):
+            raise InputError(f"bias is a br.Bias(r, b) or a br.LuminosityBias; got {relation!r}.")
         if not isinstance(relation, LuminosityBias):
             return relation or Bias()
         catalogue = self.survey.catalogue
@@ -145,6 +153,26 @@ class Sample:
             "sky_galaxies": np.array(lon_lat(shown), dtype=np.float32),
         }
 
+    def _fit(self, selection: Selection) -> Selection:
+        g = self.geometry
+        span = getattr(selection, "span", None) if selection.adapts else None
+        low, high = span or (g.r_min, g.r_max)
+        if span and not g.r_max <= high <= self._r.max():
+            raise InputError(
+                f"The selection's span must end between r_max = {g.r_max:g} and the catalogue's "
+                f"depth, {self._r.max():.0f} Mpc/h; got {high:g}."
+            )
+        distances = self._r[self._visible & (self._r > low) & (self._r < high)]
+        r, volumes = self._volumes(np.linspace(low, high, 41))
+        fitted = selection.fitted(Counts(distances, r, volumes, self._power))
+        inner, outer = fitted(g.r_min + np.array([1e-4, 1e-3]) * g.r_max)
+        if inner >= 1e3 * outer:
+            raise InputError(
+                "The selection function diverges at the observer, as r⁻³ or faster. Set r_min to "
+                "leave out the nearest galaxies, or give another selection function."
+            )
+        return fitted
+
     def _volumes(self, edges: Array) -> tuple[Array, Array]:
         r, weights = gauss_legendre(edges, 6)
         return r, 4 * np.pi * self.survey.mask.f_sky * r**2 * weights
@@ -152,9 +180,9 @@ class Sample:
     def _inspect_counts(self) -> list[Finding]:
         """Compare the counts with the selection function in three shells."""
         edges, seen, expected = self.histogram(3)
-        volumes = self._counts.volumes.sum() * np.diff(edges**3) / (edges[-1] ** 3 - edges[0] ** 3)
+        volumes = 4 / 3 * np.pi * self.survey.mask.f_sky * np.diff(edges**3)
         # Shot noise and clustering, with P taken as three times the weights' to be safe.
-        noise = np.sqrt(1 / np.maximum(expected, 1) + 3 * self._counts.power / volumes)
+        noise = np.sqrt(1 / np.maximum(expected, 1) + 3 * self._power / volumes)
         departure = np.abs(np.log((seen + 1) / (expected + 1)))
         worst = int(np.argmax(departure - 4 * noise))
         excess = departure[worst] - 4 * noise[worst]

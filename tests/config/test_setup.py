@@ -86,7 +86,7 @@ def test_cuts_and_the_sampler_table(load):
     setup = load(catalogue={"cuts": {"cz": {"min": 1000, "max": 9000}}}, sampler=sampler)
     cz = demo_survey().catalogue.cz
     kept = ((cz >= 1000) & (cz <= 9000)).sum()
-    assert len(setup.survey.catalogue) == len(setup.read_catalogue(DEMO / "mock.csv.gz")) == kept
+    assert len(setup.survey.catalogue) == kept
     assert setup.sampling == {"sampler": sampler.pop("name"), **sampler}
 
 

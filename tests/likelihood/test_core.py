@@ -174,7 +174,6 @@ def test_no_clustering_leaves_unit_gaussians(likelihood):
     assert likelihood(**POINT | {"delta_01": 0}) == pytest.approx(expected, abs=NEGLIGIBLE)
 
 
-@pytest.mark.xfail(strict=True, reason="matrices in hand are reused without vetting P")
 def test_a_negative_spectrum_is_refused_whatever_came_before(likelihood):
     scaled = likelihood.with_spectrum(lambda k, amplitude: amplitude * cdm(k, 0.42))
     scaled(beta=0.6, amplitude=1)
@@ -203,9 +202,7 @@ def test_pickling_keeps_the_likelihood(likelihood):
         ({"spectrum": br.CDM}, "not a spectrum"),
         ({"spectrum": lambda k, beta: k}, "its own 'beta'"),
         ({"survey": "galaxies.csv"}, r"br\.Survey"),
-        pytest.param(
-            {"bias": 1.2}, "bias", marks=pytest.mark.xfail(strict=True, reason="bias is unchecked")
-        ),
+        ({"bias": 1.2}, "bias"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

@@ -20,8 +20,7 @@ The posterior and the evidence are unchanged, and there is far less volume to cr
 """
 
 _GUIDE_MARGIN = 0.8  # Broadening the guide by this over √d costs about 0.5 nat in any dimension d.
-_MOST_BOUNDED = 10
-_UNBOUNDED_DEPTH = 4  # e-folds of volume
+_GUIDED_DEPTH = 3  # e-folds of volume
 
 
 def run_dynesty(job: Job) -> Samples:
@@ -77,10 +76,9 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
         return (job.log_likelihood(point) - (guide.log_ratio(point) if guide else 0)).item()
 
     # Every point is drawn independently, so the weights alone give the effective sample size.
-    # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead. In
-    # many dimensions they gain nothing on the guide: points are then drawn from the whole of it,
-    # for as long as that is cheap, and the last live points stand for the volume that is left.
-    bounded = len(job.space) <= _MOST_BOUNDED
+    # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead.
+    # Under a guide the contours are ragged and ellipsoids gain nothing: points are drawn from the
+    # whole guide while that is cheap, and the last live points stand for the volume that is left.
     sampler = NestedSampler(
         log_likelihood,
         (guide or job.space).from_unit,
@@ -88,7 +86,7 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
         nlive=live,
         rstate=job.rng,
         sample="unif",
-        bound="multi" if bounded else "none",
+        bound="none" if guide else "multi",
         bootstrap=0,
         enlarge=1.5,
         first_update={"min_ncall": 2 * live, "min_eff": 40},
@@ -98,7 +96,7 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
         warnings.filterwarnings("ignore", "The sampling was stopped short")
         sampler.run_nested(
             dlogz=_REMAINING,
-            maxiter=None if bounded else _UNBOUNDED_DEPTH * live,
+            maxiter=_GUIDED_DEPTH * live if guide else None,
             maxcall=max_calls,
             print_progress=job.progress,
             print_func=lambda *_, **__: progress.update(),

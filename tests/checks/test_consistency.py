@@ -1,0 +1,98 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesrsd as br
+from bayesrsd.checks import residuals, split
+from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.verdicts import verdict
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.fit import parameter_space
+from tests.checks import faults
+from tests.helpers import CDM_PRIORS, small_likelihood
+
+QUIET = {"seed": 1, "progress": False}
+SIZE = {"r_max": 160, "k_max": 0.09}
+
+
+@pytest.fixture(scope="module")
+def mock():
+    return faults.deep_mock(1, **SIZE)
+
+
+def test_a_clean_mock_passes_every_test(mock, tmp_path):
+    result = br.check(faults.likelihood_of(mock, **SIZE), other_flux="other", out=tmp_path, **QUIET)
+    tests = json.loads((tmp_path / "check.json").read_text())["tests"]
+    assert len(tests) == 14
+    assert tests["mask_coverage"]["status"] == "passed"
+    assert min(t["p_value"] for name, t in tests.items() if name != "mask_coverage") > 0.01 / 13
+    assert {f"{name}.png" for name in tests} < {file.name for file in tmp_path.iterdir()}
+    assert "bright_faint" in str(result)
+
+
+@pytest.mark.slow
+def test_without_fluxes_four_tests_are_not_run_and_bands_are_reduced_to_two_parameters():
+    summary = br.check(small_likelihood(br.Bands()), **QUIET).summary
+    skipped = {name: t["text"] for name, t in summary["tests"].items() if t["status"] == "not run"}
+    assert set(skipped) == {"flux_limit", "other_flux", "bright_faint", "counts_in_cells"}
+    assert all("`flux` or `magnitude`" in reason for reason in skipped.values())
+    assert list(summary["fit"]) == ["beta", "delta_01"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("damage", "options", "expected"),
+    [
+        (faults.with_flux_errors, {}, {"angular_variance"}),
+        (faults.with_faint_variance, {}, {"counts_in_cells"}),
+        (lambda table: table, {"selection": faults.wrong_selection()}, {"selection"}),
+        (lambda table: table, {"mask": faults.rotated_mask()}, {"mask_coverage"}),
+    ],
+    ids=["flux errors", "faint variance", "selection", "mask"],
+)
+def test_a_planted_fault_is_flagged(mock, damage, options, expected):
+    result = br.check(faults.likelihood_of(damage(mock), **options, **SIZE), **QUIET)
+    assert expected <= set(result.flagged)
+
+
+def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
+    likelihood, rng = small_likelihood(), np.random.default_rng(0)
+    space = parameter_space(likelihood, CDM_PRIORS)
+    base, evaluator = (
+        Baseline(likelihood, space, np.array([0.6, 0.42])),
+        Evaluator(likelihood, space),
+    )
+    evaluator.data = rng.standard_normal((4000, likelihood.n_modes)) @ base.factor(evaluator).T
+    outcome = base.estimate(evaluator, rng)
+    pulls = (outcome["linear"] - base.centre) / np.sqrt(outcome["variance"])
+    assert pulls.mean(axis=0) == pytest.approx(0, abs=4 / 4000**0.5)
+    assert pulls.std(axis=0) == pytest.approx(1, abs=4 / 8000**0.5)
+
+
+def test_the_groups_of_modes_share_out_the_whole_of_chi_squared():
+    likelihood = small_likelihood()
+    base = Baseline(likelihood, parameter_space(likelihood, CDM_PRIORS), np.array([0.6, 0.42]))
+    outcome = residuals.measure(base, (0,))
+    for groups in ("by_ell", "by_k"):
+        total, expected, _ = outcome[groups].sum(axis=0)
+        assert (total, expected) == pytest.approx((outcome["chi_squared"], likelihood.n_modes))
+
+
+@given(st.integers(0, 1000), st.integers(1, 300))
+def test_a_split_halves_every_shell_by_flux(seed, count):
+    rng = np.random.default_rng(seed)
+    distances, flux = rng.uniform(0, 20, count), rng.integers(0, 9, count)
+    upper = split._upper_half(distances, flux, rng)
+    for shell in np.unique(distances // 1):
+        bright, faint = (flux[(distances // 1 == shell) & half] for half in (upper, ~upper))
+        assert abs(len(bright) - len(faint)) <= 1
+        assert bright.min(initial=9) >= faint.max(initial=0)
+
+
+def test_a_verdict_allows_for_the_number_of_comparisons():
+    p = np.random.default_rng(0).random((20_000, 6))
+    rate = np.mean([verdict(row, "", "", [])["status"] == "flagged" for row in p])
+    assert rate == pytest.approx(0.01, abs=4 * (0.01 / 20_000) ** 0.5)

@@ -1,0 +1,134 @@
+"""The surrogate against the exact likelihood, and what happens when it is wrong."""
+
+import numpy as np
+import pytest
+
+import bayesrsd as br
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.explore import explore
+from bayesrsd.inference.fit import parameter_space
+from bayesrsd.inference.surrogate import Surrogate
+from bayesrsd.inference.training import Trainer
+from tests.helpers import CDM_PRIORS, small_likelihood
+
+QUIET = {"seed": 1, "progress": False}
+NUISANCES = {"sigma_v": br.Uniform(100, 900), "shot_noise": br.Uniform(0.5, 2)}
+
+
+@pytest.fixture(scope="module")
+def likelihood():
+    return small_likelihood()
+
+
+@pytest.fixture(scope="module")
+def exact(likelihood):
+    return br.sample(
+        likelihood, CDM_PRIORS, sampler="grid", exact=True, effective_samples=1000, **QUIET
+    )
+
+
+def assert_same_posterior(result, expected):
+    for name, want in expected.summary["parameters"].items():
+        got = result.summary["parameters"][name]
+        error = np.sqrt(1 / got["effective_samples"] + 1 / want["effective_samples"])
+        assert got["mean"] == pytest.approx(want["mean"], abs=4 * error * want["sd"])
+        assert got["sd"] == pytest.approx(want["sd"], rel=4 * error)
+    if evidence := result.summary["log_evidence"]:
+        want = expected.summary["log_evidence"]
+        error = np.hypot(evidence["error"], want["error"])
+        assert evidence["value"] == pytest.approx(want["value"], abs=4 * error + 0.002)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "priors"),
+    [
+        (br.CDM(), CDM_PRIORS),
+        (br.CDM(), CDM_PRIORS | {"gamma": br.Uniform(0.05, 0.8), "n_s": br.Uniform(0.5, 1.5)}),
+        (br.CDM(), CDM_PRIORS | NUISANCES),
+        (br.CDM(), CDM_PRIORS | {"delta_01": br.LogUniform(0.01, 100)}),  # far from its centre
+        (br.CDM(), CDM_PRIORS | {"delta_01": br.Uniform(1, 3)}),  # against its edge
+        (br.Bands(), None),
+        (br.PowerLaw(), None),
+        (br.BrokenPowerLaw(), None),
+    ],
+)
+def test_the_surrogate_follows_the_exact_likelihood(likelihood, spectrum, priors):
+    model, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
+    space = parameter_space(model, priors)
+    evaluator = Evaluator(model, space)
+    trainer = Trainer(evaluator, rng)
+    assert trainer.train()
+    (surrogate,) = trainer.surrogates
+    points = explore(surrogate, space, 12, rng)
+    assert np.sqrt(np.mean((surrogate(points) - evaluator(points)) ** 2)) < 0.05
+    named = dict(zip(space.names, points[0], strict=True))
+    assert evaluator(points[:1])[0] == pytest.approx(model(**space.fixed, **named), abs=1e-6)
+
+
+@pytest.mark.parametrize("sampler", ["emcee", "dynesty", "grid"])
+def test_each_sampler_gives_the_exact_posterior(likelihood, exact, sampler):
+    result = br.sample(likelihood, CDM_PRIORS, sampler=sampler, **QUIET)
+    assert result.converged
+    assert result.summary["effective_samples"] >= 2000
+    assert result.summary["fast_path"]["action"] == "accepted"
+    assert exact.summary["fast_path"] == {"action": "unused"}
+    assert_same_posterior(result, exact)
+
+
+@pytest.mark.parametrize(("slope", "action"), [(0.6, "reweighted"), (12, "replaced")])
+def test_a_wrong_surrogate_is_caught_and_corrected(likelihood, exact, monkeypatch, slope, action):
+    parts = Surrogate.parts
+
+    def tilted(self, theta):
+        chi_squared, log_det = parts(self, theta)
+        return chi_squared + 2 * slope * theta[:, 0] * (1 + 8 * (slope > 1) * theta[:, 1]), log_det
+
+    monkeypatch.setattr(Surrogate, "parts", tilted)
+    monkeypatch.setattr("bayesrsd.inference.training.MOST_ROUNDS", 1)
+    result = br.sample(likelihood, CDM_PRIORS, sampler="grid", effective_samples=600, **QUIET)
+    assert result.summary["fast_path"]["action"] == action
+    assert result.summary["fast_path"]["scatter"] > 0.1
+    assert any("failed its check" in w for w in result.warnings) == (action == "replaced")
+    assert_same_posterior(result, exact)
+
+
+def test_one_spectrum_given_three_ways_has_one_posterior(likelihood, exact):
+    k = np.geomspace(1e-5, 30, 500)
+    table = br.Tabulated((k, br.CDM()(k, delta_01=1, gamma=0.2)), units="h/Mpc")
+
+    def function(k, delta_01):
+        return br.CDM()(k, delta_01=delta_01, gamma=0.2)
+
+    priors = {name: CDM_PRIORS[name] for name in ("beta", "delta_01")}
+    for spectrum in (table, function):
+        result = br.sample(likelihood.with_spectrum(spectrum), priors, sampler="grid", **QUIET)
+        assert_same_posterior(result, exact)
+        sigma_8 = result.derived["sigma_8"] / result.draws["delta_01"]
+        assert sigma_8 == pytest.approx(1 / 0.641, rel=2e-3)
+
+
+def test_the_seed_fixes_the_result_whatever_the_cores(monkeypatch):
+    def draws(seed, cores):
+        monkeypatch.setenv("BAYESRSD_CORES", str(cores))
+        return br.sample(small_likelihood(br.Bands([0.06])), seed=seed, progress=False).draws[
+            "beta"
+        ]
+
+    first = draws(5, cores=2)
+    assert np.array_equal(first, draws(5, cores=1))
+    assert first[0] != draws(6, cores=2)[0]
+
+
+def test_an_unconverged_run_says_so(likelihood):
+    result = br.sample(likelihood, CDM_PRIORS, max_calls=1000, **QUIET)
+    assert not result.converged
+    assert "NOT CONVERGED" in str(result)
+
+
+@pytest.mark.slow
+def test_a_free_camb_cosmology_runs_on_the_fast_path(likelihood):
+    pytest.importorskip("camb")
+    priors = br.Priors.default("camb") | {"beta": 0.6, "omega_m": br.Uniform(0.2, 0.6)}
+    result = br.sample(likelihood.with_spectrum(br.CAMB()), priors, sampler="grid", **QUIET)
+    assert result.summary["fast_path"]["action"] == "accepted"
+    assert 0.25 < result.summary["parameters"]["omega_m"]["mean"] < 0.5

@@ -1,0 +1,95 @@
+"""Every sampler, on posteriors whose moments and evidence are known in closed form."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesrsd as br
+from bayesrsd.inference.guide import Guide
+from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.samplers import SAMPLERS, Job
+from bayesrsd.spectra.base import Parameter
+
+
+def make_space(priors):
+    named = {f"x{i}": prior for i, prior in enumerate(priors)}
+    return ParameterSpace(dict.fromkeys(named, Parameter("")), named)
+
+
+def gaussian(dimensions):
+    """A correlated Gaussian likelihood under a unit Gaussian prior."""
+    noise = 0.04 * 0.7 ** np.abs(np.subtract.outer(*[np.arange(dimensions)] * 2))
+    data, precision = np.linspace(-1, 1, dimensions), np.linalg.inv(noise)
+    constant = -np.linalg.slogdet(2 * np.pi * noise)[1] / 2
+    covariance = np.linalg.inv(precision + np.eye(dimensions))
+    log_z = stats.multivariate_normal(cov=noise + np.eye(dimensions)).logpdf(data)
+
+    def log_likelihood(theta):
+        return constant - ((theta - data) @ precision * (theta - data)).sum(axis=1) / 2
+
+    space = make_space([br.Normal(0, 1)] * dimensions)
+    return log_likelihood, space, covariance @ precision @ data, covariance.diagonal() ** 0.5, log_z
+
+
+def against_a_wall():
+    """An exponential likelihood that peaks on the prior's edge, beside a flat direction."""
+    space = make_space([br.Uniform(0, 1), br.LogUniform(1, 10)])
+    flat = stats.loguniform(1, 10)
+    moments = np.array([0.02, flat.mean()]), np.array([0.02, flat.std()])
+    return (lambda theta: -50 * theta[:, 0]), space, *moments, np.log(0.02)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "problem"),
+    [
+        *[(name, gaussian(2)) for name in SAMPLERS],
+        *[(name, against_a_wall()) for name in SAMPLERS],
+        ("grid", gaussian(3)),
+        ("emcee", gaussian(12)),
+        pytest.param("dynesty", gaussian(6), marks=pytest.mark.slow),
+        pytest.param("dynesty", gaussian(12), marks=pytest.mark.slow),
+    ],
+)
+def test_moments_and_evidence(sampler, problem):
+    log_likelihood, space, mean, sd, log_z = problem
+    samples = SAMPLERS[sampler](Job(log_likelihood, space, np.random.default_rng(3)))
+    assert samples.problem is None
+    assert samples.effective.min() >= 2000
+    # Four Monte Carlo errors; an exponential's sd has twice a Gaussian's error.
+    assert np.abs((samples.draws.mean(axis=0) - mean) / sd).max() < 4 / 2000**0.5
+    assert np.abs(samples.draws.std(axis=0) / sd - 1).max() < 4 * (2 / 2000) ** 0.5
+    assert samples.log_likelihood == pytest.approx(log_likelihood(samples.draws), abs=1e-6)
+    if sampler != "emcee":
+        value, error = samples.evidence
+        assert error <= 0.1
+        assert value == pytest.approx(log_z, abs=4 * error + 1e-3)
+
+
+def test_emcee_has_as_many_effective_samples_as_it_claims():
+    log_likelihood, space, mean, sd, _ = gaussian(3)
+    pulls = []
+    for seed in range(8):
+        job = Job(log_likelihood, space, np.random.default_rng(seed), effective_samples=500)
+        samples = SAMPLERS["emcee"](job)
+        pulls.append((samples.draws.mean(axis=0) - mean) / sd * samples.effective**0.5)
+    # The three means are correlated, so there are at least 8 degrees of freedom.
+    assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.999, 8) / 8
+
+
+@pytest.mark.parametrize("sampler", ["emcee", "dynesty"])
+def test_a_run_cut_short_keeps_its_draws_and_says_so(sampler):
+    log_likelihood, space, *_ = gaussian(2)
+    samples = SAMPLERS[sampler](Job(log_likelihood, space, np.random.default_rng(0), max_calls=900))
+    assert "max_calls" in samples.problem
+    assert len(samples.draws) > 10
+
+
+def test_the_guide_is_normalised_and_its_draws_follow_its_density():
+    space, rng = make_space([br.Uniform(0, 1), br.Normal(0, 1)]), np.random.default_rng(1)
+    guide = Guide(space, np.column_stack([rng.beta(2, 3, 3000), rng.normal(0.3, 0.8, 3000)]), 1.3)
+    for weights in (
+        np.exp(guide.log_ratio(space.draw(40_000, rng))),  # ∫ guide = 1
+        np.exp(-guide.log_ratio(guide.from_unit(rng.random((40_000, 2))))),  # ∫ prior = 1
+    ):
+        assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 200)
+        assert weights.std() < 5

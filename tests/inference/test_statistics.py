@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import bayesrsd as br
+from bayesrsd.inference import statistics
+from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.spectra.base import Parameter
+from tests.helpers import small_likelihood
+
+PRECISION = np.array([[100.0, 80], [80, 100]])
+
+
+def quadratic(theta):
+    return -((theta - 0.5) @ PRECISION * (theta - 0.5)).sum(axis=1) / 2
+
+
+def best_fit(**priors):
+    space = ParameterSpace(dict.fromkeys(priors, Parameter("")), priors)
+    draws = space.draw(200, np.random.default_rng(0))
+    return space, statistics.maximise(quadratic, space, draws, quadratic(draws))
+
+
+def test_the_conditional_error_of_a_gaussian_is_set_by_its_precision():
+    space, best = best_fit(x=br.Uniform(0, 1), y=br.Normal(0, 1))
+    assert best == pytest.approx(0.5, abs=1e-3)
+    interval = statistics.conditional_interval(quadratic, space, best, 1, 0.03)
+    assert interval == pytest.approx([0.4, 0.6], abs=1e-3)
+
+
+def test_the_best_fit_and_its_interval_stop_at_the_priors_edge():
+    space, best = best_fit(x=br.Uniform(0.6, 1), y=br.Uniform(0, 1))
+    assert best == pytest.approx([0.6, 0.42], abs=1e-3)
+    assert statistics.conditional_interval(quadratic, space, best, 0, 0.03)[0] is None
+
+
+def test_a_bound_on_one_side_is_told_from_two_and_from_none():
+    rng = np.random.default_rng(0)
+    half = np.abs(rng.normal(0, 0.1, 4000))
+    assert statistics.limit(half) == "upper"
+    assert statistics.limit(1 - half) == "lower"
+    assert statistics.limit(rng.random(4000)) == "none"
+    assert statistics.limit(rng.normal(0.3, 0.07, 4000)) is None
+
+
+def test_the_derived_quantities_of_bands():
+    bands = br.Bands([0.04, 0.08, 0.11])
+    likelihood = small_likelihood(bands)
+    result = br.sample(likelihood, seed=1, progress=False)
+    draws, derived, summary = result.draws, result.derived, result.summary
+
+    assert derived["delta_01"] == pytest.approx(np.sqrt(0.18 * 10 ** draws["f_3"]))
+    assert derived["mass_amplitude"] == pytest.approx(draws["beta"] * derived["delta_01"])
+    assert derived["f_sigma_8"] == pytest.approx(draws["beta"] * derived["sigma_8"])
+    k = np.array(summary["bands"]["k_effective"])
+    assert np.searchsorted(bands.edges, k).tolist() == [0, 1, 2, 3]
+    first = bands(k, **{name: draws[name][0] for name in bands.parameters}) * k**3 / (2 * np.pi**2)
+    powers = np.array([derived[f"delta2_{i}"] for i in (1, 2, 3, 4)])
+    assert powers[:, 0] == pytest.approx(first)
+    assert np.array(summary["bands"]["correlation"]) == pytest.approx(np.corrcoef(powers))
+
+    best = {name: p["maximum_likelihood"] for name, p in summary["parameters"].items()}
+    assert likelihood(**best) == pytest.approx(summary["max_log_likelihood"], abs=1e-6)
+    end = summary["parameters"]["beta"]["conditional_interval"][1]
+    assert likelihood(**best) - likelihood(**best | {"beta": end}) == pytest.approx(0.5, abs=0.05)

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy import stats
+
+import bayesrsd as br
+from bayesrsd.mocks.observe import as_catalogue
+from tests.helpers import demo_survey, small_likelihood, write_config
+
+TRUTH = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
+UNCLUSTERED = TRUTH | {"delta_01": 0}
+
+
+def box_of_particles(count=400_000, box=200, velocity=(0, 0, 0)):
+    positions = np.random.default_rng(0).uniform(0, box, (count, 3))
+    columns = np.column_stack([positions, np.tile(velocity, (count, 1))])
+    return Table(columns, names=["x", "y", "z", "vx", "vy", "vz"])
+
+
+def analysed(likelihood, table):
+    survey = likelihood.survey
+    return likelihood._varied(
+        br.Survey(as_catalogue(table, likelihood), survey.mask, survey.selection)
+    )
+
+
+def test_an_unclustered_mock_follows_the_mask_and_the_selection():
+    mask = br.Mask(np.linspace(0, 1, 12 * 8**2), coordinates="icrs")
+    real = demo_survey()
+    survey = br.Survey(real.catalogue, mask, real.selection)
+    likelihood = small_likelihood(survey=survey, strict=False)
+    tables = br.mock(likelihood, UNCLUSTERED | {"sigma_v": 0}, count=4, seed=1)
+    samples = [analysed(likelihood, table)._sample for table in tables]
+    seen, expected = np.sum([sample.histogram(12)[1:] for sample in samples], axis=0)
+    assert stats.chi2.sf(((seen - expected) ** 2 / expected).sum(), 12) > 1e-3
+    completeness = np.concatenate([mask.at(sample.directions) for sample in samples])
+    assert completeness.mean() == pytest.approx(2 / 3, abs=4 * 0.24 / len(completeness) ** 0.5)
+
+
+def test_a_mock_is_in_its_surveys_frame_and_its_config_reads_it(tmp_path):
+    frames = {"coordinates": "icrs", "frame": "heliocentric", "cuts": {"cz": {"max": 1e5}}}
+    analysis = {"frame": "local_group", "distance": "comoving"}
+    config = write_config(tmp_path / "a.toml", catalogue=frames, analysis=analysis)
+    likelihood = br.load_config(config).likelihood
+    (table,) = br.mock(likelihood, UNCLUSTERED, seed=2, out=tmp_path / "mocks")
+    frames["path"] = str(tmp_path / "mocks" / "mock_000.ecsv")
+    setup = br.load_config(write_config(tmp_path / "b.toml", catalogue=frames, analysis=analysis))
+    assert len(setup.survey.catalogue) == len(table)
+    assert setup.survey.catalogue.meta["truth"] == UNCLUSTERED
+    assert setup.survey.catalogue.meta["seed"] == 2
+    data = setup.likelihood._data
+    assert data.var() == pytest.approx(1, abs=4 * (2 / len(data)) ** 0.5)
+
+
+def test_the_seed_fixes_the_mocks():
+    first, second = br.mock(small_likelihood(), TRUTH, count=2, seed=3)
+    (again,) = br.mock(small_likelihood(), TRUTH, seed=3)
+    assert np.array_equal(first["cz"], again["cz"])
+    assert first["cz"][0] != second["cz"][0]
+
+
+def test_a_higher_flux_limit_gives_the_selection_at_a_greater_distance():
+    likelihood = small_likelihood()
+    (table,) = br.mock(likelihood, UNCLUSTERED | {"sigma_v": 0}, flux_limit=0.75, seed=4)
+    assert table["flux"].min() >= 0.75
+    r, density = table["cz"] / 100, likelihood.survey.selection
+    chance = density(2 * r) / density(r)
+    error = np.sqrt((chance * (1 - chance)).sum())
+    assert (table["flux"] > 4 * 0.75).sum() == pytest.approx(chance.sum(), abs=4 * error)
+
+
+@pytest.mark.slow
+def test_lognormal_mocks_return_their_input():
+    likelihood = small_likelihood(r_max=160)
+    mocks = br.mock(likelihood, TRUTH, count=50, seed=5)
+    for name, p in br.calibrate(likelihood, None, mocks, seed=1).summary["parameters"].items():
+        assert p["stacked"] == pytest.approx(TRUTH[name], abs=4 * p["scatter"] / 50**0.5)
+
+
+def test_a_simulation_is_thinned_and_moved_by_its_velocities():
+    likelihood = small_likelihood(r_min=40)
+    still, moving = (
+        br.mock(likelihood, simulation=br.Simulation(particles, box=200), seed=6)[0]
+        for particles in (box_of_particles(), box_of_particles(velocity=(0, 0, 500)))
+    )
+    assert np.allclose(moving["cz"] - still["cz"], 500 * np.sin(np.radians(still["b"])), atol=0.01)
+    _, seen, expected = analysed(likelihood, still)._sample.histogram(1)
+    # A particle that is seen twice, round the box, adds a little to Poisson's variance.
+    assert seen[0] == pytest.approx(expected[0], abs=5 * expected[0] ** 0.5)
+    assert any("wraps round" in warning for warning in still.meta["warnings"])
+
+
+def test_a_real_box_of_haloes_is_read_and_found_sparse(external):
+    path = external / "data/halo_box/pinocchio.0.0000.example.catalog.out"
+    simulation = br.Simulation(path, box=500, columns=[f"col{i}" for i in range(6, 12)])
+    (table,) = br.mock(small_likelihood(), simulation=simulation, seed=7)
+    expected = 9461 / 500**3 * 4 / 3 * np.pi * 160**3 * demo_survey().mask.f_sky
+    assert len(table) == pytest.approx(expected, rel=0.25)
+    (warning,) = table.meta["warnings"]
+    assert "fewer objects" in warning
+
+
+def test_mistakes_are_named():
+    with pytest.raises(br.InputError, match="Nothing is given for delta_01"):
+        br.mock(small_likelihood(), {"beta": 0.5, "gamma": 0.2})
+    with pytest.raises(br.InputError, match=r"positions span 200.*box is 2e"):
+        br.Simulation(box_of_particles(20_000), box=2e6)

@@ -1,0 +1,39 @@
+"""Results from an independent dense code, which are kept outside the repository."""
+
+import json
+
+import pytest
+import tomli_w
+
+from bayesrsd.readers.toml import read_toml
+
+
+def expected(external, name):
+    return json.loads((external / "reference" / "expected.json").read_text())[name]
+
+
+def copy_config(source, destination, **tables):
+    """A config with its paths made absolute, and some keys changed; a new `kind` starts afresh."""
+    config = read_toml(source)
+    for name in ("catalogue", "mask"):
+        if "path" in config[name] and "://" not in config[name]["path"]:
+            config[name]["path"] = str((source.parent / config[name]["path"]).resolve())
+    for name, table in tables.items():
+        config[name] = table if "kind" in table or name == "priors" else config[name] | table
+    destination.write_text(tomli_w.dumps(config), encoding="utf-8")
+    return destination
+
+
+def assert_matches(summary, reference):
+    assert summary["converged"]
+    assert summary["effective_samples"] >= 2000
+    for count in ("n_galaxies", "n_modes"):
+        assert summary[count] == pytest.approx(reference[count], rel=0.002)
+    assert set(summary["parameters"]) == set(reference["parameters"])
+    for name, want in reference["parameters"].items():
+        got = summary["parameters"][name]
+        assert got["mean"] == pytest.approx(want["mean"], abs=0.15 * want["sd"]), name
+        assert got["sd"] == pytest.approx(want["sd"], rel=0.1), name
+    if evidence := summary["log_evidence"]:
+        # Half of the 0.4 that a difference between two models is allowed.
+        assert evidence["value"] == pytest.approx(reference["log_evidence"], abs=0.2)
