@@ -102,10 +102,7 @@ class Baseline:
 
     def factor(self, evaluator: Evaluator) -> Array:
         """The lower Cholesky factor of C at the centre."""
-        (packed,) = exact.covariances(evaluator.expansion, self.space.values(self.centre[None]))
-        if not lapack.factorise(packed):
-            raise exact.unfactorisable(dict(zip(self.space.names, self.centre, strict=True)))
-        return lapack.unpack(packed)
+        return exact.factor(evaluator.expansion, self.space.values(self.centre[None]))
 
 
 def _draws(evaluator: Evaluator, rng: np.random.Generator) -> tuple[list[Array], list[str]]:

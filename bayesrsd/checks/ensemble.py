@@ -15,7 +15,6 @@ from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood import exact
 from bayesrsd.likelihood.core import Likelihood
 from bayesrsd.likelihood.expansion import Coefficients
-from bayesrsd.runtime import lapack
 from bayesrsd.spectra.base import Spectrum
 
 _DROPS = {68: 0.5, 95: 1.92}  # in ln L, at the ends of a conditional interval
@@ -26,13 +25,8 @@ def fit_draws(
 ) -> Outcome:
     """Draw a data vector from the model at each of the ``truths``, and fit it."""
     rng, evaluator = np.random.default_rng(seed), Evaluator(likelihood, space)
-    data = []
-    for truth in truths:
-        (covariance,) = exact.covariances(evaluator.expansion, space.values(truth[None]))
-        if not lapack.factorise(covariance):
-            raise exact.unfactorisable(dict(zip(space.names, truth.tolist(), strict=True)))
-        data.append(lapack.unpack(covariance) @ rng.standard_normal(likelihood.n_modes))
-    evaluator.data = np.array(data)
+    factors = (exact.factor(evaluator.expansion, space.values(truth[None])) for truth in truths)
+    evaluator.data = np.array([lower @ rng.standard_normal(len(lower)) for lower in factors])
     return _fit(evaluator, truths, stack, rng)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import RunError
-from bayesrsd.inference.explore import LogLikelihood
+from bayesrsd.inference.explore import LogLikelihood, effective_count, resample, warm_up
+from bayesrsd.inference.guide import Guide
 from bayesrsd.inference.priors import ParameterSpace
 from bayesrsd.inference.samplers import SAMPLERS, Job, Samples
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
@@ -17,6 +18,8 @@ from bayesrsd.inference.training import Trainer
 from bayesrsd.runtime.journal import Journal
 from bayesrsd.runtime.parallel import completed
 from bayesrsd.runtime.progress import bar
+
+_IMPORTANCE_DRAWS = 3000
 
 Outcome: TypeAlias = dict[str, Any]
 """Arrays by name: what a task returns, and what the journal can keep without pickling."""
@@ -60,9 +63,19 @@ def trained(trainer: Trainer) -> Trainer:
 def quick_posterior(
     log_likelihood: LogLikelihood, space: ParameterSpace, rng: np.random.Generator
 ) -> Samples:
-    """A posterior good to a twentieth of its width, by the quickest sampler that suits."""
-    sampler = "grid" if len(space) <= MOST_PARAMETERS else "emcee"
-    return SAMPLERS[sampler](Job(log_likelihood, space, rng, effective_samples=500))
+    """A posterior good to a twentieth of its width, by the quickest means that suits."""
+    job = Job(log_likelihood, space, rng, effective_samples=500)
+    if len(space) <= MOST_PARAMETERS:
+        return SAMPLERS["grid"](job)
+    guide = Guide(space, warm_up(log_likelihood, space, rng), width=1.15)
+    draws = guide.from_unit(rng.random((_IMPORTANCE_DRAWS, len(space))))
+    log_l = log_likelihood(draws)
+    log_weights = log_l - guide.log_ratio(draws)
+    effective = effective_count(log_weights)
+    if effective < job.effective_samples:
+        return SAMPLERS["emcee"](job)
+    kept = resample(log_weights, len(draws), rng)
+    return Samples(draws[kept], log_l[kept], np.full(len(space), effective), len(draws))
 
 
 def messages(outcome: Outcome) -> list[str]:

@@ -7,8 +7,8 @@ from bayesrsd.harmonics.basis import real_harmonics
 from bayesrsd.harmonics.radial import RadialModes
 from bayesrsd.runtime.parallel import thread_map
 
-_CHUNK = 1024  # Galaxies whose harmonics fit in a core's cache.
-_TASK = 16 * _CHUNK
+_CHUNK = 4096  # Enough galaxies that threads spend their time outside the interpreter.
+_TASK = 8 * _CHUNK
 
 
 def transform(radial: RadialModes, directions: Array, distances: Array) -> Array:

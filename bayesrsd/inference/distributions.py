@@ -9,7 +9,7 @@ from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy  # Its submodules load on first use, which keeps a config's errors quick.
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
@@ -111,10 +111,10 @@ class Normal(_BuiltIn):
         return -0.5 * ((x - self.mean) / self.sd) ** 2 - np.log(self.sd * np.sqrt(2 * np.pi))
 
     def cdf(self, x: Array) -> Array:
-        return ndtr((x - self.mean) / self.sd)
+        return scipy.special.ndtr((x - self.mean) / self.sd)
 
     def ppf(self, u: Array) -> Array:
-        return self.mean + self.sd * ndtri(u)
+        return self.mean + self.sd * scipy.special.ndtri(u)
 
 
 class Truncated(Distribution):

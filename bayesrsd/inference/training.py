@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.linalg
@@ -31,41 +32,42 @@ class Trainer:
         space, (count, n) = evaluator.space, evaluator.data.shape
         self.surrogates: list[Surrogate] = []
         self.errors = np.full(count, np.inf)
-        """The r.m.s. error in ln L of each surrogate, on the last round's fresh points."""
+        """The r.m.s. error in ln L of each surrogate, on its last round's fresh points."""
         self._theta, self._log_det = np.empty((0, len(space))), np.empty(0)
         self._log_l = np.empty((0, count))
         self._solutions: list[Array] = []
         self._rank = min(7 * len(space) + 12, 128, n)
-        self._each = max(2, math.ceil((6 * len(space) + 4) / count**0.75))
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
         self._tolerance = (0.05 + 0.005 * len(space)) * min(count, 2)
         theta = space.draw(6 * len(space) + 8, rng)
-        self.learn(theta, evaluator.solve(theta, trust=True))
+        self.learn(theta, evaluator.solve(theta, trust=True), range(count))
 
     def train(self) -> bool:
-        """Add rounds until fresh points are predicted well, and say whether they were."""
-        space = self.evaluator.space
+        """Add rounds until each surrogate has predicted fresh points well; False if one has not."""
+        space, active = self.evaluator.space, np.arange(len(self.surrogates))
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
-            draws = [explore(s, space, self._each, self._rng, temperature) for s in self.surrogates]
-            predicted = np.array(
-                [s(theta) for s, theta in zip(self.surrogates, draws, strict=True)]
-            )
+            each = max(4, math.ceil((6 * len(space) + 4) / len(active) ** 0.75))
+            chosen = [self.surrogates[row] for row in active]
+            draws = [explore(s, space, each, self._rng, temperature) for s in chosen]
+            predicted = np.array([s(points) for s, points in zip(chosen, draws, strict=True)])
             theta = np.vstack(draws)
             solved = self.evaluator.solve(theta, trust=True)
-            log_l = solved.log_likelihood(self.evaluator.data).reshape(*predicted.shape, -1)
-            residuals = np.nan_to_num(np.einsum("ipi->ip", log_l) - predicted, nan=1e3)
-            self.errors = np.sqrt((residuals**2).mean(axis=1))
-            self.learn(theta, solved)
-            logger.debug("round %d: error %.3g, rank %d", round_, self.errors.max(), self._rank)
-            pooled = np.sqrt((self.errors**2).mean())
-            if pooled < self._tolerance and self.errors.max() < 3 * self._tolerance:
+            log_l = solved.log_likelihood(self.evaluator.data).reshape(len(active), each, -1)
+            residuals = np.nan_to_num(log_l[np.arange(len(active)), :, active] - predicted, nan=1e3)
+            self.errors[active] = np.sqrt((residuals**2).mean(axis=1))
+            self.learn(theta, solved, active)
+            logger.debug(
+                "round %d: %d in training, error %.3g", round_, len(active), self.errors.max()
+            )
+            active = np.flatnonzero(self.errors >= self._tolerance)
+            if not len(active):
                 return True
         return False
 
-    def learn(self, theta: Array, solved: Solved) -> None:
-        """Add exact evaluations, and fit the surrogates again."""
+    def learn(self, theta: Array, solved: Solved, active: Iterable[int] = (0,)) -> None:
+        """Add exact evaluations; fit ln det C again, and the χ² of the ``active`` data vectors."""
         evaluator, good = self.evaluator, np.isfinite(solved.log_det)
         self._theta = np.vstack([self._theta, theta[good]])
         self._log_det = np.append(self._log_det, solved.log_det[good])
@@ -84,7 +86,7 @@ class Trainer:
         rows = range(len(evaluator.data))
         parts = {row: surrogate.chi_squared for row, surrogate in enumerate(self.surrogates)}
         # Projecting is costly, so a basis that predicted the new points is kept.
-        stale = [row for row in rows if not self._predicts(row, weights, exact, good.sum())]
+        stale = [row for row in active if not self._predicts(row, weights, exact, good.sum())]
         if stale:
             projected = project(
                 expansion, [self._basis(row) for row in stale], evaluator.data[stale]

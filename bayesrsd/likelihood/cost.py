@@ -24,7 +24,7 @@ def memory(settings: Settings, terms: int) -> float:
     """Peak bytes, for an expansion of this many matrices and two threads."""
     n = count_modes(settings)
     # In packed triangles: the terms, the whitening, and the threads' work space.
-    triangles = terms + 2 + 2 * max(2.5, min(terms // 4, 8) + 1)
+    triangles = terms + 2 + 2 * (min(max(terms // 4, 1), 8) + 2)
     return _BASELINE + 4.0 * n**2 * triangles + 1.5e5 * n
 
 

@@ -57,22 +57,30 @@ def group_size(expansion: Expansion) -> int:
 
 def solve(expansion: Expansion, values: Values, data: Array, trust: bool = False) -> Solved:
     """Factorise C for each draw, and solve for each row of ``data``."""
-    count, n = len(values["beta"]), data.shape[1]
+    count = len(values["beta"])
     solved = Solved(np.full(count, np.nan), np.full((count, *data.shape), np.nan))
     group = group_size(expansion)
 
     def work(start: int) -> None:
         matrices = covariances(expansion, select(values, slice(start, start + group)), trust)
         for i, matrix in enumerate(matrices, start):
-            if lapack.factorise(matrix):
-                solved.log_det[i] = 2 * np.log(matrix[lapack.diagonal(n)]).sum()
-                solved.vectors[i] = lapack.solve(matrix, data)
+            if (lower := lapack.cholesky(matrix)) is not None:
+                solved.log_det[i] = 2 * np.log(lower.diagonal()).sum()
+                solved.vectors[i] = lapack.solve(lower, data)
 
     if count == 1:
         work(0)  # A lone evaluation may use all of BLAS's threads.
     else:
         thread_map(work, range(0, count, group), (group + 3) * expansion.terms[0].nbytes)
     return solved
+
+
+def factor(expansion: Expansion, values: Values) -> Array:
+    """The lower Cholesky factor of C at one point."""
+    lower = lapack.cholesky(covariances(expansion, values)[0])
+    if lower is None:
+        raise unfactorisable({name: column.item() for name, column in values.items()})
+    return lower
 
 
 def unfactorisable(parameters: Mapping[str, float]) -> InputError:

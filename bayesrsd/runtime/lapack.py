@@ -15,6 +15,8 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from bayesrsd._types import Array
 
+_BLOCK = 200
+
 _name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
 )
@@ -36,10 +38,10 @@ def pack(matrix: Array, out: Array | None = None) -> Array:
     return out
 
 
-def unpack(packed: Array, out: Array | None = None) -> Array:
+def unpack(packed: Array) -> Array:
     """A column-major matrix whose lower triangle is the packed one."""
     n = order(packed)
-    out = np.zeros((n, n), order="F") if out is None else out
+    out = np.zeros((n, n), order="F")
     _lapack("dtfttr", "N", "L", n, packed, out, _stride(out))
     return out
 
@@ -65,15 +67,20 @@ def combine(weights: Array, packed: Array) -> Array:
     return out
 
 
-def factorise(packed: Array) -> bool:
-    """Replace a matrix by its Cholesky factor; False if it is not positive definite."""
-    return _lapack("dpftrf", "N", "L", order(packed), packed) == 0
+def cholesky(packed: Array) -> Array | None:
+    """The column-major lower Cholesky factor, or None if the matrix is not positive definite."""
+    factor = unpack(packed)
+    return factor if _factorise(factor) else None
 
 
 def solve(factor: Array, vectors: Array) -> Array:
-    """C⁻¹ applied to each row of ``vectors``, given the packed Cholesky factor of C."""
-    out, n = np.array(vectors, dtype=float, order="C"), order(factor)
-    _lapack("dpftrs", "N", "L", n, len(out), factor, out, n)
+    """C⁻¹ applied to each row of ``vectors``, given the Cholesky factor of C."""
+    out, n = np.array(vectors, dtype=float, order="C"), len(factor)
+    if len(out) > 1:
+        _lapack("dpotrs", "L", n, len(out), factor, _stride(factor), out, n)
+    else:
+        for transpose in "NT":
+            _blas("dtrsv", "L", transpose, "N", n, factor, _stride(factor), out, 1)
     return out
 
 
@@ -101,6 +108,29 @@ def reflect(reflectors: Array, tau: Array, matrix: Array, side: str) -> None:
 def whiten(matrix: Array, factor: Array) -> None:
     """Replace the lower triangle of A by that of L⁻¹AL⁻ᵀ; both are column-major."""
     _lapack("dsygst", 1, "L", len(matrix), matrix, _stride(matrix), factor, _stride(factor))
+
+
+def _factorise(a: Array) -> bool:
+    """Cholesky by halves, in place. OpenBLAS's own gains almost nothing from a second thread."""
+    n, stride, h = len(a), _stride(a), len(a) // 16 * 8
+    if n <= _BLOCK:
+        return _lapack("dpotrf", "L", n, a, stride) == 0
+    if not _factorise(a[:h, :h]):
+        return False
+    _divide(a[h:, :h], a[:h, :h], stride)
+    _blas("dsyrk", "L", "N", n - h, h, -1.0, a[h:, :h], stride, 1.0, a[h:, h:], stride)
+    return _factorise(a[h:, h:])
+
+
+def _divide(b: Array, lower: Array, stride: int) -> None:
+    """Replace B by B L⁻ᵀ, by halves."""
+    (m, n), h = b.shape, len(lower) // 16 * 8
+    if n <= _BLOCK:
+        _blas("dtrsm", "R", "L", "T", "N", m, n, 1.0, lower, stride, b, stride)
+        return
+    _divide(b[:, :h], lower[:h, :h], stride)
+    _blas("dgemm", "N", "T", m, n - h, h, -1.0, b, stride, lower[h:], stride, 1.0, b[:, h:], stride)
+    _divide(b[:, h:], lower[h:, h:], stride)
 
 
 def _stride(matrix: Array) -> int:

@@ -37,22 +37,21 @@ def test_a_corner_of_a_larger_matrix_packs(n):
     assert np.array_equal(lapack.unpack(lapack.pack(corner)), np.tril(corner))
 
 
-@given(ORDERS, st.integers(1, 4))
+@given(ORDERS | st.sampled_from([201, 450, 875]), st.integers(1, 4))
 def test_factorise_solve_and_multiply(n, count):
     matrix, vectors = covariance(n), noise(count, n)
-    factor = lapack.pack(matrix)
-    assert lapack.factorise(factor)
-    assert np.allclose(lapack.unpack(factor), np.linalg.cholesky(matrix))
+    factor = lapack.cholesky(lapack.pack(matrix))
+    assert np.allclose(factor, np.linalg.cholesky(matrix))
     assert np.allclose(lapack.solve(factor, vectors) @ matrix, vectors)
     assert np.allclose(lapack.multiply(np.triu(matrix).T.copy("F"), vectors), vectors @ matrix)
 
 
-@pytest.mark.parametrize("n", [6, 7])
+@pytest.mark.parametrize("n", [6, 7, 450])
 @pytest.mark.parametrize("row", [0, -1])
 def test_an_indefinite_matrix_does_not_factorise(n, row):
     matrix = covariance(n)
     matrix[row, row] = -1
-    assert not lapack.factorise(lapack.pack(matrix))
+    assert lapack.cholesky(lapack.pack(matrix)) is None
 
 
 @given(st.integers(1, 4), st.integers(1, 9), ORDERS)
@@ -82,4 +81,4 @@ def test_memory_that_lapack_would_misread_is_refused():
     with pytest.raises(ValueError, match="column-major"):
         lapack.pack(noise(3, 3))
     with pytest.raises(TypeError, match="float64"):
-        lapack.factorise(np.ones(6, dtype=np.float32))
+        lapack.cholesky(np.ones(6, dtype=np.float32))
