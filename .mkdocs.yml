@@ -1,0 +1,29 @@
+site_name: bayesrsd
+docs_dir: docs
+site_dir: site
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+nav:
+  - index.md
+  - Use:
+      - tutorial.md
+      - survey.md
+      - files.md
+      - models.md
+      - checks.md
+      - clusters.md
+      - other-tools.md
+      - troubleshooting.md
+  - Evidence for it:
+      - method.md
+      - validation.md
+      - performance.md
+  - Reference:
+      - config.md
+      - commands.md
+      - api.md
+      - architecture.md

@@ -1,0 +1,125 @@
+"""The manual's code and ready configs run, and its reference pages are complete."""
+
+import gzip
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.table import MaskedColumn, Table
+
+import bayesrsd as br
+from bayesrsd import cli
+from bayesrsd.config import schema
+from tests.helpers import DEMO, ROOT, demo_survey
+from tests.references import expected
+
+DOCS = ROOT / "docs"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working directory that holds the user's files, and an empty cache."""
+    (tmp_path / "galaxies.csv").write_bytes(gzip.decompress((DEMO / "mock.csv.gz").read_bytes()))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def local(config, folder, file):
+    """A ready config with its URL replaced by a local copy, which its sha256 must still match."""
+    text = (DOCS / "configs" / config).read_text(encoding="utf-8")
+    (folder / config).write_text(re.sub(r'"https://.*?"', f"'{file}'", text), encoding="utf-8")
+    return br.load_config(folder / config)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pages", [["../README.md"], ["tutorial.md", "models.md", "clusters.md"]])
+def test_the_python_runs_as_a_script_and_warns_of_nothing(folder, pages):
+    code = "\n".join(block for page in pages for block in blocks(DOCS / page, "python"))
+    (folder / "script.py").write_text("import matplotlib\nmatplotlib.use('Agg')\n" + code, "utf-8")
+    run = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "Warning" not in run.stderr
+    assert "converged, with" in run.stdout
+
+
+@pytest.mark.slow
+def test_the_2mrs_config_agrees_with_a_selection_and_bias_found_elsewhere(external, folder):
+    setup = local("2mrs.toml", folder, external / "data/2mrs/2MRS_group_member_catalog.dat")
+    result = br.sample(setup.likelihood, setup.priors, sampler="grid", seed=1).summary
+    for name, want in expected(external, "2mrs_bias")["parameters"].items():
+        assert result["parameters"][name]["mean"] == pytest.approx(want["mean"], abs=want["sd"] / 2)
+
+
+@pytest.mark.slow
+def test_the_pscz_config_reads_a_mock_in_viziers_layout(external, folder):
+    truth = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
+    survey = br.Survey(demo_survey().catalogue, None, "pscz")
+    model = br.Likelihood(survey, br.CDM(), r_max=200, k_max=0.13, strict=False)
+    (mock,) = br.mock(model, truth, flux_limit=0.6, seed=1)
+    sun = SkyCoord(264.021, 48.253, unit="deg", frame="galactic")
+    sky = SkyCoord(mock["lon"], mock["lat"], frame="galactic")
+    cz = np.rint(mock["cz"] - 369.82 * np.cos(sky.separation(sun).rad)).astype("i4")
+    tenths = (sky.fk4.ra.hour * 36_000).astype(int)
+    seconds = (np.abs(sky.fk4.dec.deg) * 3600).astype(int)
+    blank = np.arange(len(mock)) % 100 == 0
+    columns = {
+        "RAh": tenths // 36_000,
+        "RAm": tenths // 600 % 60,
+        "RAds": tenths % 600,
+        "DE-": np.where(sky.fk4.dec < 0 * u.deg, "-", "+"),
+        "DEd": seconds // 3600,
+        "DEm": seconds // 60 % 60,
+        "DEs": seconds % 60,
+        "S60": mock["flux"].astype("f4"),
+        "cz": MaskedColumn(cz, mask=blank, unit="km/s"),
+    }
+    Table(columns).write(folder / "pscz.fits")
+    shutil.copy(external / "data/dust/dust_ebv_SFD_healpix_lowres.fits", folder / "ebv.fits")
+
+    setup = local("pscz.toml", folder, external / "data/pscz_mask/hibpscz.pol")
+    summary = br.sample(setup.likelihood, setup.priors, sampler="grid", seed=1).summary
+    assert summary["rows"]["unusable"] == (blank & (columns["S60"] >= 0.75)).sum()
+    assert summary["mask"]["f_sky"] == pytest.approx(0.677, abs=0.005)
+    for name, p in summary["parameters"].items():
+        assert p["mean"] == pytest.approx(truth[name], abs=3 * p["sd"])
+
+
+def test_every_public_name_is_in_the_api_reference():
+    page = (DOCS / "api.md").read_text(encoding="utf-8")
+    for name in br.__all__:
+        public = getattr(br, name)
+        assert name == "__version__" or (re.search(rf"`{name}\b", page) and public.__doc__), name
+
+
+def test_every_config_key_is_in_the_manual():
+    pages = "".join((DOCS / page).read_text(encoding="utf-8") for page in ("config.md", "files.md"))
+    for table in schema.Table.__subclasses__():
+        for key in table.model_fields:
+            assert re.search(rf"`\[*(\w+\.)?{key}\]*`", pages), key
+
+
+def test_every_command_and_option_is_in_the_manual():
+    page = (DOCS / "commands.md").read_text(encoding="utf-8")
+    for name, command in cli.commands.commands.items():
+        (usage,) = re.findall(rf"^bayesrsd {name} .*(?:\n +\S.*)*", page, re.MULTILINE)
+        for option in (p.opts[-1] for p in command.params if p.opts[-1].startswith("--")):
+            assert option in usage, (name, option)
+
+
+def test_the_documented_signatures_are_the_real_ones():
+    page = (DOCS / "api.md").read_text(encoding="utf-8")
+    for name, arguments in re.findall(r"^\| `(\w+)\((.*?)\)`", page, re.MULTILINE):
+        real = inspect.signature(
+            getattr(br, name).__init__ if name[0].isupper() else getattr(br, name)
+        )
+        assert set(re.findall(r"(?:^|, )(\w+)", arguments)) <= set(real.parameters), name
