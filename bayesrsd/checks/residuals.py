@@ -50,13 +50,16 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
 
     ell, k = basis.ell[basis.radial_index], basis.k[basis.radial_index]
     first = (np.diff(basis.ell, prepend=0) > 0)[basis.radial_index]
+    # Errors on large angular scales would be lost among the many modes of high ℓ.
+    tops = np.unique(np.maximum(basis.ell_max // np.array([4, 2, 1]), 1))
     variance = (labelled**2).sum(axis=0)
     outcome = base.estimate(evaluator, rng)
     return outcome | {
         "by_ell": sums(ell - 1),
         "by_k": sums(np.minimum((_K_BINS * k / basis.k_max).astype(int), _K_BINS - 1)),
         "first_by_ell": sums(np.where(first, ell - 1, -1)),
-        "first": sums(np.where(first, 0, -1)),
+        "first_up_to": np.vstack([sums(np.where(first & (ell <= top), 0, -1)) for top in tops]),
+        "tops": tops,
         "modes": (modes / np.sqrt(variance))[variance > 0.5],
         "chi_squared": whitened @ whitened,
         "n": len(whitened),
@@ -66,14 +69,6 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
 def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     ell = np.arange(1, len(outcome["by_ell"]) + 1)
     k = (np.arange(_K_BINS) + 0.5) * base.likelihood._settings.k_max / _K_BINS
-    ((total, mean, variance),) = outcome["first"]
-    angular = verdict(
-        _upper_tail(total, mean, variance),
-        f"The n = 1 modes have {total / mean:.2f} ± {variance**0.5 / mean:.2f} times the "
-        "expected variance.",
-        "Errors in flux that vary across the sky do this: check the photometry and the mask.",
-        [_ratios(ell, outcome["first_by_ell"], r"$\ell$", "variance / expected, $n = 1$")],
-    )
     fit = goodness_of_fit(
         float(outcome["chi_squared"]), int(outcome["n"]), float(outcome["absorbed"])
     )
@@ -93,7 +88,7 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
         ],
     )
     return {
-        "angular_variance": angular,
+        "angular_variance": _angular_variance(ell, outcome),
         "goodness_of_fit": overall,
         "fit_by_ell": _by_group(ell, outcome["by_ell"], "ℓ = {}", r"$\ell$"),
         "fit_by_k": _by_group(k, outcome["by_k"], "k ≈ {:.2g}", r"$k$ [$h$/Mpc]"),
@@ -112,6 +107,19 @@ def _ratios(x: Array, sums: Array, xlabel: str, ylabel: str) -> dict[str, Any]:
     filled = sums[:, 1] > 0.5
     total, mean, variance = sums[filled].T
     return panel(x[: len(sums)][filled], total / mean, np.sqrt(variance) / mean, 1, xlabel, ylabel)
+
+
+def _angular_variance(ell: Array, outcome: Outcome) -> Verdict:
+    total, mean, variance = outcome["first_up_to"].T
+    p = _upper_tail(total, mean, variance)
+    i = int(p.argmin())
+    text = (
+        f"The n = 1 modes up to ℓ = {outcome['tops'][i]} have {total[i] / mean[i]:.2f} ± "
+        f"{variance[i] ** 0.5 / mean[i]:.2f} times the expected variance."
+    )
+    advice = "Errors in flux that vary across the sky do this: check the photometry and the mask."
+    plot = _ratios(ell, outcome["first_by_ell"], r"$\ell$", "variance / expected, $n = 1$")
+    return verdict(p, text, advice, [plot])
 
 
 def _by_group(x: Array, sums: Array, wording: str, xlabel: str) -> Verdict:

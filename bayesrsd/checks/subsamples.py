@@ -97,7 +97,10 @@ def judge(
         usable = {x: fit for x, fit in fits.items() if "mean" in fit}
         large = outcomes.get(f"{test} 1.0", whole)
         if usable and "mean" in large:
-            variances = [_nested_variance(fit, large) for fit in usable.values()]
+            variances = [
+                _nested_variance(fit, large, x if test == "mask" else 1)
+                for x, fit in usable.items()
+            ]
             x = [*usable, scale]
             names = [wording.format(value) for value in x]
             verdicts[test] = _compare(
@@ -137,8 +140,14 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
     )
 
 
-def _nested_variance(small: Outcome, large: Outcome) -> Array:
-    return np.maximum(small["variance"] - large["variance"], 0) + _OWN_VARIANCE * small["variance"]
+def _nested_variance(small: Outcome, large: Outcome, sky: float = 1.0) -> Array:
+    """Of the difference between two estimates: σ²_small − σ²_large, if the samples truly nest.
+
+    A smaller ``sky`` keeps nearly as many modes in less volume, so it gains information from
+    smaller scales. Only that share of the large sample's is common to both.
+    """
+    covariance = np.minimum(large["variance"], sky * small["variance"])
+    return (1 + _OWN_VARIANCE) * small["variance"] + large["variance"] - 2 * covariance
 
 
 def _compare(
@@ -160,7 +169,7 @@ def _compare(
     )
     labels = [f"${base.space.parameters[name].label}$" for name in base.space.names]
     panels = [
-        panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "for comparison")
+        panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "reference")
         for j, label in enumerate(labels)
     ]
     return verdict(two_sided(z), text, _ADVICE[test], panels)

@@ -231,6 +231,8 @@ class Likelihood(SentOnce):
         """The tables of a config for this likelihood, as far as they are known."""
         analysis = self._settings.describe()
         del analysis["weight_power"]
+        if isinstance(self._settings.weight_power, int | float):
+            analysis["weight_power"] = self._settings.weight_power
         described = self._describe()
         known = {name: described[name] for name in ("selection", "spectrum")}
         known["analysis"] = analysis | {"bias": described["bias"]}

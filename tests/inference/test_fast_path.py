@@ -125,7 +125,7 @@ def test_an_unconverged_run_says_so(likelihood):
     assert "NOT CONVERGED" in str(result)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_free_camb_cosmology_runs_on_the_fast_path(likelihood):
     pytest.importorskip("camb")
     priors = br.Priors.default("camb") | {"beta": 0.6, "omega_m": br.Uniform(0.2, 0.6)}

@@ -83,7 +83,9 @@ def test_a_simulation_is_thinned_and_moved_by_its_velocities():
         br.mock(likelihood, simulation=br.Simulation(particles, box=200), seed=6)[0]
         for particles in (box_of_particles(), box_of_particles(velocity=(0, 0, 500)))
     )
-    assert np.allclose(moving["cz"] - still["cz"], 500 * np.sin(np.radians(still["b"])), atol=0.01)
+    assert np.allclose(
+        moving["cz"] - still["cz"], 500 * np.sin(np.radians(still["lat"])), atol=0.01
+    )
     _, seen, expected = analysed(likelihood, still)._sample.histogram(1)
     # A particle that is seen twice, round the box, adds a little to Poisson's variance.
     assert seen[0] == pytest.approx(expected[0], abs=5 * expected[0] ** 0.5)

@@ -26,6 +26,7 @@ def test_false_alarms_come_at_about_the_stated_rate():
     print(f"\n{flagged.total()} of {len(results)} tests flagged: {dict(flagged)}")
     print(f"{low.total()} of {len(p_values)} have p < 0.1: {dict(low)}")
     assert flagged.total() <= stats.binom.ppf(0.999, len(results), 0.01)
+    assert max(flagged.values(), default=0) <= stats.binom.ppf(1 - 0.001 / 14, 30, 0.01)
     assert low.total() >= 0.03 * len(p_values)  # Tests that never come near a flag are no use.
 
 

@@ -11,6 +11,13 @@ from scipy.stats import binom
 from bayesrsd.errors import InputError
 from bayesrsd.output.plots.canvas import BLUE, GREY, ORANGE, label, plain
 
+_ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "ncols": 2,
+    "frameon": False,
+}
+
 
 def estimates(summary: Mapping[str, Any], fig: Figure) -> Figure:
     """Each mock's posterior: against its own truth if that varies, and otherwise in turn."""
@@ -29,7 +36,7 @@ def estimates(summary: Mapping[str, Any], fig: Figure) -> Figure:
             ax.axhspan(low, high, color=GREY, alpha=0.3, lw=0, label="stacked")
         ax.set(xlabel="true value" if varies else "mock", ylabel=label(name, p))
     if fig.axes[0].get_legend_handles_labels()[0]:
-        fig.axes[0].legend(fontsize=9)
+        fig.axes[0].legend(**_ABOVE)
     return fig
 
 
@@ -60,7 +67,7 @@ def test(result: Mapping[str, Any], fig: Figure) -> Figure:
             ax.set_xticks(x, [plain(name) for name in panel["x"]])
             ax.margins(x=0.3)
         ax.set(xlabel=panel["xlabel"], ylabel=panel["ylabel"])
-    fig.axes[0].legend(fontsize=9)
+    fig.axes[0].legend(**_ABOVE)
     return fig
 
 
