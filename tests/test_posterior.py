@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesrsd as br
 from tests.helpers import ROOT, small_likelihood, write_config
@@ -57,3 +58,12 @@ def test_a_taken_folder_is_refused_before_any_work(tmp_path):
     with pytest.raises(br.InputError, match="already exists"):
         br.sample(like, out=tmp_path)
     assert "_space" not in vars(like)
+
+
+def test_priors_with_no_end_are_saved(tmp_path):
+    priors = {"beta": br.TruncatedNormal(0.5, 0.3, 0, np.inf), "delta_01": stats.gamma(4, 0, 0.1)}
+    result = br.sample(small_likelihood(), priors | {"gamma": 0.2}, sampler="grid", seed=1)
+    result.save(tmp_path / "run")
+    summary = br.load(tmp_path / "run").summary
+    assert summary["priors"]["beta"] == {"truncated_normal": [0.5, 0.3, 0, "Infinity"]}
+    assert summary["parameters"]["beta"]["prior_range"] == [0, None]

@@ -13,6 +13,7 @@ from scipy.stats import kstest
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.checks import ensemble
+from bayesrsd.checks.result import Result
 from bayesrsd.checks.tasks import Outcome, messages, quick_posterior, run_tasks
 from bayesrsd.errors import InputError, choose
 from bayesrsd.inference.evaluator import Evaluator, quick_spectrum
@@ -35,20 +36,11 @@ _PER_MOCK = ("truth", "mean", "sd", "rank", "conditional_68", "conditional_95")
 _STACK_TOLERANCE = 0.3
 
 
-class Calibration:
+class Calibration(Result):
     """An ensemble of fits against the truth. Print it for the table.
 
     ``summary`` is the content of calibration.json.
     """
-
-    def __init__(self, summary: dict[str, Any]) -> None:
-        self.summary = summary
-
-    def __repr__(self) -> str:
-        return str(self._table([f"Warning: {message}" for message in self.summary["warnings"]]))
-
-    def _repr_html_(self) -> str:
-        return self._table(self.summary["warnings"]).html()
 
     def plot_estimates(self, fig: Figure | None = None) -> Figure:
         """Each mock's estimate and error, against the truth."""
@@ -57,11 +49,6 @@ class Calibration:
     def plot_ranks(self, fig: Figure | None = None) -> Figure:
         """Where the truth falls within each posterior; uniform, for draws from the prior."""
         return diagnostics.ranks(self.summary, fig or canvas.shown_figure())
-
-    def save(self, path: PathArg, *, overwrite: bool = False) -> None:
-        """Write calibration.json, the plots and report.html."""
-        with claim(path, overwrite) as destination, destination.writing() as folder:
-            self._write(folder)
 
     def _write(self, folder: Path) -> None:
         storage.write_json(folder / "calibration.json", self.summary)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from bayesrsd._types import PathArg
 from bayesrsd.checks import residuals, split, subsamples
 from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.result import Result
 from bayesrsd.checks.tasks import messages, run_tasks
 from bayesrsd.checks.verdicts import not_run
 from bayesrsd.errors import choose
@@ -26,41 +27,28 @@ from bayesrsd.output.tables import Table, with_error
 from bayesrsd.runtime.parallel import serial_blas
 
 
-class Consistency:
+class Consistency(Result):
     """The verdicts of the consistency tests. Print it for the table.
 
     ``summary`` is the content of check.json. Under ``tests``, each has a ``status`` (passed,
     flagged or not run), a ``p_value`` and a ``text``.
     """
 
-    def __init__(self, summary: dict[str, Any]) -> None:
-        self.summary = summary
-
     @property
     def flagged(self) -> list[str]:
         """The names of the tests that the survey failed."""
         return [name for name, t in self.summary["tests"].items() if t["status"] == "flagged"]
 
-    def __repr__(self) -> str:
+    def _plain_table(self, warnings: Sequence[str]) -> Table:
         # The findings are too long for a column of plain text, so they go below.
-        table = self._table([f"Warning: {message}" for message in self.summary["warnings"]])
+        table = self._table(warnings)
         findings = [f"{name}: {text}" for name, *_, text in table.rows]
-        return str(
-            Table(table.header[:-1], [r[:-1] for r in table.rows], [*findings, *table.notes])
-        )
-
-    def _repr_html_(self) -> str:
-        return self._table(self.summary["warnings"]).html()
+        return Table(table.header[:-1], [r[:-1] for r in table.rows], [*findings, *table.notes])
 
     def plot(self, test: str, fig: Figure | None = None) -> Figure:
         """One test. Its bars are the 1σ scatter expected of a difference from the line."""
         run = {name: t for name, t in self.summary["tests"].items() if t["panels"]}
         return diagnostics.test(run[choose("test", test, run)], fig or canvas.shown_figure())
-
-    def save(self, path: PathArg, *, overwrite: bool = False) -> None:
-        """Write check.json, the plots and report.html."""
-        with claim(path, overwrite) as destination, destination.writing() as folder:
-            self._write(folder)
 
     def _write(self, folder: Path) -> None:
         storage.write_json(folder / "check.json", self.summary)

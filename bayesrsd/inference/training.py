@@ -36,6 +36,7 @@ class Trainer:
         self._theta, self._log_det = np.empty((0, len(space))), np.empty(0)
         self._log_l = np.empty((0, count))
         self._solutions: list[Array] = []
+        self._reach = 2 * len(space) + 6  # how far ln L falls across a posterior at temperature 2
         self._rank = min(7 * len(space) + 12, 128, n)
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
@@ -101,9 +102,9 @@ class Trainer:
             self._rank = min(self._rank * 5 // 4, _HIGHEST_RANK, n)
 
     def _near(self, row: int) -> Array:
-        """The points at which one data vector is likely: about those of a posterior at T = 2."""
+        """The points at which one data vector is likely."""
         log_l = self._log_l[:, row]
-        count = (log_l > log_l.max() - 2 * len(self.evaluator.space) - 6).sum()
+        count = (log_l > log_l.max() - self._reach).sum()
         return np.argsort(-log_l)[: max(6, count)]
 
     def _predicts(self, row: int, weights: Array, exact: Array, new: int) -> bool:
@@ -112,9 +113,8 @@ class Trainer:
         near = near[near >= len(weights) - new]
         if not self.surrogates or len(near) < 2:
             return False
-        error = exact[near, row] - self.surrogates[row].chi_squared.by_direction(weights[near]).sum(
-            1
-        )
+        predicted = self.surrogates[row].chi_squared.by_direction(weights[near]).sum(axis=1)
+        error = exact[near, row] - predicted
         return bool(np.sqrt(np.mean(error**2)) < self._tolerance / 2)
 
     def _basis(self, row: int) -> Array:
@@ -122,8 +122,7 @@ class Trainer:
         log_l = self._log_l[:, row]
         best = np.argsort(-log_l)[: 4 * self._rank]
         solutions = np.array([self._solutions[i][row] for i in best], dtype=float)
-        solutions /= (
-            1 + (log_l.max() - log_l[best, None]) / (2 * len(self.evaluator.space) + 6)
-        ) * (np.linalg.norm(solutions, axis=1, keepdims=True))
+        discount = 1 + (log_l.max() - log_l[best, None]) / self._reach
+        solutions /= discount * np.linalg.norm(solutions, axis=1, keepdims=True)
         mixtures = np.linalg.eigh(solutions @ solutions.T)[1][:, ::-1][:, : self._rank]
         return scipy.linalg.qr(solutions.T @ mixtures, mode="economic", check_finite=False)[0].T

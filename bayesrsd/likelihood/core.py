@@ -191,10 +191,10 @@ class Likelihood(SentOnce):
         vet(spectrum, Basis.build(self._settings.r_max, self._settings.k_max), values)
 
     def _expand(self, spectrum: Spectrum, draws: Values) -> Expansion:
-        """An expansion for these draws: the one in hand, if it was made for them or is exact."""
+        """An expansion made for just these draws, so that a seeded run is free of earlier calls."""
         with self._lock:
             held: Expansion | None = self.__dict__.get("_expansion")
-            if held is not None and (held.made_for(draws) or held.covers(draws).all()):
+            if held is not None and held.made_for(draws):
                 return held
             del held
             self.__dict__.pop("_expansion", None)  # Its memory is needed for the next.

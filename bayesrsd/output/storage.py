@@ -34,7 +34,10 @@ def versions() -> dict[str, str]:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON, stamped with the format's version."""
-    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
+    # JSON has no infinity, which a prior's open end needs. A NaN is a bug, and still raises.
+    loose = json.dumps({"format_version": FORMAT_VERSION, **content})
+    strict = json.loads(loose, parse_constant=lambda word: np.nan if word == "NaN" else word)
+    text = json.dumps(strict, indent=2, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
 
 
