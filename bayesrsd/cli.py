@@ -253,7 +253,7 @@ def main() -> None:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        sys.exit("Error: out of memory. Lower k_max, or ask for more memory and add --resume.")
+        sys.exit("Error: out of memory. Lower k_max, or ask for more memory.")
     except _Stopped as stopped:
-        click.echo("\nInterrupted. Add --resume to the same command to go on from here.", err=True)
+        click.echo("\nInterrupted. A run, calibrate or check goes on with --resume.", err=True)
         os._exit(128 + stopped.args[0])  # without waiting for threads that are still at work

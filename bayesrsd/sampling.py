@@ -1,12 +1,13 @@
 """`sample`: from a likelihood and priors to a posterior."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from bayesrsd._types import PathArg
-from bayesrsd.errors import choose
+from bayesrsd.errors import InputError, choose
 from bayesrsd.inference.fit import Options, fit, parameter_space, plan, provenance
 from bayesrsd.likelihood.core import Likelihood
 from bayesrsd.output.folder import claim
@@ -66,6 +67,8 @@ def sample(
     )
     space = parameter_space(likelihood, priors)
     truth = {choose("parameter", n, space.parameters): float(v) for n, v in (truth or {}).items()}
+    if not all(map(math.isfinite, truth.values())):
+        raise InputError(f"True values must be finite; got {truth}.")
     with claim(out, overwrite, resume) as folder:
         plan(likelihood, space, options)
         seed = folder.begin(provenance(likelihood, space) | {"sampler": asdict(options)}, seed)

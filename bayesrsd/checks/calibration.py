@@ -175,13 +175,13 @@ def _truth(
     recorded = [mock.survey.catalogue.meta.get("truth") for mock in mocks]
     values: dict[str, float] = {}
     if recorded and isinstance(recorded[0], Mapping) and all(r == recorded[0] for r in recorded):
-        values = dict(recorded[0])
+        values = {name: value for name, value in recorded[0].items() if name in space.names}
     given = dict(given or {})
     if "f" in given and "f" not in space.names:
         given = (
             dict.fromkeys((n for n in space.names if n.startswith("f_")), given.pop("f")) | given
         )
-    for name, value in given.items():
+    for name, value in (values | given).items():
         low, high = space.bounds[space.names.index(choose("free parameter", name, space.names))]
         if not low <= value <= high:
             raise InputError(f"The true {name} = {value} lies outside its prior. Widen the prior.")
@@ -199,18 +199,21 @@ def _tasks(
 ) -> dict[str, Callable[[], Outcome]]:
     # A selection or b(r) that is taken from the catalogue gives each mock its own covariance.
     adapts = likelihood.survey.selection.adapts or isinstance(likelihood._relation, LuminosityBias)
-    model = None if mocks and adapts else likelihood
-    if model and local:
-        Evaluator(model, space)  # Built now, the matrices have every core to themselves.
-    count = 2 * math.ceil(len(truths) / _BATCH / 2) if model else len(truths)
+    shared = not (mocks and adapts)
+    if shared and local:
+        Evaluator(likelihood, space)  # Built now, the matrices have every core to themselves.
+    count = 2 * math.ceil(len(truths) / _BATCH / 2) if shared else len(truths)
+    galaxies = [(mock._sample.directions, mock._sample.distances) for mock in mocks]
     tasks: dict[str, Callable[[], Outcome]] = {}
     for i, batch in enumerate(np.array_split(np.arange(len(truths)), count)):
         rest = (space, truths[batch], stack, (seed, i + 1))
-        tasks[f"batch {i}"] = (
-            partial(ensemble.fit_catalogues, model, [mocks[j] for j in batch], *rest)
-            if mocks
-            else partial(ensemble.fit_draws, likelihood, *rest)
-        )
+        if not mocks:
+            task = partial(ensemble.fit_draws, likelihood, *rest)
+        elif shared:
+            task = partial(ensemble.fit_catalogues, likelihood, [galaxies[j] for j in batch], *rest)
+        else:
+            task = partial(ensemble.fit_catalogues, mocks[i], None, *rest)
+        tasks[f"batch {i}"] = task
     return tasks
 
 
@@ -232,7 +235,7 @@ def _summarise(
             lambda theta: np.sum([s(theta) for s in parts], axis=0), space, rng
         )
         error = float(np.linalg.norm([outcome["stack_error"] for outcome in outcomes]))
-        if stacked.problem or error > _STACK_TOLERANCE:
+        if stacked.problem or not error <= _STACK_TOLERANCE:
             reason = stacked.problem or f"Its ln L is uncertain by {error:.2g}."
             warnings.append(f"The stacked estimate is rough. {reason}")
 

@@ -31,17 +31,20 @@ def fit_draws(
 
 
 def fit_catalogues(
-    model: Likelihood | None,
-    mocks: Sequence[Likelihood],
+    likelihood: Likelihood,
+    galaxies: Sequence[tuple[Array, Array]] | None,
     space: ParameterSpace,
     truths: Array,
     stack: bool,
     seed: Sequence[int],
 ) -> Outcome:
-    """Fit mocks with the covariance of ``model``; with none, a single mock builds its own."""
-    model = model or mocks[0]._varied()  # a copy, so that its matrices are let go afterwards
-    data = np.array([model._space.data(m._sample.directions, m._sample.distances) for m in mocks])
-    return _fit(Evaluator(model, space, data), truths, stack, np.random.default_rng(seed))
+    """Fit each set of directions and distances, or with none, the likelihood's own galaxies."""
+    if galaxies is None:
+        evaluator = Evaluator(likelihood._varied(), space)  # a copy, whose matrices are then let go
+    else:
+        data = np.array([likelihood._space.data(*mock) for mock in galaxies])
+        evaluator = Evaluator(likelihood, space, data)
+    return _fit(evaluator, truths, stack, np.random.default_rng(seed))
 
 
 def surrogates(outcome: Outcome, space: ParameterSpace, spectrum: Spectrum) -> list[Surrogate]:
@@ -69,7 +72,8 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
     if stack:
         # The product of the likelihoods peaks near the truth, so it is checked there.
         spread = 0.3 * outcome["sd"].mean(axis=0) * rng.standard_normal((8, len(space)))
-        near = np.clip(truths[0] + spread, *space.bounds.T)
+        centre = np.where(np.isnan(truths[0]), outcome["mean"].mean(axis=0), truths[0])
+        near = np.clip(centre + spread, *space.bounds.T)
         log_l = evaluator.solve(near).log_likelihood(evaluator.data).sum(axis=1)
         outcome["stack_error"] = np.std(log_l - sum(s(near) for s in trainer.surrogates), ddof=1)
         first = trainer.surrogates[0]

@@ -12,7 +12,7 @@ from bayesrsd._types import Array
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.tasks import Outcome, as_array
 from bayesrsd.checks.verdicts import Verdict, not_run, panel, two_sided, verdict
-from bayesrsd.errors import InputError
+from bayesrsd.errors import InputError, RunError
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.likelihood.core import Likelihood
 from bayesrsd.survey.catalogue import Catalogue
@@ -129,9 +129,8 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
         return not_run("The selection function could not be fitted to these samples.")
     # Each sample differs from the whole by the galaxies it drops; the two differ by those that
     # only one of them drops.
-    swapped = np.mean(
-        _brightest(base.likelihood, share) & ~_brightest(base.likelihood, share, column)
-    )
+    first, second = (_brightest(base.likelihood, share, name) for name in (None, column))
+    swapped = (first & ~second)[base.likelihood._sample.used].mean()
     unshared = min(swapped / (share * (1 - share)), 1)
     variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
     names = [column, catalogue.flux or catalogue.magnitude or ""]
@@ -178,10 +177,10 @@ def _compare(
 def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
     try:
         evaluator = Evaluator(_vary(base.likelihood, variation), base.space)
-    except InputError as error:
+        return base.estimate(evaluator, np.random.default_rng(seed))
+    except (InputError, RunError, np.linalg.LinAlgError) as error:
         reason = f"The {variation.test} test cannot keep just {variation.share:.0%}: {error}"
         return {"warnings": as_array([reason])}
-    return base.estimate(evaluator, np.random.default_rng(seed))
 
 
 def _vary(likelihood: Likelihood, variation: Variation) -> Likelihood:
@@ -194,7 +193,9 @@ def _vary(likelihood: Likelihood, variation: Variation) -> Likelihood:
     if test == "mask":
         return likelihood._varied(Survey(catalogue, mask * _interior(mask, share), selection))
     bright = catalogue.subset(_brightest(likelihood, share, variation.column))
-    return likelihood._varied(Survey(bright, mask, FittedSelection()))
+    own = likelihood.survey.selection
+    refit = own if isinstance(own, FittedSelection) and own.adapts else FittedSelection()
+    return likelihood._varied(Survey(bright, mask, refit))
 
 
 def _brightest(likelihood: Likelihood, share: float, column: str | None = None) -> Array:

@@ -11,7 +11,7 @@ from bayesrsd.likelihood.exact import select
 from bayesrsd.likelihood.signal import Signal, Values
 from bayesrsd.quadrature import gauss_legendre, panel_edges
 from bayesrsd.spectra.bands import Bands
-from bayesrsd.spectra.base import PIVOT, Spectrum
+from bayesrsd.spectra.base import HIGHEST_K, PIVOT, Spectrum
 
 _LABELS = {
     "sigma_8": r"\sigma_8",
@@ -31,7 +31,9 @@ def sigma_8(spectrum: Spectrum, values: Values, k_max: float) -> tuple[Array, fl
     """σ₈ of each draw, and the mean share of σ₈² that comes from beyond ``k_max``."""
     low, breaks = max(spectrum.k_min, 1e-5), np.log([k_max, *spectrum.breaks])
     fine = np.log(np.arange(0.4, 4, 0.4))  # The window oscillates here.
-    log_k, weights = gauss_legendre(panel_edges(np.log(low), np.log(30), [*breaks, *fine], 1), 6)
+    log_k, weights = gauss_legendre(
+        panel_edges(np.log(low), np.log(HIGHEST_K), [*breaks, *fine], 1), 6
+    )
     k = np.exp(log_k)
     # Far out, the square of the window is replaced by its mean over an oscillation.
     window = np.where(k < 3.6, (3 * spherical_jn(1, 8 * k) / (8 * k)) ** 2, 4.5 / (8 * k) ** 4)

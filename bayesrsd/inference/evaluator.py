@@ -70,6 +70,8 @@ class Evaluator:
         # Work is handed out in whole multiples of the group that shares a pass over the matrices,
         # so each point meets the same arithmetic whatever the number of cores.
         group = exact.group_size(self.expansion)
+        # Another BLAS can whiten to another basis, in which stored solutions mean nothing.
+        tag += self.data[0, :8].round(5).tobytes()
         keys = [tag + point.tobytes() for point in theta]
         stored = [self._journal.get(key) for key in keys]
         rows = {i: np.frombuffer(value) for i, value in enumerate(stored) if value is not None}

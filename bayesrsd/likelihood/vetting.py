@@ -8,7 +8,7 @@ from bayesrsd.harmonics.basis import Basis
 from bayesrsd.harmonics.radial import ORDER, continuous_waves
 from bayesrsd.likelihood.signal import Values
 from bayesrsd.quadrature import gauss_legendre
-from bayesrsd.spectra.base import Spectrum
+from bayesrsd.spectra.base import HIGHEST_K, Spectrum
 
 # On the error of one panel, as a share of ∫ P dk. The first panel's must show up a slow
 # divergence; the others' must let a sharp turnover through.
@@ -28,13 +28,15 @@ def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
         where = ", ".join(f"{name} = {values[name][draw, 0]:.4g}" for name in spectrum.parameters)
         return InputError(f"{spectrum!r}{' at ' + where if where else ''}: {problem}")
 
-    bad = ~(np.isfinite(power) & (power >= 0))
+    far = np.append(k, np.geomspace(k[-1], HIGHEST_K, 12))
+    everywhere = _evaluate(spectrum, far, values)
+    bad = ~(np.isfinite(everywhere) & (everywhere >= 0))
     if bad.any():
         draw, node = np.argwhere(bad)[0]
         raise refuse(
             draw,
-            f"P({k[node]:.3g}) = {power[draw, node]:g}. It must be finite and not negative; "
-            "mend the function, or narrow the priors.",
+            f"P({far[node]:.3g}) = {everywhere[draw, node]:g}. It must be finite and not negative "
+            f"up to k = {HIGHEST_K:g}; mend the function, or narrow the priors.",
         )
     if not np.allclose(_evaluate(spectrum, k[3::7], values), power[:, 3::7], rtol=1e-6):
         raise refuse(0, "P at one k depends on the other k passed. Normalise on a grid of its own.")

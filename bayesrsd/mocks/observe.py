@@ -113,7 +113,7 @@ def as_catalogue(source: Any, likelihood: Likelihood) -> Catalogue:
         return source
     table = read_table(source) if str(source).endswith(".ecsv") else source
     if isinstance(table, Table) and _KEY in table.meta:
-        catalogue = Catalogue(table, **table.meta[_KEY])
+        catalogue = Catalogue(table, cuts=likelihood.survey.catalogue.cuts, **table.meta[_KEY])
         catalogue.name = table.meta["name"]
         catalogue.warnings += table.meta["warnings"]
         return catalogue

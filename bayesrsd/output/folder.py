@@ -142,8 +142,11 @@ def _settle(path: Path) -> None:
         return
     ours = _manifest(old).get("files", [])
     for item in old.iterdir():
-        if item.name not in ours and not (path / item.name).exists():
-            item.rename(path / item.name)
+        if item.name not in (*ours, _MANIFEST):
+            kept = path / item.name
+            while kept.exists():
+                kept = kept.with_name(kept.name + ".orig")
+            item.rename(kept)
     shutil.rmtree(old)
 
 

@@ -68,6 +68,8 @@ def completed(
                 return
             executor = ThreadPoolExecutor(workers)
             stack.callback(executor.shutdown, wait=False)
+        elif not isinstance(executor, ThreadPoolExecutor):
+            _require_pickles(items[:1])
         try:
             futures = {executor.submit(_task, function, item): i for i, item in enumerate(items)}
             stack.callback(lambda: [future.cancel() for future in futures])
@@ -78,11 +80,16 @@ def completed(
                 "A worker died, perhaps for lack of memory. Finished work is kept if the run has "
                 "an output folder: resume it, with fewer workers or more memory."
             ) from error
-        except pickle.PicklingError as error:
-            raise InputError(
-                f"The work cannot be sent to a worker: {error}. Define your spectrum in a module "
-                "that the workers can import."
-            ) from error
+
+
+def _require_pickles(item: object) -> None:
+    try:
+        pickle.dumps(item)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"The work cannot be sent to a worker: {error}. Define your spectrum in a module that "
+            "the workers can import."
+        ) from error
 
 
 def _task(function: Callable[[T], R], item: T) -> R:

@@ -13,6 +13,9 @@ from bayesrsd.errors import InputError, suggest
 PIVOT = 0.1
 """The wavenumber, in h/Mpc, at which ``delta_01`` is defined."""
 
+HIGHEST_K = 30.0
+"""Where the integral for σ₈ ends, and so how far a spectrum must be defined."""
+
 
 @dataclass(frozen=True)
 class Parameter:

@@ -159,3 +159,18 @@ def test_a_killed_ensemble_resumes_without_refitting(tmp_path):
     setup = br.load_config(config)
     unbroken = br.calibrate(setup.likelihood, setup.priors, draws=100, **QUIET)
     assert means(saved(out)) == pytest.approx(means(unbroken.summary), rel=1e-9)
+
+
+def test_a_truth_for_some_parameters_gives_their_coverage_alone(likelihood, mocks):
+    unlabelled = [as_catalogue(mock, likelihood) for mock in mocks[:2]]
+    for catalogue in unlabelled:
+        catalogue.meta = {}
+    summary = br.calibrate(likelihood, CDM_PRIORS, unlabelled, truth={"beta": 0.6}, **QUIET).summary
+    assert [p["coverage_68"] is None for p in summary["parameters"].values()] == [False, True]
+    assert summary["warnings"] == []
+
+
+def test_a_spectrum_that_cannot_reach_the_workers_is_refused(likelihood):
+    local = likelihood.with_spectrum(lambda k: br.CDM()(k, delta_01=0.4, gamma=0.2))
+    with ProcessPoolExecutor(1) as executor, pytest.raises(br.InputError, match="can import"):
+        br.calibrate(local, {"beta": br.Uniform(0, 2)}, draws=2, executor=executor, **QUIET)

@@ -116,3 +116,13 @@ def test_a_folder_has_one_owner_until_it_falls_silent(out):
 def test_a_file_that_the_users_code_cannot_read_is_not_blamed_on_the_disk(out):
     with pytest.raises(FileNotFoundError, match="emulator"), claim(out):
         (out.parent / "emulator.dat").read_text()
+
+
+def test_a_users_file_is_kept_even_when_its_name_is_needed(tmp_path):
+    (tmp_path / "config.toml").write_text("mine")
+    with claim(tmp_path, overwrite=True) as folder, folder.writing() as scratch:
+        (scratch / "config.toml").write_text("resolved")
+    assert {f.name: f.read_text() for f in tmp_path.glob("config*")} == {
+        "config.toml": "resolved",
+        "config.toml.orig": "mine",
+    }
