@@ -160,7 +160,7 @@ def scaling():
     from matplotlib.figure import Figure
 
     unit, counts = isolated(dense_evaluation)["seconds"], [10**4, 10**5, 10**6]
-    runs = [run(RUNS["cdm"] | {"analysis": {"k_max": k}}) for k in (0.1, 0.13, 0.16, 0.2, 0.24)]
+    runs = [run(RUNS["cdm"] | {"analysis": {"k_max": k}}) for k in (0.1, 0.13, 0.16, 0.2)]
     modes, times = [r["n_modes"] for r in runs], [r["seconds"] / unit for r in runs]
     transforms = [isolated(transform, count)["seconds"] / unit for count in counts]
     panels = [
@@ -177,7 +177,7 @@ def scaling():
         )
         ax.tick_params(which="minor", labelbottom=False, labelleft=False)
         if xlabel == "modes":
-            ax.set_xticks([1000, 2000, 4000, 8000], ["1,000", "2,000", "4,000", "8,000"])
+            ax.set_xticks([1000, 2000, 4000], ["1,000", "2,000", "4,000"])
         ax.legend(frameon=False)
     figure.savefig(ROOT / "docs" / "figures" / "scaling.png", dpi=110)
     return {"seconds": runs[-1]["seconds"], "modes": modes, "times": np.round(times).tolist()}
