@@ -176,6 +176,8 @@ def scaling():
             x, y[-1] * (np.array(x) / x[-1]) ** power, ":", color="grey", label=f"$n^{power}$"
         )
         ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+        if "GB" in ylabel:
+            ax.set_yticks([0.5, 1, 2], ["0.5", "1", "2"])
         if xlabel == "modes":
             ax.set_xticks([1000, 2000, 4000], ["1,000", "2,000", "4,000"])
         ax.legend(frameon=False)
