@@ -19,7 +19,8 @@ from bayesrsd.runtime.journal import Journal
 from bayesrsd.runtime.parallel import completed
 from bayesrsd.runtime.progress import bar
 
-_IMPORTANCE_DRAWS = 3000
+_IMPORTANCE_DRAWS = 5000
+_GUIDE_WIDTH = 1.35  # In a narrower guide, one draw from a band's long tail can swell its sd.
 
 Outcome: TypeAlias = dict[str, Any]
 """Arrays by name: what a task returns, and what the journal can keep without pickling."""
@@ -67,7 +68,7 @@ def quick_posterior(
     job = Job(log_likelihood, space, rng, effective_samples=500)
     if len(space) <= MOST_PARAMETERS:
         return SAMPLERS["grid"](job)
-    guide = Guide(space, warm_up(log_likelihood, space, rng), width=1.15)
+    guide = Guide(space, warm_up(log_likelihood, space, rng), _GUIDE_WIDTH)
     draws = guide.from_unit(rng.random((_IMPORTANCE_DRAWS, len(space))))
     log_l = log_likelihood(draws)
     log_weights = log_l - guide.log_ratio(draws)

@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import bayesrsd as br
 from bayesrsd.checks import ensemble
@@ -94,31 +93,23 @@ def test_500_draws_of_two_parameters():
     assert_covered(br.calibrate(likelihood, draws=500, seed=1, progress=False))
 
 
-def test_100_draws_of_band_powers():
-    likelihood = br.load_config(DEMO / "mock.toml").likelihood.with_spectrum(br.Bands())
-    assert_covered(br.calibrate(likelihood, draws=100, seed=1, progress=False))
-
-
-def test_an_ensembles_fits_agree_with_full_runs(monkeypatch):
+def test_100_draws_of_band_powers(monkeypatch):
     likelihood = br.load_config(DEMO / "mock.toml").likelihood.with_spectrum(br.Bands())
     fit, seen = ensemble._fit, []
 
     def watched(evaluator, *rest):
-        outcome = fit(evaluator, *rest)
-        seen.extend(zip(evaluator.data, outcome["mean"], outcome["sd"], strict=True))
-        return outcome
+        seen.append((evaluator.data[0], fit(evaluator, *rest)))
+        return seen[-1][1]
 
     monkeypatch.setattr(ensemble, "_fit", watched)
-    br.calibrate(likelihood, draws=3, seed=1, progress=False)
-    assert len(seen) == 3
-    for data, mean, sd in seen:
+    assert_covered(br.calibrate(likelihood, draws=100, seed=1, progress=False))
+
+    for data, outcome in seen[:3]:
         likelihood._data = data
-        draws = np.array(list(br.sample(likelihood, seed=1, progress=False).draws.values()))
-        shift, ratio = np.abs(mean - draws.mean(axis=1)) / draws.std(axis=1), sd / draws.std(axis=1)
-        kurtosis = stats.kurtosis(draws, axis=1, fisher=False)
-        print(f"\nmeans within {shift.max():.2f} sd; sd × {ratio.round(2)}; {kurtosis.round()}")
-        # Four errors between 500 effective samples and 2,000. That of an sd grows with the
-        # kurtosis, which a band's long low tail makes large.
-        error = (1 / 500 + 1 / 2000) ** 0.5
-        assert shift.max() < 4 * error
-        assert (np.abs(ratio - 1) < 4 * error * np.sqrt(kurtosis - 1) / 2).all()
+        full = br.sample(likelihood, seed=1, progress=False).summary["parameters"].values()
+        mean, sd = (np.array([p[key] for p in full]) for key in ("mean", "sd"))
+        shift, ratio = np.abs(outcome["mean"][0] - mean) / sd, outcome["sd"][0] / sd
+        print(f"against a full run: means within {shift.max():.2f} sd; sd ratios {ratio.round(2)}")
+        # Four errors of the difference between 500 effective samples and 2,000.
+        assert shift.max() < 4 * (1 / 500 + 1 / 2000) ** 0.5
+        assert ratio == pytest.approx(1, abs=4 * (1 / 500 + 1 / 2000) ** 0.5)
