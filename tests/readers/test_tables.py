@@ -136,7 +136,7 @@ def test_many_chunks(read, monkeypatch):
         (CSV.replace(",", ";").replace("12000", "12,000"), "thousands"),
         (CSV.replace("cz", "czz"), "Did you mean 'czz'"),
         (CSV.replace("l,b", "b,b"), "no column 'l'.*b_1, b_2"),
-        (gzip.compress(CSV.encode())[:-9], "truncated"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
         (CSV.encode("utf-16")[:-1], "truncated"),
         ("<!DOCTYPE html>\n1 2 3\n", "web page"),
         (b"PK\x03\x04\x00\x00" + CSV.encode(), "binary"),
