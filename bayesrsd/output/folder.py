@@ -1,7 +1,8 @@
 """Output folders that appear whole or not at all, and the snapshots kept while they are made.
 
 Work for ``DIR`` goes on in ``.DIR.partial`` beside it. File locks fail on network disks, so
-ownership rests on creating a file exclusively, and on a heartbeat for other hosts.
+ownership rests on creating a file exclusively and holding it open, and on a heartbeat for other
+hosts. Nothing depends on the time of day, which can step and differs between hosts.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +27,20 @@ from bayesrsd.runtime.journal import Journal
 logger = logging.getLogger(__name__)
 
 _MANIFEST = ".manifest.json"
-_HEARTBEAT, _SILENCE = 10.0, 90.0  # seconds
+_HEARTBEAT, _SILENCE = 3.0, 90.0  # seconds
 
 
 class Folder:
     """A destination that this process has claimed. Use `claim` to get one."""
 
-    def __init__(self, path: Path | None, resume: bool) -> None:
-        self.path, self._resume = path, resume
+    def __init__(
+        self,
+        path: Path | None,
+        resume: bool,
+        overwrite: bool = False,
+        owned: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.path, self._resume, self._overwrite, self._owned = path, resume, overwrite, owned
         self.journal = Journal(_partial(path) / "journal" if path else None)
         self.finished = bool(path and resume and (path / _MANIFEST).exists())
         """Whether the run to be resumed turns out to be complete."""
@@ -70,9 +77,11 @@ class Folder:
         """A scratch folder that takes the destination's place once the block has succeeded."""
         assert self.path is not None
         new, old = _partial(self.path) / "new", _partial(self.path) / "old"
+        self._confirm(self.path)
         shutil.rmtree(new, ignore_errors=True)
         new.mkdir()
         yield new
+        self._confirm(self.path)
         written = sorted(item.name for item in new.iterdir())
         (new / _MANIFEST).write_text(json.dumps({"files": written, "inputs": self._inputs}))
         for item in new.iterdir():
@@ -83,6 +92,19 @@ class Folder:
         new.rename(self.path)
         _settle(self.path)
         self.journal.clear()
+
+    def _confirm(self, path: Path) -> None:
+        """Hours may have passed since the claim, so what it found is checked again."""
+        if not self._owned():
+            raise RunError(
+                f"Another run took over {path} while this one was suspended or out of reach, so "
+                "this one has written nothing. Repeat it with another folder."
+            )
+        if (path / _MANIFEST).exists() and not self._overwrite:
+            raise InputError(
+                f"A finished result appeared in {path} during this run. Move it and resume, or "
+                "replace it with --overwrite (overwrite=True in Python)."
+            )
 
 
 @contextlib.contextmanager
@@ -97,9 +119,9 @@ def claim(path: PathArg | None, overwrite: bool = False, resume: bool = False) -
     if Path.cwd().is_relative_to(target) or target.is_file():
         raise InputError(f"{path} is a file, or holds the working directory. Name a new folder.")
     try:
-        with _ownership(target):
+        with _ownership(target) as owned:
             _settle(target)
-            folder = Folder(target, resume)
+            folder = Folder(target, resume, overwrite, owned)
             if target.exists() and any(target.iterdir()):
                 folder.finished &= not overwrite
                 if not (overwrite or folder.finished):
@@ -151,52 +173,71 @@ def _settle(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _ownership(path: Path) -> Iterator[None]:
+def _ownership(path: Path) -> Iterator[Callable[[], bool]]:
+    """Own the destination, and yield a test of whether this process still does."""
     partial = _partial(path)
     partial.mkdir(parents=True, exist_ok=True)
-    busy = InputError(
-        f"Another run is writing to {path}. Wait for it, or choose another folder. A run that "
-        f"died on another machine gives way after {_SILENCE:.0f} s."
-    )
+    busy = InputError(f"Another run is writing to {path}. Wait for it, or choose another folder.")
     earlier = sorted(partial.glob("owner-*"))
-    if earlier and _alive(earlier[-1]):
-        raise busy
     # Two runs that both find the last owner dead try for the same next number, and one loses.
     mine = partial / f"owner-{int(earlier[-1].name[6:]) + 1 if earlier else 0:06d}"
     try:
-        file = mine.open("x")
-    except FileExistsError:
+        if earlier and _alive(earlier[-1]):
+            raise busy
+        file = mine.open("xb", buffering=0)
+    except (FileExistsError, FileNotFoundError):  # A rival came, or left, this very moment.
         raise busy from None
-    done = threading.Event()
+
+    def owned() -> bool:
+        with contextlib.suppress(OSError):
+            last = max(partial.glob("owner-*"), default=mine)
+            return os.path.samestat(last.stat(), os.fstat(file.fileno()))
+        return False
 
     def beat() -> None:
-        while not done.wait(_HEARTBEAT):
+        while not file.closed:
             with contextlib.suppress(OSError):
                 os.utime(mine)
+            time.sleep(_HEARTBEAT)  # On some systems a step of the clock stalls Event.wait.
 
     try:
-        with file:
-            json.dump([socket.gethostname(), os.getpid(), psutil.Process().create_time()], file)
+        file.write(json.dumps([socket.gethostname(), os.getpid()]).encode())
+        os.fsync(file.fileno())  # A network disk would otherwise show it empty.
         threading.Thread(target=beat, daemon=True).start()
-        yield
+        yield owned
     finally:
-        done.set()
-        shutil.rmtree(partial / "new", ignore_errors=True)
-        for owner in (*earlier, mine):
-            owner.unlink(missing_ok=True)
+        with file:
+            if owned():  # Otherwise all this is a successor's.
+                shutil.rmtree(partial / "new", ignore_errors=True)
+                file.close()  # A network disk cannot delete an open file.
+                for owner in (*earlier, mine):
+                    owner.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             partial.rmdir()  # It stays if it holds a snapshot.
 
 
 def _alive(owner: Path) -> bool:
+    """Whether the process named in this file holds it open or, failing that, still touches it."""
     try:
-        silent = time.time() - owner.stat().st_mtime
-        host, pid, started = json.loads(owner.read_text())
-        if host != socket.gethostname():
-            return silent < _SILENCE
-        process = psutil.Process(pid)
-        return abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
-    except ValueError:  # Its owner is still writing it, or died doing so.
-        return silent < _HEARTBEAT
-    except (FileNotFoundError, psutil.Error):
+        host, pid = json.loads(owner.read_text())
+        if host == socket.gethostname():
+            process = psutil.Process(pid)
+            return process.status() != psutil.STATUS_ZOMBIE and any(
+                Path(file.path).parts[-2:] == owner.parts[-2:] for file in process.open_files()
+            )
+    except psutil.NoSuchProcess:
         return False
+    except (ValueError, psutil.AccessDenied):  # half written, or another user's process
+        pass
+
+    def touched() -> int:
+        with owner.open() as file:  # Opening it gets past a network disk's cache.
+            return os.fstat(file.fileno()).st_mtime_ns
+
+    logger.info("Waiting up to %.0f s to see whether the run in %s lives", _SILENCE, owner.parent)
+    before, deadline = touched(), time.monotonic() + _SILENCE
+    while touched() == before:
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_HEARTBEAT / 3)
+    return True

@@ -1,10 +1,15 @@
 import json
-import os
+import shutil
+import socket
+import subprocess
+import sys
 import time
 
+import psutil
 import pytest
 
 import bayesrsd as br
+from bayesrsd.output import folder as locking
 from bayesrsd.output.folder import claim
 
 
@@ -100,17 +105,81 @@ def test_resuming_a_finished_run_checks_its_inputs(out):
             folder.begin({"k_max": 0.1}, seed=2)
 
 
-def test_a_folder_has_one_owner_until_it_falls_silent(out):
-    with claim(out), pytest.raises(br.InputError, match="Another run"):
-        write(out, {}, overwrite=True)
-    owner = out.parent / ".run.partial" / "owner-000000"
-    owner.parent.mkdir()
-    owner.write_text(json.dumps(["another node", 1, 0.0]))
-    with pytest.raises(br.InputError, match="Another run"):
-        write(out, {})
-    os.utime(owner, (time.time() - 600,) * 2)
+def step_the_clock(monkeypatch, step):
+    now, created = time.time, psutil.Process.create_time
+    monkeypatch.setattr(time, "time", lambda: now() + step)
+    monkeypatch.setattr(psutil.Process, "create_time", lambda self: created(self) + step)
+
+
+def leave_owner(out, text, number=0):
+    owner = out.parent / ".run.partial" / f"owner-{number:06d}"
+    owner.parent.mkdir(parents=True, exist_ok=True)
+    owner.write_text(text)
+    return owner
+
+
+@pytest.mark.parametrize("host", [socket.gethostname(), "another node"], ids=["here", "elsewhere"])
+@pytest.mark.parametrize("step", [0, 3, -3, 1e6, -1e6])
+def test_a_living_owner_is_respected_whatever_the_clock_does(out, monkeypatch, step, host):
+    monkeypatch.setattr(locking, "_HEARTBEAT", 0.01)
+    with claim(out):
+        step_the_clock(monkeypatch, step)
+        monkeypatch.setattr(socket, "gethostname", lambda: host)
+        with pytest.raises(br.InputError, match="Another run"):
+            write(out, {}, overwrite=True)
+
+
+@pytest.mark.parametrize("text", [json.dumps(["another node", 1]), ""])
+@pytest.mark.parametrize("step", [0, -1e6])
+def test_a_silent_owner_elsewhere_gives_way(out, monkeypatch, step, text):
+    monkeypatch.setattr(locking, "_HEARTBEAT", 0.01)
+    monkeypatch.setattr(locking, "_SILENCE", 0.05)
+    leave_owner(out, text)
+    step_the_clock(monkeypatch, step)
     write(out, {"result": "taken over"})
     assert contents(out) == {"result": "taken over"}
+
+
+@pytest.mark.parametrize("fate", ["reaped", "zombie", "number reused"])
+def test_a_run_killed_here_gives_way_without_a_wait(out, monkeypatch, fate):
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as process:
+        if fate != "number reused":
+            process.kill()
+            while psutil.Process(process.pid).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.01)
+        if fate == "reaped":
+            process.wait()
+        leave_owner(out, json.dumps([socket.gethostname(), process.pid]))
+        monkeypatch.delattr(locking, "_SILENCE")  # Waiting would need it.
+        write(out, {"result": "taken over"})
+        process.kill()
+    assert list(out.parent.iterdir()) == [out]
+
+
+@pytest.mark.parametrize("while_writing", [False, True])
+def test_a_result_that_appears_during_the_run_is_kept(out, tmp_path, while_writing):
+    write(tmp_path / "other", {"result": "first"})
+    with pytest.raises(br.InputError, match=r"appeared .* --overwrite"), claim(out) as folder:
+        if not while_writing:
+            shutil.copytree(tmp_path / "other", out)
+        with folder.writing() as scratch:
+            (scratch / "result").write_text("second")
+            shutil.copytree(tmp_path / "other", out, dirs_exist_ok=True)
+    assert contents(out) == {"result": "first"}
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_a_displaced_run_leaves_its_successors_work_alone(out, number):
+    draft = out.parent / ".run.partial" / "new" / "result"
+    with pytest.raises(br.RunError, match="took over"), claim(out, overwrite=True) as folder:
+        if number == 0:  # One successor has come and gone, and the next has the same number.
+            (draft.parents[1] / "owner-000000").unlink()
+        successor = leave_owner(out, json.dumps(["another node", 1]), number)
+        draft.parent.mkdir()
+        draft.write_text("theirs")
+        with folder.writing():
+            pass
+    assert successor.exists() and draft.exists() and not out.exists()
 
 
 def test_a_file_that_the_users_code_cannot_read_is_not_blamed_on_the_disk(out):
