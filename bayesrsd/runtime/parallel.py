@@ -8,6 +8,7 @@ many there are.
 import contextlib
 import pickle
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from functools import cache
@@ -24,21 +25,46 @@ R = TypeVar("R")
 
 _state = threading.local()
 _lock = threading.Lock()
-_limiters: list[Any] = []
+_inside: list[int] = []  # a thread's id for each block that it is in
+_limits: defaultdict[int | None, contextlib.ExitStack] = defaultdict(contextlib.ExitStack)
 _controller = cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread until the last thread leaves this block."""
+    """Keep BLAS to one thread in this block, whichever other threads enter or leave theirs.
+
+    A limit binds the whole process in some libraries, and only its own thread in others (MKL, and
+    those built on OpenMP). So each thread sets its own, inside one that lasts until all have left.
+    """
+    me = threading.get_ident()
     with _lock:
-        _limiters.append(None if _limiters else _controller().limit(limits=1, user_api="blas"))
+        if not _inside:
+            _aside(lambda: _limits[None].callback(_limit().restore_original_limits))
+        if me not in _inside:
+            _limits[me].enter_context(_limit())
+        _inside.append(me)
     try:
         yield
     finally:
         with _lock:
-            if limiter := _limiters.pop():
-                limiter.restore_original_limits()
+            _inside.remove(me)
+            if me not in _inside:
+                _limits.pop(me).close()
+            if not _inside:
+                _aside(_limits.pop(None).close)
+
+
+def _limit() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _aside(action: Callable[[], object]) -> None:
+    # From a passing thread, only limits on the whole process have a lasting effect. Besides,
+    # threadpoolctl lets no other thread change OpenBLAS's limit while the one that set it lives.
+    thread = threading.Thread(target=action)
+    thread.start()
+    thread.join()
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], bytes_each: float = 0) -> list[R]:
