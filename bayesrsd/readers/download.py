@@ -44,7 +44,7 @@ def locate(source: PathArg, sha256: str | None = None) -> Path:
     if not is_url(source):
         path = Path(source).expanduser()
         if sha256 is not None and path.is_file():
-            _verify(path, sha256, source)
+            _verify(path, sha256, source, "It is truncated or has changed")
         return path
     url = str(source)
     if not url.lower().startswith(("http://", "https://")):
@@ -69,16 +69,16 @@ def _digest(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
 
 
-def _verify(path: Path, sha256: str, source: PathArg) -> None:
+def _verify(path: Path, sha256: str, source: PathArg, cause: str) -> None:
     if (found := _digest(path)) != sha256:
         raise InputError(
-            f"{source} has sha256 {found}, not {sha256}. It is truncated or has changed; if it "
-            "is the file that you want, update sha256."
+            f"{source} has sha256 {found}, not {sha256}. {cause}; if it is the file that you "
+            "want, update sha256."
         )
 
 
 def _fetch(url: str, path: Path, sha256: str) -> None:
-    from http.client import HTTPException
+    from http.client import HTTPException, IncompleteRead
     from urllib.request import urlopen
 
     try:
@@ -95,15 +95,24 @@ def _fetch(url: str, path: Path, sha256: str) -> None:
         try:
             with urlopen(url, timeout=TIMEOUT) as response, partial.open("wb") as file:
                 decoding.check_size(response.length or 0, decoding.MAX_BYTES, url)
+                whole = response.length is not None or response.chunked
                 while chunk := response.read(2**20):
                     file.write(chunk)
                     decoding.check_size(file.tell(), decoding.MAX_BYTES, url)
+                if response.length:  # Reading in pieces, an early end raises nothing.
+                    raise IncompleteRead(b"", response.length)
         except InputError:
             raise
+        except (IncompleteRead, ConnectionResetError) as error:
+            raise InputError(
+                f"The download of {url} was cut off before its end. Try again, or download the "
+                "file and give its path."
+            ) from error
         except (OSError, HTTPException, ValueError) as error:
             raise InputError(
                 f"{url} could not be fetched ({error}). Check the address and the network, or "
                 "download the file and give its path."
             ) from error
-        _verify(partial, sha256, url)
+        doubt = "No length was given, so it may have been cut off: try again. Or it has changed"
+        _verify(partial, sha256, url, "It arrived whole, so it has changed" if whole else doubt)
         partial.replace(path)

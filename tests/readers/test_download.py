@@ -22,9 +22,14 @@ def server(tmp_path, monkeypatch):
         def do_GET(self):
             requests.append(self.path)
             self.send_response(404 if "absent" in self.path else 200)
-            self.send_header("Content-Length", str(len(BODY)))
+            body = BODY
+            if "chunked" in self.path:
+                self.send_header("Transfer-Encoding", "chunked")
+                body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(BODY), BODY)
+            elif "unsized" not in self.path:
+                self.send_header("Content-Length", str(len(BODY)))
             self.end_headers()
-            self.wfile.write(BODY[:9] if "short" in self.path else BODY)
+            self.wfile.write(body[:9] if "short" in self.path else body)
 
         def log_message(self, *args):
             pass
@@ -53,7 +58,10 @@ def test_fetched_once_and_again_if_the_cache_is_damaged(server):
         ("g.csv", "abc", "64 hexadecimal"),
         ("g.csv", "0" * 64, f"has sha256 {SHA}"),
         ("absent.csv", SHA, "404"),
-        ("short.csv", SHA, "truncated"),
+        ("chunked.csv", "0" * 64, "arrived whole"),
+        ("short.csv", SHA, "was cut off before its end. Try again"),
+        ("short-chunked.csv", SHA, "was cut off before its end. Try again"),
+        ("short-unsized.csv", SHA, "may have been cut off: try again"),
     ],
 )
 def test_failures_leave_nothing_behind(server, path, sha256, message):
