@@ -1,12 +1,12 @@
 """An executor over the ranks that mpiexec started."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import cast
 
 from bayesrsd.errors import InputError
+from bayesrsd.runtime.resources import share_node
 
 
 @contextlib.contextmanager
@@ -26,6 +26,8 @@ def mpi_executor() -> Iterator[Executor | None]:
             "--mpi found only one rank. Start it with `mpiexec -n 3 bayesrsd …`, using the mpiexec "
             "of the MPI library that mpi4py loads."
         )
-    os.environ["BAYESRSD_CORES"] = "1"  # Each rank has a core, and the ranks fill the node.
+    node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
+    share_node(node.Get_size())
+    node.Free()
     with MPICommExecutor() as executor:
         yield cast(Executor | None, executor)

@@ -1,20 +1,45 @@
 """The cores and memory that this process may use."""
 
 import contextlib
+import logging
 import math
 import os
+import re
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
 
+from bayesrsd.errors import InputError
+
 _CGROUP = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
-_CORE_VARIABLES = ("BAYESRSD_CORES", "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS")
+_CORE_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",  # PBS
+    "NSLOTS",  # Grid Engine
+    "LSB_DJOB_NUMPROC",  # LSF
+)
+_warn_once = cache(logging.getLogger(__name__).warning)
+_ranks = 0
+
+
+def share_node(ranks: int) -> None:
+    """Make this process one of so many on its node, each with a core and a share of the memory."""
+    global _ranks
+    _ranks = ranks
 
 
 def cores() -> int:
     """The least of the CPU affinity, a container's quota and a scheduler's allocation."""
+    return min(_variable("BAYESRSD_CORES") or 2**30, _allotted_cores())
+
+
+def _allotted_cores() -> int:
+    if _ranks:
+        return 1
     affinity = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     limits = [len(affinity) if affinity else os.cpu_count() or 1]
     limits += [n for name in _CORE_VARIABLES if (n := _variable(name))]
@@ -27,23 +52,32 @@ def cores() -> int:
 
 def memory() -> int:
     """Bytes: the least of the machine's memory and a container's, scheduler's or shell's limit."""
-    limits = [psutil.virtual_memory().total]
+    shared = [psutil.virtual_memory().total, _variable("SLURM_MEM_PER_NODE")]
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        limits += [values[0] for values in _cgroup_values(controller, name)]
-    megabytes = (
-        _variable("BAYESRSD_MEMORY_MB"),
-        _variable("SLURM_MEM_PER_NODE"),
-        _variable("SLURM_MEM_PER_CPU") * (_variable("SLURM_CPUS_PER_TASK") or cores()),
-    )
-    limits += [2**20 * n for n in megabytes]
+        shared += [values[0] for values in _cgroup_values(controller, name)]
+    limits = [limit // (_ranks or 1) for limit in shared] + [_variable("BAYESRSD_MEMORY_MB")]
+    if each := _variable("SLURM_MEM_PER_CPU"):
+        limits.append(each * (_variable("SLURM_CPUS_PER_TASK") or _allotted_cores()))
     if hasattr(psutil, "RLIMIT_AS"):
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
 
 
 def _variable(name: str) -> int:
-    value = os.environ.get(name, "")
-    return int(value) if value.isdecimal() else 0
+    """A count of cores, or memory in bytes; 0 for no limit."""
+    text, value = os.environ.get(name, "").strip(), None
+    if "_MEM" in name:
+        wanted = "a positive number of megabytes, or a size such as 512M or 2G"
+        if size := re.fullmatch(r"(\d*\.?\d+) ?(?:([KMGT])(?:I?B)?)?", text.upper()):
+            value = int(float(size[1]) * 1024 ** " KMGT".index(size[2] or "M"))
+    else:
+        wanted = "a whole number of cores, 1 or more"
+        value = int(text) if text.isdecimal() else None
+    if text and not value and name.startswith("BAYESRSD_"):
+        raise InputError(f"{name} is {text!r}. Set it to {wanted}, or unset it.")
+    if text and value is None:  # The user may have no say in a scheduler's variable.
+        _warn_once(f"Ignoring {name}={text}, which is not {wanted}.")
+    return value or 0
 
 
 def _cgroup_values(controller: str, name: str) -> Iterator[list[int]]:

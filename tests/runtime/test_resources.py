@@ -1,9 +1,14 @@
 import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
 import pytest
 
+from bayesrsd.errors import InputError
 from bayesrsd.runtime import resources
 
 GB = 2**30
@@ -67,7 +72,68 @@ def test_version_1_groups(machine):
         ({"SLURM_CPUS_PER_TASK": "128", "SLURM_MEM_PER_NODE": "16384"}, (64, 16)),
         ({"SLURM_MEM_PER_NODE": "0", "NCPUS": "many", "NSLOTS": ""}, (64, 256)),
         ({"BAYESRSD_CORES": "2", "NSLOTS": "8", "BAYESRSD_MEMORY_MB": "512"}, (2, 0.5)),
+        ({"SLURM_CPUS_ON_NODE": "4", "SLURM_MEM_PER_CPU": "2G"}, (4, 8)),
+        ({"SLURM_CPUS_ON_NODE": "4", "SLURM_MEM_PER_CPU": "2048", "BAYESRSD_CORES": "1"}, (1, 8)),
+        ({"LSB_DJOB_NUMPROC": "6", "SLURM_MEM_PER_NODE": "16G"}, (6, 16)),
+        ({"BAYESRSD_CORES": " 3 ", "BAYESRSD_MEMORY_MB": ""}, (3, 256)),
     ],
 )
 def test_a_scheduler(machine, variables, expected):
     assert machine(**variables) == expected
+
+
+@pytest.mark.parametrize(
+    "size", ["1536", "1536.0", "1536M", "1.5G", "1.5 gb", "1.5GiB", "1572864k"]
+)
+def test_memory_may_have_a_unit(machine, size):
+    assert machine(BAYESRSD_MEMORY_MB=size) == (64, 1.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("BAYESRSD_CORES", value) for value in ("two", "0", "-1", "1.5", "2G")]
+    + [("BAYESRSD_MEMORY_MB", value) for value in ("lots", "0", "0G", "-1", "2X", "2,000", "nan")],
+)
+def test_our_own_variables_are_understood_or_refused(machine, name, value):
+    with pytest.raises(InputError, match=f"{name} is '{value}'. Set it to"):
+        machine(**{name: value})
+
+
+def test_a_schedulers_unreadable_variable_is_reported_once(machine, caplog):
+    for _ in range(2):
+        assert machine(NSLOTS="several", SLURM_MEM_PER_NODE="0") == (64, 256)
+    assert [message.split(",")[0] for message in caplog.messages] == ["Ignoring NSLOTS=several"]
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        ({}, 32),
+        ({"files": {"memory.max": 16 * GB}}, 2),
+        ({"SLURM_MEM_PER_NODE": "8192"}, 1),
+        ({"SLURM_MEM_PER_CPU": "3072", "SLURM_CPUS_ON_NODE": "8"}, 3),
+        ({"BAYESRSD_MEMORY_MB": "4096"}, 4),
+    ],
+)
+def test_ranks_divide_only_the_limits_that_they_share(machine, monkeypatch, limits, expected):
+    monkeypatch.setattr(resources, "_ranks", 8)
+    assert machine(**limits) == (1, expected)
+
+
+@pytest.mark.slow
+def test_mpi_ranks_find_how_many_share_their_node():
+    pytest.importorskip("mpi4py")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if mpiexec is None:
+        pytest.skip("there is no mpiexec")
+    script = """
+from bayesrsd.runtime.mpi import mpi_executor
+from bayesrsd.runtime.resources import cores, memory
+with mpi_executor() as executor:
+    if executor:
+        print(memory(), executor.submit(memory).result(), executor.submit(cores).result())
+"""
+    command = [mpiexec, "-n", "2", sys.executable, "-c", script]
+    environment = os.environ | {"SLURM_MEM_PER_NODE": "512"}
+    output = subprocess.check_output(command, env=environment, text=True, timeout=200)
+    assert output.split() == [str(GB // 4), str(GB // 4), "1"]
