@@ -3,6 +3,13 @@ docs_dir: docs
 site_dir: site
 theme:
   name: readthedocs
+hooks:
+  - docs/typeset.py
+extra_css:
+  - manual.css
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
@@ -27,3 +34,4 @@ nav:
       - commands.md
       - api.md
       - architecture.md
+      - contributing.md

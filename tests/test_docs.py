@@ -16,6 +16,7 @@ from astropy.table import MaskedColumn, Table
 import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.config import schema
+from tests import api_page
 from tests.helpers import DEMO, ROOT, demo_survey
 from tests.references import expected
 
@@ -94,11 +95,72 @@ def test_the_pscz_config_reads_a_mock_in_viziers_layout(external, folder):
         assert p["mean"] == pytest.approx(truth[name], abs=3 * p["sd"])
 
 
-def test_every_public_name_is_in_the_api_reference():
-    page = (DOCS / "api.md").read_text(encoding="utf-8")
-    for name in br.__all__:
-        public = getattr(br, name)
-        assert name == "__version__" or (re.search(rf"`{name}\b", page) and public.__doc__), name
+def test_the_api_reference_is_up_to_date():
+    fresh = api_page.PAGE.read_text(encoding="utf-8") == api_page.page()
+    assert fresh, f"docs/api.md is stale. Run: {api_page.COMMAND}"
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    assert [name for name, item in api_page.public().items() if not api_page.own_doc(item)] == []
+
+
+def test_the_api_reference_shows_computed_signatures_and_inherited_members():
+    class Base:
+        def old(self, *, scale=1.0):
+            """Scale b/b* by ``a * b``."""
+
+    class Thing(Base):
+        """A thing.
+
+        Parameters
+        ----------
+        size, **rest
+            How large,
+            in Mpc/h.
+
+        And a closing remark.
+        """
+
+        def __init__(self, *args, **keywords): ...
+
+        __init__.__signature__ = inspect.signature(lambda self, size, *, kind="a", **rest: None)
+
+    Base.__module__ = Thing.__module__ = "bayesrsd.things"
+    text = "\n\n".join(api_page.entry("Thing", Thing))
+    assert 'Thing(size, *, kind="a", **rest)' in text
+    assert "- `size`, `**rest`: How large, in Mpc/h.\n\nAnd a closing remark." in text
+    assert r"- `old(*, scale=1.0)`: Scale b/b\* by `a * b`." in text
+
+
+def equations():
+    """The number that ends each displayed equation of the method, or None if it has none."""
+    ends = (re.search(r"\\qquad \((\d+)\)$", tex) for tex in blocks(DOCS / "method.md", "math"))
+    return [end and int(end[1]) for end in ends]
+
+
+def cited(text):
+    """The numbers in each "Eq. (n)" or "Eqs. (n), (m)", which may run over lines of comments."""
+    lists = re.findall(r"\bEqs?\.((?:(?:[\s#,–-]|and|or|to)*\(\d+\))+)", text)
+    return {int(number) for number in re.findall(r"\d+", " ".join(lists))}
+
+
+def test_the_equations_are_numbered_from_one_without_gaps():
+    numbers = equations()
+    assert numbers
+    assert numbers == list(range(1, len(numbers) + 1))
+
+
+def test_every_cited_equation_is_in_the_method():
+    assert cited("Eq. (1), of (9); Eqs. (2), (3) and\n  # (4); Eqs. (5)–(6).") == {1, 2, 3, 4, 5, 6}
+    numbers = set(equations())
+    for path in [*(ROOT / "bayesrsd").rglob("*.py"), *DOCS.glob("*.md")]:
+        assert cited(path.read_text(encoding="utf-8")) <= numbers, path
+
+
+def test_the_method_avoids_the_tex_that_github_garbles():
+    page = (DOCS / "method.md").read_text(encoding="utf-8")
+    assert not re.findall(r"\\tag|\\operatorname|<", page)
+    assert "$" not in re.sub(r"(?<![^\s(])\$`[^`\n]+`\$", "", page)
 
 
 def test_every_config_key_is_in_the_manual():
@@ -114,12 +176,3 @@ def test_every_command_and_option_is_in_the_manual():
         (usage,) = re.findall(rf"^bayesrsd {name} .*(?:\n +\S.*)*", page, re.MULTILINE)
         for option in (p.opts[-1] for p in command.params if p.opts[-1].startswith("--")):
             assert option in usage, (name, option)
-
-
-def test_the_documented_signatures_are_the_real_ones():
-    page = (DOCS / "api.md").read_text(encoding="utf-8")
-    for name, arguments in re.findall(r"^\| `(\w+)\((.*?)\)`", page, re.MULTILINE):
-        real = inspect.signature(
-            getattr(br, name).__init__ if name[0].isupper() else getattr(br, name)
-        )
-        assert set(re.findall(r"(?:^|, )(\w+)", arguments)) <= set(real.parameters), name
