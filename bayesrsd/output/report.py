@@ -14,8 +14,8 @@ _CITATIONS = {
     "method": "The method: Tadros et al. 1999, MNRAS 305, 527; "
     "Heavens & Taylor 1995, MNRAS 275, 483.",
     "emcee": "emcee: Foreman-Mackey et al. 2013, PASP 125, 306.",
-    "dynesty": "dynesty: Speagle 2020, MNRAS 493, 3132; nested sampling: Skilling 2006, "
-    "Bayesian Analysis 1, 833.",
+    "dynesty": "dynesty: Speagle 2020, MNRAS 493, 3132; Koposov et al., Zenodo, "
+    "doi:10.5281/zenodo.3348367; nested sampling: Skilling 2006, Bayesian Analysis 1, 833.",
     "camb": "CAMB: Lewis, Challinor & Lasenby 2000, ApJ 538, 473.",
     "healpy": "HEALPix and healpy: Górski et al. 2005, ApJ 622, 759; "
     "Zonca et al. 2019, JOSS 4, 1298.",

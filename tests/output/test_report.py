@@ -12,6 +12,7 @@ from astropy.table import Table
 
 import bayesrsd as br
 from bayesrsd.output import tables
+from bayesrsd.output.report import write_report
 from tests.helpers import DEMO, ROOT, write_config
 
 FILE = "<img src=x onerror=document.title=1>$^&.ecsv"
@@ -102,6 +103,12 @@ def test_the_sections_run_from_the_result_to_the_citations(folder):
         "What to cite",
     ]  # fmt: skip
     assert "Tadros" in source and "Speagle" not in source
+
+
+def test_dynestys_paper_and_its_software_record_are_both_cited(tmp_path):
+    write_report(tmp_path, "run", [], [], used=["dynesty"])
+    source = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Speagle" in source and "10.5281/zenodo.3348367" in source
 
 
 def test_a_run_is_restored_without_the_users_function(folder):
