@@ -1,5 +1,6 @@
-"""Type aliases shared by every layer."""
+"""Types shared by every layer."""
 
+from collections.abc import Callable
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -7,3 +8,5 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 PathArg: TypeAlias = str | PathLike[str]
+Profile: TypeAlias = Callable[[Array], Array]
+"""A function of distance, or of wavenumber."""

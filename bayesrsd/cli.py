@@ -79,9 +79,7 @@ def init(file: Path) -> None:
 @commands.command()
 @_config
 @_out("chains/<config name>")
-@click.option(
-    "--sampler", type=click.Choice(["emcee", "dynesty", "grid"]), help="In place of the config's."
-)
+@click.option("--sampler", metavar="NAME", help="In place of the config's, such as dynesty.")
 @_seed
 @click.option("--exact", is_flag=True, default=None, help="Use the exact likelihood throughout.")
 @_truth("A known value, to show beside the result.")
@@ -148,9 +146,7 @@ def mock(
     if simulation is not None and box is not None:
         options["simulation"] = br.Simulation(simulation, box=box, columns=columns.split(","))
     else:
-        fixed = {
-            name: v for name, v in setup.priors.items() if isinstance(v, float) and name != "f"
-        }
+        fixed = {name: v for name, v in setup.priors.items() if isinstance(v, float)}
         options["truth"] = fixed | options["truth"]
     for table in br.mock(setup.likelihood, out=out, **_seeded(setup, options)):
         click.echo(f"{out / table.meta['name']}: {len(table):,} galaxies")
@@ -193,9 +189,9 @@ def check(config: Path, out: Path | None, mpi: bool, **options: Any) -> None:
     with _executor(mpi) as (leading, executor):
         if leading:
             setup = br.load_config(config)
-            options = _seeded(setup, options) | setup._config.check.arguments()
+            options = _seeded(setup, options) | setup.checking
             # A mask or selection that misfits is one of the things to be tested, not a bar.
-            likelihood = setup._likelihood(strict=False)
+            likelihood = setup.likelihood_with(strict=False)
             _show(br.check(likelihood, setup.priors, out=out, executor=executor, **options), out)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError
+from bayesrsd.readers.download import absolute
 
 logger = logging.getLogger(__name__)
 
@@ -19,6 +20,7 @@ class LogLog:
         from scipy.interpolate import PchipInterpolator
 
         self.x, self.y = x, y
+        self.source: PathArg | tuple[Array, Array] = (x, y)
         self.span = (float(x[0]), float(x[-1]))
         self._spline = PchipInterpolator(np.log(x), np.log(y))
         self._slopes = (np.diff(np.log(y)) / np.diff(np.log(x)))[[0, -1]]
@@ -54,7 +56,9 @@ class LogLog:
                 f"{where}, row {row + 1}: {x_name} = {x[row]:g}, {y_name} = {y[row]:g}. Both must "
                 f"be positive, and {x_name} must increase; mend or remove the row."
             )
-        return cls(x, y)
+        function = cls(x, y)
+        function.source = function.source if isinstance(source, tuple) else absolute(source)
+        return function
 
     def __call__(self, x: Array) -> Array:
         x = np.maximum(x, 1e-30)

@@ -1,6 +1,5 @@
 """The result of a run: its table, its plots and its folder."""
 
-import html
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,11 @@ from matplotlib.figure import Figure
 
 from bayesrsd import arviz_adapter
 from bayesrsd._types import PathArg
-from bayesrsd.inference.record import Record
 from bayesrsd.output import exports, storage, tables
-from bayesrsd.output.folder import claim
 from bayesrsd.output.plots import canvas, posterior, survey, triangle
 from bayesrsd.output.report import Section, write_report
-from bayesrsd.survey.survey import describe_rows
+from bayesrsd.output.result import Record
+from bayesrsd.survey.sample import describe_rows
 
 
 class Posterior(Record):
@@ -24,7 +22,7 @@ class Posterior(Record):
     Attributes
     ----------
     summary
-        The content of summary.json.
+        The content of summary.json, as a dict. ``result`` is the same, typed.
     draws, derived
         Equal-weight draws of each free parameter, and of each derived quantity, by name.
     """
@@ -32,24 +30,11 @@ class Posterior(Record):
     @property
     def converged(self) -> bool:
         """Whether the sampler reached its goals."""
-        return bool(self.summary["converged"])
-
-    @property
-    def warnings(self) -> list[str]:
-        """All that looked amiss in the survey or the run."""
-        return list(self.summary["warnings"])
-
-    def __repr__(self) -> str:
-        warnings = "".join(f"\nWarning: {message}" for message in self.warnings)
-        return str(tables.results(self.summary)) + warnings
-
-    def _repr_html_(self) -> str:
-        warnings = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
-        return warnings + tables.results(self.summary).html()
+        return self.result.converged
 
     def to_latex(self) -> str:
         """The results as a LaTeX ``tabular``."""
-        return tables.results_latex(self.summary)
+        return tables.results_latex(self.result)
 
     def to_arviz(self) -> Any:
         """An InferenceData under ArviZ 0.x, or a DataTree under 1.x, with one chain."""
@@ -81,19 +66,17 @@ class Posterior(Record):
 
     def plot_counts(self, ax: Axes | None = None) -> Figure:
         """N(z) against the selection function."""
-        return survey.counts(self._arrays, canvas.axes(ax))
+        return survey.counts(self.arrays, canvas.axes(ax))
 
     def plot_sky(self, ax: Axes | None = None) -> Figure:
         """The galaxies over the mask."""
-        return survey.sky(self._arrays, canvas.axes(ax))
+        return survey.sky(self.arrays, canvas.axes(ax))
 
-    def save(self, path: PathArg, *, overwrite: bool = False) -> None:
-        """Write the run's folder, whole or not at all."""
-        with claim(path, overwrite) as folder, folder.writing() as scratch:
-            self._write(scratch, Path(path).name)
+    def _listing(self) -> tables.Listing:
+        return tables.results(self.result)
 
     def _truths(self, given: Mapping[str, float] | None) -> Mapping[str, float]:
-        return (self.summary.get("truth") or {}) if given is None else given
+        return (self.result.truth or {}) if given is None else given
 
     def _write(self, folder: Path, name: str) -> None:
         storage.write(self, folder)
@@ -106,49 +89,51 @@ class Posterior(Record):
         canvas.save(folder / "power.png", self.plot_power)
         canvas.save(folder / "counts.png", self.plot_counts)
         canvas.save(folder / "sky.png", self.plot_sky)
-        if "surface" in self._arrays:
+        if "surface" in self.arrays:
             canvas.save(folder / "contours.png", self.plot_contours)
-        used = ["corner", self.summary["sampler"], self.summary["spectrum"]["kind"]]
-        title = f"{name}: {self.summary['spectrum']['kind']} fit to {self.summary['catalogue']}"
-        write_report(folder, title, self.warnings, self._sections(), used)
+        result, kind = self.result, self.result.spectrum["kind"]
+        title = f"{name}: {kind} fit to {result.catalogue}"
+        write_report(
+            folder, title, self.warnings, self._sections(), ["corner", result.sampler, kind]
+        )
 
     def _sections(self) -> list[Section]:
-        summary = self.summary
+        result = self.result
         figures = [
             ("corner.png", "The marginal posteriors, with 68% and 95% contours."),
             ("power.png", "The real-space power spectrum of the galaxies."),
         ]
-        if "surface" in self._arrays:
+        if "surface" in self.arrays:
             figures.append(("contours.png", "The likelihood, any other parameter at its best fit."))
         errors = (
             "A marginal interval allows for all the other parameters. A conditional error holds "
             "them at their best fit, and so is smaller."
         )
-        mask = "Mask: {name}, covering {f_sky:.1%} of the sky.".format(**summary["mask"])
+        mask = "Mask: {name}, covering {f_sky:.1%} of the sky.".format(**result.mask)
         views = [
             ("sky.png", "The galaxies used, over the mask (grey)."),
             ("counts.png", "Their distances, against the selection function."),
         ]
         effort = (
-            "{likelihood_calls:,} calls of the likelihood and {exact_evaluations:,} exact "
-            "evaluations, of which {failed_evaluations:,} failed; seed {seed}.".format(**summary)
+            f"{result.likelihood_calls:,} calls of the likelihood and {result.exact_evaluations:,} "
+            f"exact evaluations, of which {result.failed_evaluations:,} failed; seed {result.seed}."
         )
-        mixing = [[n, f"{p['effective_samples']:,}"] for n, p in summary["parameters"].items()]
+        mixing = [[name, f"{p.effective_samples:,}"] for name, p in result.parameters.items()]
         return [
-            Section("Result", [errors], tables.results(summary)),
+            Section("Result", [errors], self._listing()),
             Section("Posterior", figures=figures),
-            Section("Survey", [f"Rows: {describe_rows(summary['rows'])}.", mask], figures=views),
+            Section("Survey", [f"Rows: {describe_rows(result.rows)}.", mask], figures=views),
             Section(
                 "Convergence",
-                [effort, tables.fast_path(summary["fast_path"])],
-                tables.Table(["parameter", "effective samples"], mixing),
+                [effort, tables.fast_path(result.fast_path)],
+                tables.Listing(["parameter", "effective samples"], mixing),
                 [("traces.png", "The sampler's path.")],
             ),
-            Section("Goodness of fit", [tables.goodness(summary["goodness_of_fit"])]),
-            Section("Settings", table=tables.settings(self._config)),
+            Section("Goodness of fit", [tables.goodness(result.goodness_of_fit)]),
+            Section("Settings", table=tables.settings(self.config)),
         ]
 
 
 def load(path: PathArg) -> Posterior:
     """Restore a saved run. It needs neither the catalogue nor any code of the user's."""
-    return Posterior(**vars(storage.read(path)))
+    return Posterior(*storage.read(path))

@@ -3,33 +3,37 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from bayesrsd._types import PathArg
+from bayesrsd.config.record import config_of
 from bayesrsd.errors import InputError, choose
-from bayesrsd.inference.fit import Options, fit, parameter_space, plan, provenance
-from bayesrsd.likelihood.core import Likelihood
+from bayesrsd.inference.infer import infer
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.planning import joint_prior, plan, provenance
+from bayesrsd.likelihood.core import Likelihood, model_of
+from bayesrsd.options import takes
 from bayesrsd.output.folder import claim
-from bayesrsd.output.storage import FORMAT_VERSION, versions
+from bayesrsd.output.result import write
+from bayesrsd.output.storage import versions
+from bayesrsd.parameters import ungroup
 from bayesrsd.posterior import Posterior, load
+from bayesrsd.results import to_dict
+from bayesrsd.runtime.parallel import serial_blas
 
 
+@takes(Options)
 def sample(
     likelihood: Likelihood,
     priors: Mapping[str, Any] | None = None,
     *,
-    sampler: str = "emcee",
     seed: int | None = None,
-    exact: bool = False,
-    effective_samples: int = 2000,
-    evidence_error: float = 0.1,
-    max_calls: int = 3_000_000,
     truth: Mapping[str, float] | None = None,
     out: PathArg | None = None,
     overwrite: bool = False,
     resume: bool = False,
     progress: bool = True,
+    **options: Any,
 ) -> Posterior:
     """Sample the posterior. No tuning is needed.
 
@@ -51,42 +55,31 @@ def sample(
     max_calls
         The sampler gives up after this many calls, and the result says it has not converged.
     truth
-        Known values, to show in the table and the plots.
+        Known values, where ``f`` stands for every band, to show in the table and the plots.
     out, overwrite, resume
         A folder to save the run in. A snapshot is kept beside it while the run lasts, from which
         an interrupted run resumes.
     progress
         Show progress on stderr.
     """
-    options = Options(
-        name=sampler,
-        exact=exact,
-        effective_samples=effective_samples,
-        evidence_error=evidence_error,
-        max_calls=max_calls,
-    )
-    space = parameter_space(likelihood, priors)
-    truth = {choose("parameter", n, space.parameters): float(v) for n, v in (truth or {}).items()}
+    model, how = model_of(likelihood), Options(**options)
+    prior, given = joint_prior(model, priors), ungroup(model.parameters, truth or {})
+    truth = {choose("parameter", name, model.parameters): float(v) for name, v in given.items()}
     if not all(map(math.isfinite, truth.values())):
         raise InputError(f"True values must be finite; got {truth}.")
     with claim(out, overwrite, resume) as folder:
-        plan(likelihood, space, options)
-        seed = folder.begin(provenance(likelihood, space) | {"sampler": asdict(options)}, seed)
+        plan(model, prior, how)
+        sampler = asdict(how)
+        sampler = {"name": sampler.pop("sampler"), **sampler}
+        seed = folder.begin(provenance(model, prior) | {"sampler": sampler}, seed)
         if folder.finished and folder.path:
             return load(folder.path)
-        record = fit(likelihood, space, options, seed, folder.journal, progress)
-        record.summary = {
-            "format_version": FORMAT_VERSION,
-            **record.summary,
-            "truth": truth or None,
-        }
-        record._config = likelihood._config() | {
-            "priors": space.describe(),
-            "sampler": asdict(options) | {"seed": seed},
-            "versions": versions(),
-        }
-        posterior = Posterior(**vars(record))
-        if out is not None:
-            with folder.writing() as scratch:
-                posterior._write(scratch, Path(out).name)
+        with serial_blas():
+            run = infer(
+                model, prior, how, seed=seed, truth=truth, journal=folder.journal, progress=progress
+            )
+        config = config_of(model, prior) | {"sampler": sampler | {"seed": seed}}
+        config["versions"] = versions()
+        posterior = Posterior(to_dict(run.result), run.draws, run.derived, run.arrays, config)
+        write(posterior, folder)
     return posterior

@@ -107,7 +107,9 @@ def demo_likelihood(bands=False):
 
 
 def transform(count=1_000_000):
-    space, rng = demo_likelihood()._space, np.random.default_rng(0)
+    from bayesrsd.likelihood.core import model_of
+
+    space, rng = model_of(demo_likelihood()).blocks[0], np.random.default_rng(0)
     directions = rng.standard_normal((count, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     distances = rng.uniform(1, 200, count)
@@ -125,7 +127,6 @@ def baseline():
     import emcee
 
     import bayesrsd as br
-    from bayesrsd.runtime import lapack
 
     likelihood, rng = demo_likelihood(bands=True), np.random.default_rng(0)
     # The count of calls depends on the posterior alone, so the fast likelihood can supply it.
@@ -135,9 +136,8 @@ def baseline():
     sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(0).get_state()), 12_000)
     calls = 2000 * sampler.get_autocorr_time(discard=1000, tol=0).max()
 
-    lower = np.array([lapack.unpack(term) for term in likelihood._expansion.terms])
-    matrices, data = lower + np.tril(lower, -1).transpose(0, 2, 1), likelihood._data
-    weights = likelihood._expansion.coefficients(target._space.values(start[:1]))[0]
+    root = rng.standard_normal((likelihood.n_modes,) * 2)
+    matrices, weights, data = np.stack([root @ root.T] * 18), rng.random(18), root[0]
 
     def plain():
         covariance = np.tensordot(weights, matrices, 1) + np.eye(len(data))

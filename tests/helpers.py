@@ -3,9 +3,13 @@
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 import bayesrsd as br
+from bayesrsd.harmonics.basis import Volume
+from bayesrsd.harmonics.sphere import Sphere
+from bayesrsd.likelihood.core import model_of
 from bayesrsd.readers.toml import read_toml
 
 ROOT = Path(__file__).parent.parent
@@ -22,6 +26,20 @@ def demo_survey():
 def small_likelihood(spectrum=None, survey=None, **settings):
     """About 150 modes."""
     return br.Likelihood(survey or demo_survey(), spectrum or br.CDM(), **SMALL | settings)
+
+
+def sample_of(likelihood):
+    return model_of(likelihood).samples[0]
+
+
+def sphere(r_max, k_max, mask=None, r_min=0):
+    return Sphere(Volume(np.ones(12) if mask is None else mask, r_min, r_max, k_max))
+
+
+def dense_matrix(covariance, values):
+    """C at one point, by way of its inverse."""
+    size = sum(signal.block.size for signal in covariance.signals)
+    return np.linalg.inv(covariance.at(values).solve(np.eye(size)))
 
 
 def write_config(path, **tables):

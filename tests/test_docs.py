@@ -165,7 +165,7 @@ def test_the_method_avoids_the_tex_that_github_garbles():
 
 def test_every_config_key_is_in_the_manual():
     pages = "".join((DOCS / page).read_text(encoding="utf-8") for page in ("config.md", "files.md"))
-    for table in schema.Table.__subclasses__():
+    for table in schema.TABLES:
         for key in table.model_fields:
             assert re.search(rf"`\[*(\w+\.)?{key}\]*`", pages), key
 

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesrsd as br
+from bayesrsd.likelihood.core import model_of
 from tests.helpers import ROOT, small_likelihood, write_config
 
 
@@ -49,7 +50,7 @@ def test_the_saved_config_gives_the_same_run_again(tmp_path):
     again = br.sample(setup.likelihood, setup.priors, **setup.sampling)
     assert again.summary["seed"] == first.summary["seed"]
     np.testing.assert_allclose(again.draws["f_2"], first.draws["f_2"], atol=1e-6)
-    assert first._config["versions"]["bayesrsd"] == br.__version__
+    assert first.config["versions"]["bayesrsd"] == br.__version__
 
 
 def test_a_taken_folder_is_refused_before_any_work(tmp_path):
@@ -57,7 +58,7 @@ def test_a_taken_folder_is_refused_before_any_work(tmp_path):
     like = small_likelihood()
     with pytest.raises(br.InputError, match="already exists"):
         br.sample(like, out=tmp_path)
-    assert "_space" not in vars(like)
+    assert "blocks" not in vars(model_of(like))
 
 
 def test_priors_with_no_end_are_saved(tmp_path):

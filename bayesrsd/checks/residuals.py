@@ -11,11 +11,12 @@ from scipy.special import spherical_jn
 from bayesrsd._types import Array
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.tasks import Outcome
-from bayesrsd.checks.verdicts import Verdict, not_run, panel, two_sided, verdict
+from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.statistics import goodness_of_fit
 from bayesrsd.quadrature import gauss_legendre
-from bayesrsd.survey.sanity import inspect_sky
+from bayesrsd.results import Panel, Verdict
+from bayesrsd.survey.diagnosis.coverage import of_coverage
 
 _K_BINS = 6
 _SHELLS = 5
@@ -26,14 +27,12 @@ _MISFIT = "The mask, the selection function or the model of P(k) is wrong."
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """The whole sample's fit, and its whitened modes summed in groups."""
     rng = np.random.default_rng(seed)
-    evaluator, space = Evaluator(base.likelihood, base.space), base.likelihood._space
-    factor, basis = base.factor(evaluator), space.basis
-    whitened = scipy.linalg.solve_triangular(factor, evaluator.data[0], lower=True)
+    evaluator, (block,) = Evaluator(base.model, base.prior), base.model.blocks
+    factor, basis = evaluator.covariance.at(base.values), block.basis
+    whitened = factor.whiten(evaluator.data)[0]
     # Of all the ways to whiten, the orthogonal factor of the map from modes keeps each number
     # closest to its own mode, and so to its ℓ and k.
-    to_data = scipy.linalg.solve_triangular(
-        factor, space.whitening.vectors(np.eye(basis.size)).T, lower=True
-    )
+    to_data = factor.whiten(block.whitening.vectors(np.eye(basis.size))).T
     labelled = scipy.linalg.polar(to_data / np.linalg.norm(to_data, axis=0))[0]
     modes = whitened @ labelled
 
@@ -56,7 +55,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     outcome = base.estimate(evaluator, rng)
     return outcome | {
         "by_ell": sums(ell - 1),
-        "by_k": sums(np.minimum((_K_BINS * k / basis.k_max).astype(int), _K_BINS - 1)),
+        "by_k": sums(np.minimum((_K_BINS * k / basis.volume.k_max).astype(int), _K_BINS - 1)),
         "first_by_ell": sums(np.where(first, ell - 1, -1)),
         "first_up_to": np.vstack([sums(np.where(first & (ell <= top), 0, -1)) for top in tops]),
         "tops": tops,
@@ -68,25 +67,13 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
 
 def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     ell = np.arange(1, len(outcome["by_ell"]) + 1)
-    k = (np.arange(_K_BINS) + 0.5) * base.likelihood._settings.k_max / _K_BINS
-    fit = goodness_of_fit(
+    k = (np.arange(_K_BINS) + 0.5) * base.model.settings.k_max / _K_BINS
+    found = goodness_of_fit(
         float(outcome["chi_squared"]), int(outcome["n"]), float(outcome["absorbed"])
     )
-    overall = verdict(
-        fit["p_value"],
-        "χ² = {chi_squared:.0f}, where {expected} ± {sd:.0f} is expected.".format(**fit),
-        _MISFIT,
-        [
-            panel(
-                ["model", "data"],
-                [fit["expected"], fit["chi_squared"]],
-                [fit["sd"], 0],
-                fit["expected"],
-                "",
-                r"$\chi^2$",
-            )
-        ],
-    )
+    both = [found.expected, found.chi_squared]
+    plot = panel(["model", "data"], both, [found.sd, 0], found.expected, "", r"$\chi^2$")
+    overall = verdict(found.p_value, f"{found}.", _MISFIT, [plot])
     return {
         "angular_variance": _angular_variance(ell, outcome),
         "goodness_of_fit": overall,
@@ -103,7 +90,7 @@ def _upper_tail(total: Any, mean: Any, variance: Any) -> Any:
     return stats.chi2.sf(2 * mean * total / variance, 2 * mean**2 / variance)
 
 
-def _ratios(x: Array, sums: Array, xlabel: str, ylabel: str) -> dict[str, Any]:
+def _ratios(x: Array, sums: Array, xlabel: str, ylabel: str) -> Panel:
     filled = sums[:, 1] > 0.5
     total, mean, variance = sums[filled].T
     return panel(x[: len(sums)][filled], total / mean, np.sqrt(variance) / mean, 1, xlabel, ylabel)
@@ -128,8 +115,8 @@ def _by_group(x: Array, sums: Array, wording: str, xlabel: str) -> Verdict:
     p = 2 * np.minimum(above, 1 - above)
     i = int(p.argmin())
     text = (
-        f"Furthest out, the modes at {wording.format(shown['x'][i])} have {shown['y'][i]:.2f} ± "
-        f"{shown['error'][i]:.2f} times the expected variance."
+        f"Furthest out, the modes at {wording.format(shown.x[i])} have {shown.y[i]:.2f} ± "
+        f"{shown.error[i]:.2f} times the expected variance."
     )
     return verdict(p, text, _MISFIT, [shown])
 
@@ -154,21 +141,21 @@ def _gaussianity(modes: Array) -> Verdict:
 
 def _selection(base: Baseline) -> Verdict:
     """The counts in shells, against the selection function and the scatter of the fitted model."""
-    likelihood, sample = base.likelihood, base.likelihood._sample
-    values = base.space.fixed | dict(zip(base.space.names, base.centre, strict=True))
+    model, sample = base.model, base.sample
+    values = base.prior.fixed | dict(zip(base.prior.names, base.centre, strict=True))
     # The nearest shell is left out: a few groups fill it, and its scatter is far from Gaussian.
     edges, seen, expected = (x[1:] for x in sample.histogram(_SHELLS + 1))
     r, dr = gauss_legendre(edges, 24)
     k, dk = gauss_legendre(np.linspace(0, 100 / edges[-1], 41), 8)
     galaxies = (dr * r**2 * sample.selection(r)).reshape(_SHELLS, -1)
-    # For shells, the distortion adds β to the bias.
-    waves = (likelihood._bias(r) + values["beta"]) * spherical_jn(0, k[:, None] * r)
-    windows = (waves.reshape(len(k), _SHELLS, -1) * galaxies).sum(axis=2) / galaxies.sum(axis=1)
-    power = likelihood.spectrum(
-        k, **{name: values[name] for name in likelihood.spectrum.parameters}
+    # For shells, a displacement adds to the overdensity as a bias would.
+    waves = sum(w * kernel.profile(r) for w, kernel in model.tracer(sample, values)) * spherical_jn(
+        0, k[:, None] * r
     )
+    windows = (waves.reshape(len(k), _SHELLS, -1) * galaxies).sum(axis=2) / galaxies.sum(axis=1)
+    power = model.spectrum(k, **{name: values[name] for name in model.spectrum.parameters})
     clustering = windows.T * (dk * k**2 * power / (2 * np.pi**2)) @ windows
-    covariance = clustering / likelihood.survey.mask.f_sky + np.diag(1 / np.maximum(expected, 1))
+    covariance = clustering / sample.survey.mask.f_sky + np.diag(1 / np.maximum(expected, 1))
     departure = np.log((seen + 0.5) / (expected + 0.5))
     chi_squared = departure @ np.linalg.solve(covariance, departure)
 
@@ -186,17 +173,12 @@ def _selection(base: Baseline) -> Verdict:
 
 def _coverage(base: Baseline) -> Verdict:
     """Is any open sky empty? Voids have no simple statistics, so this verdict has no p."""
-    sample = base.likelihood._sample
-    findings = inspect_sky(sample.survey.catalogue, sample.survey.mask)
+    sample = base.sample
+    findings = of_coverage(sample.survey.catalogue, sample.survey.mask)
     sky, pixel = sample.patches(_SKY_NSIDE)
     seen = np.bincount(pixel, minlength=len(sky))
     density = np.sort((seen / np.maximum(sky, 1e-9))[sky > sky.max() / 2]) * sky.sum() / seen.sum()
     share = (np.arange(len(density)) + 0.5) / len(density)
-    return {
-        "status": "flagged" if findings else "passed",
-        "p_value": None,
-        "text": " ".join(f.message for f in findings) or "Galaxies fill the sky that is left open.",
-        "panels": [
-            panel(share, density, 0 * share, 1, "open sky, emptiest first", "galaxies / mean")
-        ],
-    }
+    text = " ".join(f.message for f in findings) or "Galaxies fill the sky that is left open."
+    plot = panel(share, density, 0 * share, 1, "open sky, emptiest first", "galaxies / mean")
+    return Verdict("flagged" if findings else "passed", None, text, [plot])

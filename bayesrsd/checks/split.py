@@ -10,10 +10,12 @@ from bayesrsd._types import Array
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
-from bayesrsd.checks.verdicts import Verdict, panel, verdict
+from bayesrsd.checks.verdicts import panel, verdict
 from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.results import Verdict
+from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.selection import Selection
-from bayesrsd.survey.survey import Sample, Survey
+from bayesrsd.survey.survey import Survey
 
 _RANDOM_SPLITS = 100
 _SHELL = 1.0  # Mpc/h, or 100 km/s
@@ -41,29 +43,25 @@ class _Halved(Selection):
 
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """Both halves' parameters and counts in cells: split by flux first, then at random."""
-    rng, sample, survey = (
-        np.random.default_rng(seed),
-        base.likelihood._sample,
-        base.likelihood.survey,
-    )
-    half = base.likelihood._varied(Survey(survey.catalogue, survey.mask, _Halved(sample.selection)))
+    rng, sample, survey = np.random.default_rng(seed), base.sample, base.sample.survey
+    half = base.model.varied([Survey(survey.catalogue, survey.mask, _Halved(sample.selection))])
     keys = [brightness(survey.catalogue)[sample.used]]
     keys += [np.zeros(len(sample.distances))] * _RANDOM_SPLITS
     upper = [_upper_half(sample.distances, key, rng) for key in keys]
 
-    space = half._space
+    (block,) = half.blocks
     first = np.array(
-        [space.modes(sample.directions[keep], sample.distances[keep]) for keep in upper]
+        [block.modes(sample.directions[keep], sample.distances[keep]) for keep in upper]
     )
-    second = space.modes(sample.directions, sample.distances) - space.expected - first
-    data = space.whitening.vectors(np.stack([first, second], axis=1).reshape(-1, first.shape[1]))
-    outcome = base.estimate(Evaluator(half, base.space, data), rng, fitted=2)
+    second = block.modes(sample.directions, sample.distances) - block.expected - first
+    data = block.whitening.vectors(np.stack([first, second], axis=1).reshape(-1, first.shape[1]))
+    outcome = base.estimate(Evaluator(half, base.prior, data), rng, fitted=2)
     return outcome | {"cells": _cell_statistics(sample, upper)}
 
 
 def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     """Each difference, against its scatter over the random splits."""
-    halves, names = ["bright", "faint"], base.space.names
+    halves, names = ["bright", "faint"], base.prior.names
     z, scatter, p = _against_random(outcome["linear"][::2] - outcome["linear"][1::2])
     worst, means = int(np.abs(z).argmax()), outcome["mean"]
     text = (
@@ -77,7 +75,7 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
             [s / 2**0.5] * 2,
             y.mean(),
             "",
-            f"${base.space.parameters[n].label}$",
+            f"${base.prior.parameters[n].label}$",
             "their mean",
         )
         for n, y, s in zip(names, means.T, scatter, strict=True)

@@ -11,10 +11,11 @@ import numpy as np
 from bayesrsd._types import Array
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.tasks import Outcome, as_array
-from bayesrsd.checks.verdicts import Verdict, not_run, panel, two_sided, verdict
+from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
 from bayesrsd.errors import InputError, RunError
 from bayesrsd.inference.evaluator import Evaluator
-from bayesrsd.likelihood.core import Likelihood
+from bayesrsd.likelihood.model import Model
+from bayesrsd.results import Verdict
 from bayesrsd.survey.catalogue import Catalogue
 from bayesrsd.survey.mask import Mask
 from bayesrsd.survey.selection import FittedSelection
@@ -64,7 +65,7 @@ def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
 def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
     """A fit for each variation; `judge` expects these names."""
     shares = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
-    catalogue = base.likelihood.survey.catalogue
+    catalogue = base.sample.survey.catalogue
     if catalogue.flux or catalogue.magnitude:
         shares["flux_limit"] = (*_FLUX_SHARES, 1.0)  # The whole sample's selection is refitted too.
     variations = [Variation(test, share) for test, some in shares.items() for share in some]
@@ -79,7 +80,7 @@ def judge(
     base: Baseline, outcomes: dict[str, Outcome], other_flux: str | None
 ) -> dict[str, Verdict]:
     """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``whole``."""
-    settings, whole = base.likelihood._settings, outcomes["whole"]
+    settings, whole = base.model.settings, outcomes["whole"]
     axes = {
         "k_max": (_K_SHARES, settings.k_max, r"$k_\mathrm{max}$ [$h$/Mpc]", "k_max = {:.3g}"),
         "r_max": (_R_SHARES, settings.r_max, r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.3g}"),
@@ -119,7 +120,7 @@ def judge(
 def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
-    share, catalogue = _FLUX_SHARES[-1], base.likelihood.survey.catalogue
+    share, catalogue = _FLUX_SHARES[-1], base.sample.survey.catalogue
     fits = [
         outcomes[f"other_flux {share}"],
         outcomes[f"flux_limit {share}"],
@@ -129,8 +130,8 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
         return not_run("The selection function could not be fitted to these samples.")
     # Each sample differs from the whole by the galaxies it drops; the two differ by those that
     # only one of them drops.
-    first, second = (_brightest(base.likelihood, share, name) for name in (None, column))
-    swapped = (first & ~second)[base.likelihood._sample.used].mean()
+    first, second = (_brightest(base.model, share, name) for name in (None, column))
+    swapped = (first & ~second)[base.sample.used].mean()
     unshared = min(swapped / (share * (1 - share)), 1)
     variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
     names = [column, catalogue.flux or catalogue.magnitude or ""]
@@ -163,10 +164,10 @@ def _compare(
     z = np.array([fit["linear"][0] - fits[-1]["linear"][0] for fit in fits[:-1]]) / scatter
     worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
     text = (
-        f"{base.space.names[i]} is {means[worst, i]:.2f} with {names[worst]} and "
+        f"{base.prior.names[i]} is {means[worst, i]:.2f} with {names[worst]} and "
         f"{means[-1, i]:.2f} with {names[-1]}, a difference of {abs(z[worst, i]):.1f}σ."
     )
-    labels = [f"${base.space.parameters[name].label}$" for name in base.space.names]
+    labels = [f"${base.prior.parameters[name].label}$" for name in base.prior.names]
     panels = [
         panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "reference")
         for j, label in enumerate(labels)
@@ -176,32 +177,32 @@ def _compare(
 
 def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
     try:
-        evaluator = Evaluator(_vary(base.likelihood, variation), base.space)
+        evaluator = Evaluator(_vary(base.model, variation), base.prior)
         return base.estimate(evaluator, np.random.default_rng(seed))
     except (InputError, RunError, np.linalg.LinAlgError) as error:
         reason = f"The {variation.test} test cannot keep just {variation.share:.0%}: {error}"
         return {"warnings": as_array([reason])}
 
 
-def _vary(likelihood: Likelihood, variation: Variation) -> Likelihood:
+def _vary(model: Model, variation: Variation) -> Model:
     test, share = variation.test, variation.share
-    catalogue, mask = likelihood.survey.catalogue, likelihood.survey.mask
-    selection = likelihood._sample.selection  # as fitted to the whole sample
+    catalogue, mask = model.samples[0].survey.catalogue, model.samples[0].survey.mask
+    selection = model.samples[0].selection  # as fitted to the whole sample
     if test in ("k_max", "r_max"):
-        change = {test: share * getattr(likelihood._settings, test)}
-        return likelihood._varied(Survey(catalogue, mask, selection), **change)
+        change = {test: share * getattr(model.settings, test)}
+        return model.varied([Survey(catalogue, mask, selection)], **change)
     if test == "mask":
-        return likelihood._varied(Survey(catalogue, mask * _interior(mask, share), selection))
-    bright = catalogue.subset(_brightest(likelihood, share, variation.column))
-    own = likelihood.survey.selection
+        return model.varied([Survey(catalogue, mask * _interior(mask, share), selection)])
+    bright = catalogue.subset(_brightest(model, share, variation.column))
+    own = model.samples[0].survey.selection
     refit = own if isinstance(own, FittedSelection) and own.adapts else FittedSelection()
-    return likelihood._varied(Survey(bright, mask, refit))
+    return model.varied([Survey(bright, mask, refit)])
 
 
-def _brightest(likelihood: Likelihood, share: float, column: str | None = None) -> Array:
+def _brightest(model: Model, share: float, column: str | None = None) -> Array:
     """The rows above the flux limit that keeps this share of the galaxies in use."""
-    flux = brightness(likelihood.survey.catalogue, column)
-    return flux >= np.quantile(flux[likelihood._sample.used], 1 - share)
+    flux = brightness(model.samples[0].survey.catalogue, column)
+    return flux >= np.quantile(flux[model.samples[0].used], 1 - share)
 
 
 def _interior(mask: Mask, share: float) -> Mask:

@@ -11,8 +11,9 @@ from bayesrsd._types import Array
 from bayesrsd.errors import RunError
 from bayesrsd.inference.explore import LogLikelihood, effective_count, resample, warm_up
 from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.priors import ParameterSpace
-from bayesrsd.inference.samplers import SAMPLERS, Job, Samples
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
 from bayesrsd.inference.training import Trainer
 from bayesrsd.runtime.journal import Journal
@@ -62,21 +63,23 @@ def trained(trainer: Trainer) -> Trainer:
 
 
 def quick_posterior(
-    log_likelihood: LogLikelihood, space: ParameterSpace, rng: np.random.Generator
+    log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
 ) -> Samples:
     """A posterior good to a twentieth of its width, by the quickest means that suits."""
-    job = Job(log_likelihood, space, rng, effective_samples=500)
-    if len(space) <= MOST_PARAMETERS:
-        return SAMPLERS["grid"](job)
-    guide = Guide(space, warm_up(log_likelihood, space, rng), _GUIDE_WIDTH)
-    draws = guide.from_unit(rng.random((_IMPORTANCE_DRAWS, len(space))))
+    few = len(prior) <= MOST_PARAMETERS
+    options = Options(sampler="grid" if few else "emcee", effective_samples=500)
+    job = Job(log_likelihood, prior, rng, options)
+    if few:
+        return job.run()
+    guide = Guide(prior, warm_up(log_likelihood, prior, rng), _GUIDE_WIDTH)
+    draws = guide.from_unit(rng.random((_IMPORTANCE_DRAWS, len(prior))))
     log_l = log_likelihood(draws)
     log_weights = log_l - guide.log_ratio(draws)
     effective = effective_count(log_weights)
-    if effective < job.effective_samples:
-        return SAMPLERS["emcee"](job)
+    if effective < options.effective_samples:
+        return job.run()
     kept = resample(log_weights, len(draws), rng)
-    return Samples(draws[kept], log_l[kept], np.full(len(space), effective), len(draws))
+    return Samples(draws[kept], log_l[kept], np.full(len(prior), effective), len(draws))
 
 
 def messages(outcome: Outcome) -> list[str]:

@@ -1,30 +1,24 @@
-"""The outcome of one consistency test, as plain data."""
+"""The outcome of one consistency test."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from bayesrsd.inference.fit import SIGNIFICANCE
-
-Verdict: TypeAlias = dict[str, Any]
+from bayesrsd.results import SIGNIFICANCE, Panel, Verdict
 
 
-def verdict(p_values: Any, text: str, advice: str, panels: list[dict[str, Any]]) -> Verdict:
+def verdict(p_values: Any, text: str, advice: str, panels: list[Panel]) -> Verdict:
     """A test of several comparisons; its p is the least of theirs, allowing for their number."""
     p = np.ravel(p_values)
     combined = float(-np.expm1(len(p) * np.log1p(-min(p.min(), 1 - 1e-16))))
-    flagged = combined < SIGNIFICANCE
-    return {
-        "status": "flagged" if flagged else "passed",
-        "p_value": combined,
-        "text": f"{text} {advice}" if flagged else text,
-        "panels": panels,
-    }
+    if combined < SIGNIFICANCE:
+        return Verdict("flagged", combined, f"{text} {advice}", panels)
+    return Verdict("passed", combined, text, panels)
 
 
 def not_run(reason: str) -> Verdict:
-    return {"status": "not run", "p_value": None, "text": reason, "panels": []}
+    return Verdict("not run", None, reason, [])
 
 
 def two_sided(z: Any) -> Any:
@@ -33,8 +27,7 @@ def two_sided(z: Any) -> Any:
 
 def panel(
     x: Any, y: Any, error: Any, expected: Any, xlabel: str, ylabel: str, reference: str = "expected"
-) -> dict[str, Any]:
+) -> Panel:
     """Points with error bars and a line, for a test's plot."""
-    series = {"x": x, "y": y, "error": error, "expected": expected}
-    plain = {key: np.asarray(values).tolist() for key, values in series.items()}
-    return plain | {"xlabel": xlabel, "ylabel": ylabel, "reference": reference}
+    x, y, error, expected = (np.asarray(each).tolist() for each in (x, y, error, expected))
+    return Panel(x, y, error, expected, xlabel, ylabel, reference)

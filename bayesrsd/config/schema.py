@@ -1,24 +1,30 @@
-"""The keys of a config file. Importing this loads no numerical library, so errors come quickly."""
+"""The keys of a config, which are the arguments of the objects that its tables describe.
+
+Importing this loads no slow library, so errors come quickly.
+"""
 
 import contextlib
-from collections.abc import Mapping
+import inspect
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from types import GenericAlias
+from typing import Annotated, Any
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    ValidationInfo,
-    model_validator,
-)
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, ValidationError, ValidationInfo
 
+from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError, choose, suggest
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.samplers import SAMPLERS
+from bayesrsd.likelihood.settings import Settings
 from bayesrsd.readers.download import is_url
 from bayesrsd.readers.toml import read_toml
+from bayesrsd.spectra import SPECTRA
+from bayesrsd.survey.bias import Bias, LuminosityBias
+from bayesrsd.survey.options import Columns, MaskOptions
+from bayesrsd.survey.selection import SELECTIONS
 
 
 def locate(name: str, folder: Path) -> Path:
@@ -39,22 +45,15 @@ def _file(value: str, info: ValidationInfo) -> str:
     return value if is_url(value) else str(locate(value, info.context["folder"]))
 
 
-def _one_of(*options: str) -> Any:
-    return BeforeValidator(lambda value: choose("value", value, options))
-
-
 File = Annotated[str, AfterValidator(_file)]
-Positive = Annotated[float, Field(gt=0)]
-NotNegative = Annotated[float, Field(ge=0)]
-Frame = Annotated[str, _one_of("heliocentric", "cmb", "local_group")]
 
 
-class Table(BaseModel):
-    """A table of the config, whose keys are the arguments of the object that it describes."""
+class Section(pydantic.BaseModel):
+    """One table of a config."""
 
-    model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = pydantic.ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
 
-    @model_validator(mode="before")
+    @pydantic.model_validator(mode="before")
     @classmethod
     def _refuse_unknown(cls, given: Any) -> Any:
         known = cls.model_fields
@@ -62,187 +61,103 @@ class Table(BaseModel):
             raise ValueError(" ".join(f"unknown key {k!r}. {suggest(k, known)}" for k in unknown))
         return given
 
-    def arguments(self, *omit: str) -> dict[str, Any]:
-        return self.model_dump(exclude_none=True, exclude={"kind", *omit})
+
+def section(target: Callable[..., Any], **own: Any) -> Any:
+    """The table whose keys are the arguments of ``target``, or ``own`` (type, default) pairs.
+
+    It validates to a dict of the keys that were given. An own key of None is left out.
+    """
+    keys: dict[str, Any] = {}
+    for name, p in inspect.signature(target).parameters.items():
+        kind = File if p.annotation == PathArg | None else p.annotation
+        if name == "source":  # A small table is a file, or is written out in the config.
+            keys |= {"path": (File, None), "rows": (list[list[float]], None)}
+        elif p.kind is not p.VAR_KEYWORD:
+            keys[name] = (kind, ... if p.default is p.empty else p.default)
+    keys = {name: key for name, key in (keys | own).items() if key is not None}
+    model = pydantic.create_model(target.__name__, __base__=Section, **keys)
+    TABLES.append(model)
+    return Annotated[
+        model, AfterValidator(lambda m: {k: v for k, v in m if k in m.model_fields_set})
+    ]
 
 
-def _by_kind(*tables: type[Table]) -> Any:
-    """Validate a table as whichever of these its ``kind`` names."""
-    kinds = {k: t for t in tables for k in get_args(t.model_fields["kind"].annotation)}
+def _chosen(pick: Callable[[Any], Any]) -> Any:
+    """Validate a value as whichever type ``pick`` gives for it."""
 
-    def validate(given: Any, info: ValidationInfo) -> Table:
+    def validate(given: Any, info: ValidationInfo) -> Any:
+        return pydantic.TypeAdapter(pick(given)).validate_python(given, context=info.context)
+
+    return Annotated[Any, BeforeValidator(validate)]
+
+
+def _by_kind(kinds: Mapping[str, Callable[..., Any]], **own: Any) -> Any:
+    sections = {name: section(target, kind=(str, ...)) for name, target in kinds.items()}
+    sections |= {name: section(kinds[name], kind=(str, ...), **keys) for name, keys in own.items()}
+
+    def pick(given: Any) -> Any:
         if not isinstance(given, Mapping) or "kind" not in given:
             raise ValueError(f"it needs a `kind`, one of: {', '.join(kinds)}.")
-        return kinds[choose("kind", given["kind"], kinds)].model_validate(
-            given, context=info.context
-        )
+        return sections[choose("kind", given["kind"], kinds)]
 
-    return BeforeValidator(validate)
+    return _chosen(pick)
 
 
-class Catalogue(Table):
-    path: File
-    lon: str | list[str]
-    lat: str | list[str]
-    cz: str | None = None
-    z: str | None = None
-    coordinates: str
-    frame: Frame
-    cuts: dict[str, dict[str, float]] | None = None
-    missing: float | str | list[float | str] | None = None
-    angle_unit: str | None = None
-    flux: str | None = None
-    magnitude: str | None = None
-    sha256: str | None = None
-    names: list[str] | None = None
-    hdu: int | str | None = None
-    readme: File | None = None
-    readme_sha256: str | None = None
-
-
-class Mask(Table):
-    path: File | None = None
-    coordinates: str | None = None
-    galactic_cut: float | None = None
-    column: int | str | None = None
-    nested: bool | None = None
-    min: float | None = None
-    max: float | None = None
-    scale: float | None = None
-    sha256: str | None = None
-    hdu: int | str | None = None
-
-
-class DoublePowerLaw(Table):
-    kind: Literal["double_power_law"]
-    phi_star: Positive | None = None
-    r0: Positive
-    alpha: float
-    eta: float
-    gamma: Positive
-
-
-class Pscz(Table):
-    kind: Literal["pscz"]
-
-
-class SelectionTable(Table):
-    kind: Literal["table"]
-    path: File
-    sha256: str | None = None
-
-
-class Fit(Table):
-    kind: Literal["fit"]
-    degree: int | None = None
-    weighted: bool | None = None
-    span: list[float] | None = None
-
-
-class Bias(Table):
-    r: list[float]
-    b: list[float]
-
-
-class LuminosityBias(Table):
-    m_star: float
-    constant: float
-    slope: float
-    k_correction: float = 0.0
-    shell: Positive = 20.0
-
-
-def _bias(given: Any) -> Table:
-    relation = isinstance(given, Mapping) and set(given) & set(LuminosityBias.model_fields)
-    return (LuminosityBias if relation else Bias).model_validate(given)
-
-
-class Weights(Table):
-    delta_01: NotNegative
-    gamma: Positive
+def _bias(given: Any) -> Any:
+    relation = isinstance(given, Mapping) and given.keys() & LuminosityBias.__dataclass_fields__
+    return _LUMINOSITY if relation else _BIAS
 
 
 def _weights(given: Any) -> Any:
-    if isinstance(given, Mapping):
-        return Weights.model_validate(given)
-    if isinstance(given, bool) or not isinstance(given, int | float):
+    if isinstance(given, bool) or not isinstance(given, int | float | Mapping):
         raise ValueError("give a number, or { delta_01 = …, gamma = … } for a CDM spectrum.")
-    return given
+    return dict[str, float] if isinstance(given, Mapping) else float
 
 
-class Analysis(Table):
-    r_max: Positive
-    k_max: Positive
-    r_min: NotNegative = 0.0
-    sigma_v: NotNegative = 420.0
-    sigma_cz: NotNegative = 0.0
-    frame: Frame = "local_group"
-    distance: Annotated[str, _one_of("comoving", "hubble")] = "comoving"
-    omega_m: Annotated[float, Field(gt=0, le=1)] = 0.3
-    covariance: Annotated[str, _one_of("continuous", "discrete")] = "continuous"
-    bias: Annotated[Any, BeforeValidator(_bias)] = None
-    weight_power: Annotated[Any, BeforeValidator(_weights)] = None
-    strict: bool = True
+TABLES: list[type[Section]] = []
+"""Every kind of table that a config can hold."""
+
+_LUMINOSITY = section(LuminosityBias)
+_BIAS = section(Bias, r=(list[float], ...), b=(list[float], ...))
+_SHAPES = {kind: spectrum for kind, spectrum in SPECTRA.items() if kind != "bands"}
+_BASE = _by_kind(_SHAPES, **{kind: {"values": (dict[str, float], None)} for kind in _SHAPES})
+_MASKS: Any = GenericAlias(list, section(MaskOptions, path=(File, None)))
+_SAMPLER = Annotated[str, BeforeValidator(lambda name: choose("sampler", name, SAMPLERS))]
+
+_SEED = Annotated[int, pydantic.Field(ge=0)]
+_CONFIG = section(
+    lambda: None,
+    catalogue=(section(Columns, path=(File, ...)), ...),
+    mask=(Annotated[_MASKS, BeforeValidator(lambda m: m if isinstance(m, list) else [m])], None),
+    selection=(_by_kind(SELECTIONS), ...),
+    analysis=(
+        section(Settings, bias=(_chosen(_bias), None), weight_power=(_chosen(_weights), None)),
+        ...,
+    ),
+    spectrum=(_by_kind(SPECTRA, bands={"base": (_BASE, None)}), ...),
+    priors=(dict[str, Any], None),
+    sampler=(section(Options, sampler=None, name=(_SAMPLER, None), seed=(_SEED, None)), None),
+    check=(section(lambda: None, other_flux=(str, None)), None),
+    versions=(dict[str, str], None),
+)
 
 
-class Shape(Table):
-    """A spectrum. ``values`` holds its fixed parameters when it is the base of bands."""
-
-    kind: Literal["cdm", "broken_power_law", "camb"]
-    values: dict[str, float] | None = None
-
-
-class PowerLaw(Table):
-    kind: Literal["power_law"]
-    k_min: Positive = 0.001
-    values: dict[str, float] | None = None
-
-
-class SpectrumTable(Table):
-    kind: Literal["table"]
-    path: File
-    units: Annotated[str, _one_of("h/Mpc", "1/Mpc")]
-    h: Positive | None = None
-    sha256: str | None = None
-    values: dict[str, float] | None = None
-
-
-class Bands(Table):
-    kind: Literal["bands"]
-    edges: list[float] | None = None
-    base: Annotated[Any, _by_kind(Shape, PowerLaw, SpectrumTable)] = None
-
-
-class Sampler(Table):
-    name: Annotated[str, _one_of("emcee", "dynesty", "grid")] = "emcee"
-    seed: Annotated[int, Field(ge=0)] | None = None
-    exact: bool | None = None
-    effective_samples: Annotated[int, Field(gt=0)] | None = None
-    evidence_error: Positive | None = None
-    max_calls: Annotated[int, Field(gt=0)] | None = None
-
-
-class Check(Table):
-    other_flux: str | None = None
-
-
-class Config(Table):
-    catalogue: Catalogue
-    mask: Annotated[list[Mask], BeforeValidator(lambda m: m if isinstance(m, list) else [m])] = []
-    selection: Annotated[Any, _by_kind(DoublePowerLaw, Pscz, SelectionTable, Fit)]
-    analysis: Analysis
-    spectrum: Annotated[Any, _by_kind(Shape, PowerLaw, SpectrumTable, Bands)]
-    priors: dict[str, Any] = {}
-    sampler: Sampler = Field(default_factory=Sampler)
-    check: Check = Field(default_factory=Check)
-    versions: dict[str, str] = {}
-    """Recorded by a run, so that the config in its folder can be run again."""
-
-
-def read_config(path: Path) -> Config:
+def read_config(path: Path) -> dict[str, Any]:
     """Read a config, and report everything that is wrong with its keys."""
+    tables = read_toml(path)
+    if omitted := tables.pop("omitted", None):
+        raise InputError(
+            f"{path} was saved from Python, and lacks what a config cannot hold: {omitted}. Run "
+            "the script again, or give keys in place of these and remove the table [omitted]."
+        )
+    if isinstance(tables.get("spectrum"), dict) and "values" in tables["spectrum"]:
+        raise InputError(
+            f"{path}: [spectrum] `values` is for the base of bands. Fix a parameter in [priors]."
+        )
     try:
-        return Config.model_validate(read_toml(path), context={"folder": path.parent})
+        return pydantic.TypeAdapter(_CONFIG).validate_python(
+            tables, context={"folder": path.parent}
+        )
     except ValidationError as error:
         problems: dict[str, str] = {}
         for problem in error.errors():
@@ -261,6 +176,9 @@ def _explain(problem: Mapping[str, Any]) -> str:
         return f"missing, and it has no default. Add it{frames}; `bayesrsd init` shows how."
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
+    if problem["type"] == "literal_error":
+        options = re.findall("'(.*?)'", problem["ctx"]["expected"])
+        return f"Unknown value {problem['input']!r}. {suggest(problem['input'], options)}"
     if problem["type"] == "model_type":
         return f"should be a table of keys; got {problem['input']!r}."
     return f"{problem['msg'].removeprefix('Input ')}; got {problem['input']!r}."

@@ -6,25 +6,21 @@ The slow imports wait until the config has been found sound.
 import contextlib
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import bayesrsd as br
 from bayesrsd._types import PathArg
 from bayesrsd.config import schema
 from bayesrsd.errors import InputError
-from bayesrsd.inference.priors import ParameterSpace, Priors
-from bayesrsd.spectra.analytic import CDM, BrokenPowerLaw, PowerLaw
-from bayesrsd.spectra.bands import Bands
-from bayesrsd.spectra.base import Spectrum, model_parameters
-from bayesrsd.spectra.boltzmann import CAMB
-from bayesrsd.spectra.custom import Tabulated
-
-if TYPE_CHECKING:
-    from bayesrsd.likelihood.core import Likelihood
-    from bayesrsd.survey.survey import Survey
-
-_SPECTRA: dict[str, Any] = {s.kind: s for s in (CDM, PowerLaw, BrokenPowerLaw, Tabulated, CAMB)}
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.likelihood.responses import model_parameters
+from bayesrsd.likelihood.settings import Settings
+from bayesrsd.spectra import SPECTRA
+from bayesrsd.survey.bias import Bias, LuminosityBias
+from bayesrsd.survey.selection import SELECTIONS
 
 
 class Setup:
@@ -34,27 +30,42 @@ class Setup:
     ----------
     survey, priors, likelihood
         The likelihood is made on first use.
-    sampling
-        The ``[sampler]`` table, as keyword arguments of `sample`.
+    sampling, checking
+        The tables ``[sampler]`` and ``[check]``, as keyword arguments of `sample` and `check`.
     """
 
     def __init__(self, path: PathArg) -> None:
         self._path = Path(path)
-        self._config = config = schema.read_config(self._path)
-        analysis = config.analysis
+        config = schema.read_config(self._path)
+        with self._naming("analysis"):
+            self._analysis = analysis = config["analysis"]
+            if bias := analysis.get("bias"):
+                analysis["bias"] = (LuminosityBias if "m_star" in bias else Bias)(**bias)
+            settings = Settings(**analysis)
         with self._naming("spectrum"):
-            if getattr(config.spectrum, "values", None) is not None:
-                raise InputError("`values` is for the base of bands. Fix a parameter in [priors].")
-            self._spectrum = _spectrum(config.spectrum).for_survey(analysis.r_max, analysis.k_max)
+            spectrum = _make_kind(SPECTRA, config["spectrum"])
+            self._spectrum = spectrum.for_survey(settings.r_max, settings.k_max)
         with self._naming("priors"):
-            self.priors = self._priors()
-            ParameterSpace(model_parameters(self._spectrum, analysis.sigma_v), self.priors)
-        self.sampling = {"sampler": config.sampler.name, **config.sampler.arguments("name")}
-        self.survey = self._survey()
+            self.priors = self._priors(config.get("priors", {}))
+            JointPrior(model_parameters(self._spectrum.parameters, settings.sigma_v), self.priors)
+        sampler = config.get("sampler", {})
+        self.sampling = {"sampler": sampler.pop("name", Options.sampler), **sampler}
+        self.checking = config.get("check", {})
+        self.survey = self._survey(config)
 
     @functools.cached_property
-    def likelihood(self) -> "Likelihood":
-        return self._likelihood()
+    def likelihood(self) -> "br.Likelihood":
+        return self.likelihood_with()
+
+    def likelihood_with(self, **changes: Any) -> "br.Likelihood":
+        """A new likelihood, with these keys of ``[analysis]`` changed."""
+        with self._naming(""):
+            return br.Likelihood(self.survey, self._spectrum, **self._analysis | changes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "survey" and "likelihood" in vars(self):
+            del self.likelihood  # It was made from the old survey.
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"<Setup from {self._path}: {self.survey!r}, {self._spectrum!r}, {self.priors!r}>"
@@ -69,8 +80,7 @@ class Setup:
                 f"{self._path}: {where}{str(error).removeprefix('Priors: ')}"
             ) from None
 
-    def _priors(self) -> Priors:
-        own = dict(self._config.priors)
+    def _priors(self, own: dict[str, Any]) -> Priors:
         file = own.pop("file", None if own else "default")
         if file is None:
             return Priors(**own)
@@ -80,53 +90,18 @@ class Setup:
             start = Priors.default(self._spectrum.kind)
         else:
             start = Priors.from_file(schema.locate(file, self._path.parent))
+        bands = self._spectrum.parameters.keys() if self._spectrum.kind == "bands" else ()
         # `f` in the config sets every band, even those that the file names one by one.
-        return (
-            Priors(**{n: p for n, p in start.items() if not ("f" in own and n[:2] == "f_")}) | own
-        )
+        return Priors(**{n: p for n, p in start.items() if not ("f" in own and n in bands)}) | own
 
-    def _survey(self) -> "Survey":
-        from bayesrsd.survey import selection
-        from bayesrsd.survey.catalogue import Catalogue
-        from bayesrsd.survey.mask import Mask
-        from bayesrsd.survey.survey import Survey
-
-        config = self._config
-        kinds: dict[str, Any] = {
-            "double_power_law": selection.DoublePowerLaw,
-            "pscz": lambda: selection.PSCZ,
-            "table": selection.TabulatedSelection,
-            "fit": selection.FittedSelection,
-        }
+    def _survey(self, tables: Mapping[str, Any]) -> "br.Survey":
         with self._naming("catalogue"):
-            catalogue = _make(Catalogue, config.catalogue)
+            catalogue = _make(br.Catalogue, tables["catalogue"])
         with self._naming("mask"):
-            masks = [_make(Mask, table) for table in config.mask] or [Mask()]
+            masks = [_make(br.Mask, table) for table in tables.get("mask") or [{}]]
             mask = functools.reduce(operator.mul, masks)
         with self._naming("selection"):
-            return Survey(catalogue, mask, _make(kinds[config.selection.kind], config.selection))
-
-    def _likelihood(self, **changes: Any) -> "Likelihood":
-        from bayesrsd.likelihood.core import Likelihood
-        from bayesrsd.survey.bias import Bias, LuminosityBias
-
-        options = self._config.analysis.arguments() | changes
-        with self._naming(""):
-            if bias := options.get("bias"):
-                options["bias"] = (Bias if "r" in bias else LuminosityBias)(**bias)
-            if isinstance(options.get("weight_power"), dict):
-                options["weight_power"] = functools.partial(CDM(), **options["weight_power"])
-            likelihood = Likelihood(self.survey, self._spectrum, **options)
-        likelihood._source = source = self._config.arguments(
-            "priors", "sampler", "versions", "check"
-        )
-        for name in ("selection", "spectrum"):
-            source[name] = getattr(self._config, name).model_dump(exclude_none=True)
-        if isinstance(self._spectrum, Bands):
-            source["spectrum"]["edges"] = list(self._spectrum.edges)
-        if len(source["mask"]) == 1:
-            source["mask"] = source["mask"][0]
-        return likelihood
+            return br.Survey(catalogue, mask, _make_kind(SELECTIONS, tables["selection"]))
 
 
 def load_config(path: PathArg) -> Setup:
@@ -134,14 +109,16 @@ def load_config(path: PathArg) -> Setup:
     return Setup(path)
 
 
-def _make(kind: Any, table: schema.Table) -> Any:
-    source = getattr(table, "path", None)
-    return kind(*([source] if source else []), **table.arguments("path", "values"))
+def _make(target: Callable[..., Any], table: Mapping[str, Any]) -> Any:
+    arguments = {k: v for k, v in table.items() if k not in ("kind", "path", "rows", "values")}
+    if "path" in table or "rows" in table:
+        arguments["source"] = table.get("path") or tuple(zip(*table["rows"], strict=False))
+    return target(**arguments)
 
 
-def _spectrum(table: Any) -> Spectrum:
-    if table.kind != "bands":
-        return _make(_SPECTRA[table.kind], table)
-    if table.base is None:
-        return Bands(table.edges)
-    return Bands(table.edges, _spectrum(table.base), **(table.base.values or {}))
+def _make_kind(kinds: Mapping[str, Callable[..., Any]], table: Mapping[str, Any]) -> Any:
+    if table["kind"] == "table" and ("path" in table) == ("rows" in table):
+        raise InputError("a table needs the `path` of a file, or else its `rows`.")
+    if base := table.get("base"):
+        table = {**table, **base.get("values", {}), "base": _make_kind(kinds, base)}
+    return _make(kinds[table["kind"]], table)

@@ -1,133 +1,81 @@
-"""The Neumann modes of a sphere, and the functions they are made of."""
+"""What every basis is: angular functions times radial functions, paired by their degree ℓ."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.special import sph_legendre_p_all, spherical_jn
 
 from bayesrsd._types import Array
 
+if TYPE_CHECKING:
+    from bayesrsd.harmonics.radial import RadialModes
+
 
 @dataclass(frozen=True, eq=False)
-class Basis:
-    """Every mode with ℓ ≥ 1, j_ℓ′(kR) = 0 and k ≤ k_max.
+class Volume:
+    """A shell seen through a mask, a RING-ordered HEALPix map, and the finest scale wanted."""
 
-    ``ell``, ``k`` and ``norm`` have one entry for each radial function a = (ℓ, n). A vector of
-    modes is ordered by ℓ, then n, then m from −ℓ to ℓ.
-    """
-
+    mask: Array
+    r_min: float
     r_max: float
     k_max: float
-    ell: Array
-    k: Array
-    norm: Array
 
-    @classmethod
-    def build(cls, r_max: float, k_max: float) -> "Basis":
-        limit = k_max * r_max
-        roots = [neumann_roots(ell, limit) for ell in range(1, max(int(limit), 1) + 1)]
-        ell = np.repeat(np.arange(1, len(roots) + 1), [len(x) for x in roots])
-        k = np.concatenate(roots) / r_max
-        return cls(r_max, k_max, ell, k, normalisation(ell, k, r_max))
+    ell_margin = 55
 
     @property
-    def ell_max(self) -> int:
-        return int(self.ell[-1])
+    def k_limit(self) -> float:
+        """Where the integral over k ends.
 
-    @cached_property
-    def multiplicity(self) -> Array:
-        """The number of modes, 2ℓ + 1, that share each radial function."""
-        return 2 * self.ell + 1
+        Edges mix in waves beyond the basis, with tails that fall as a power of the excess in
+        k r_max, and likewise in L. So both margins are mostly additive.
+        """
+        return 1.5 * self.k_max + 130 / self.r_max
 
-    @property
-    def size(self) -> int:
-        return int(self.multiplicity.sum())
 
-    @cached_property
-    def radial_index(self) -> Array:
-        """The radial function of each mode."""
-        return np.repeat(np.arange(len(self.ell)), self.multiplicity)
+@dataclass(frozen=True)
+class Degree:
+    """The angular functions and the radial functions of one ℓ, and the modes that they make."""
 
-    @cached_property
-    def angular_index(self) -> Array:
-        """The harmonic of each mode, as ℓ² + ℓ + m."""
-        return np.concatenate([np.arange(ell**2, (ell + 1) ** 2) for ell in self.ell])
+    ell: int
+    angular: slice
+    radial: slice
+    modes: slice
 
-    @cached_property
-    def blocks(self) -> list[tuple[int, slice, slice]]:
-        """For each ℓ: ℓ itself, its radial functions, and its modes."""
-        radial = np.searchsorted(self.ell, np.arange(1, self.ell_max + 2))
-        modes = np.searchsorted(self.radial_index, radial)
-        return [
-            (i + 1, slice(radial[i], radial[i + 1]), slice(modes[i], modes[i + 1]))
-            for i in range(self.ell_max)
+
+class Basis(ABC):
+    """Modes ordered by ℓ, then by radial function a, then by angular function α.
+
+    ``ell`` and ``k`` have an entry for each radial function, and ``angular_ell`` for each angular
+    one. The density field is summed over waves up to the degree ``big_l``.
+    """
+
+    def __init__(self, volume: Volume, angular_ell: Array, ell: Array, k: Array) -> None:
+        self.volume, self.ell, self.k, self.ell_max = volume, ell, k, int(ell[-1])
+        self.radial_index, self.angular_index = np.nonzero(ell[:, None] == angular_ell)
+        self.multiplicity = np.bincount(self.radial_index)
+        """The number of modes that share each radial function."""
+        self.size = len(self.radial_index)
+        self.big_l = self.ell_max + self.ell_max // 2 + volume.ell_margin
+        lists = (angular_ell, ell, ell[self.radial_index])
+        self.degrees = [
+            Degree(int(each), *(slice(*x.searchsorted([each, each + 1]).tolist()) for x in lists))
+            for each in np.unique(ell)
         ]
 
+    @staticmethod
+    @abstractmethod
+    def count(volume: Volume) -> int:
+        """About how many modes there would be."""
 
-def neumann_roots(ell: int, limit: float) -> Array:
-    """The positive roots of j_ℓ′ up to ``limit``."""
-    # Roots lie above ℓ and more than π apart, so each cell of this grid holds at most one.
-    grid = np.arange(ell + 0.25, limit + 2.0, 1.0)
-    slope = spherical_jn(ell, grid, derivative=True)
-    x = grid[:-1][slope[:-1] * slope[1:] < 0] + 0.5
-    for _ in range(6):  # Newton's method, with j″ from Bessel's equation
-        j, slope = spherical_jn(ell, x), spherical_jn(ell, x, derivative=True)
-        x = x + slope / (2 * slope / x + (1 - ell * (ell + 1) / x**2) * j)
-    return x[x <= limit]
+    @abstractmethod
+    def radial(self, s: Array) -> Array:
+        """The radial functions at these distances: shape (s, a)."""
 
+    @abstractmethod
+    def window(self, big_l: int) -> Array:
+        """Eq. (9): W[α, LM] = ∫ dΩ A_α M Y_LM, up to this L."""
 
-def normalisation(ell: Array, k: Array, r_max: float) -> Array:
-    """The c for which c² ∫ j_ℓ(kr)² r² dr = 1 over the sphere, at a Neumann root."""
-    x = k * r_max
-    return k / np.abs(spherical_jn(ell, x)) / np.sqrt(r_max / 2 * (x**2 - ell * (ell + 1)))
-
-
-def bessel_spline(ell_max: int, x_max: float) -> CubicSpline:
-    """x ↦ j_ℓ(x) for every ℓ up to ``ell_max``, along a new last axis; good to 1e-7."""
-    x = np.arange(-0.5, x_max + 1, 0.1)
-    ell = np.arange(ell_max + 1)
-    parity = np.where(x[:, None] < 0, (-1.0) ** ell, 1.0)
-    return CubicSpline(x, parity * spherical_jn(ell, np.abs(x)[:, None]))
-
-
-def harmonic_indices(ell_max: int) -> tuple[Array, Array]:
-    """ℓ and m of each real harmonic, in the order ℓ² + ℓ + m."""
-    ell = np.repeat(np.arange(ell_max + 1), 2 * np.arange(ell_max + 1) + 1)
-    return ell, np.arange(len(ell)) - ell * (ell + 1)
-
-
-def polar_factors(ell_max: int, theta: Array) -> Array:
-    """The θ part of each real harmonic: shape ((ell_max + 1)², len(theta))."""
-    ell, m = harmonic_indices(ell_max)
-    return sph_legendre_p_all(ell_max, ell_max, theta)[0][ell, np.abs(m)]
-
-
-def azimuthal_factors(m_max: int, phi: Array) -> Array:
-    """The φ part for m from −m_max to m_max: √2 sin |m|φ, 1, or √2 cos mφ."""
-    angles = np.arange(1, m_max + 1)[:, None] * phi
-    return np.vstack([2**0.5 * np.sin(angles[::-1]), np.ones_like(phi), 2**0.5 * np.cos(angles)])
-
-
-def real_harmonics(ell_max: int, directions: Array) -> Array:
-    """Real Y_ℓm at unit vectors (n, 3): shape ((ell_max + 1)², n).
-
-    They carry the Condon–Shortley sign, so the ℓ = 1 set is proportional to (−y, z, −x).
-    The recurrence in ℓ, run on whole harmonics, is ten times as quick as SciPy's functions.
-    """
-    x, y, z = np.ascontiguousarray(directions.T)
-    harmonics = np.empty(((ell_max + 1) ** 2, len(z)))
-    rows = [harmonics[ell**2 : (ell + 1) ** 2] for ell in range(ell_max + 1)]
-    rows[0][0] = (4 * np.pi) ** -0.5
-    sectoral, across = 2**0.5 * rows[0][0], -(x + 1j * y)
-    for ell in range(1, ell_max + 1):
-        sectoral = sectoral * across * np.sqrt(1 + 0.5 / ell)
-        rows[ell][0], rows[ell][-1] = sectoral.imag, sectoral.real
-        m, inner = np.arange(1 - ell, ell)[:, None], rows[ell][1:-1]
-        np.multiply(rows[ell - 1], z, out=inner)
-        if ell > 1:
-            lower = ((ell - 1) ** 2 - m[1:-1] ** 2) / (4 * (ell - 1) ** 2 - 1)
-            inner[1:-1] -= np.sqrt(lower) * rows[ell - 2]
-        inner *= np.sqrt((4 * ell**2 - 1) / (ell**2 - m**2))
-    return harmonics
+    @abstractmethod
+    def transform(self, radial: "RadialModes", directions: Array, distances: Array) -> Array:
+        """The sum in Eq. (6), Σ g_a(s) A_α, over points at unit vectors (n, 3) and distances."""

@@ -1,17 +1,16 @@
-"""Radial test functions, and their response to density and velocity waves."""
+"""Radial test functions, and their response to the waves of the density field."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesrsd._types import Array
-from bayesrsd.harmonics.basis import Basis, bessel_spline, neumann_roots, normalisation
+from bayesrsd._types import Array, Profile
+from bayesrsd.harmonics.basis import Basis, Volume
+from bayesrsd.harmonics.functions import bessel_spline, neumann_roots, normalisation
+from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.quadrature import gauss_legendre, panel_edges
-
-Profile: TypeAlias = Callable[[Array], Array]
 
 ORDER = 12
 """Nodes in each panel of r or k."""
@@ -34,28 +33,19 @@ class Waves:
     """The panels of a continuous integral; empty for discrete modes."""
 
 
-def continuous_limits(basis: Basis) -> tuple[int, float]:
-    """The highest L and k needed: 89 and 0.85 h/Mpc at r_max = 200 and k_max = 0.13.
-
-    The edges of the mask and of the survey mix in waves beyond the basis with tails that fall as
-    a power of the excess in L and in kR, so the margins are mostly additive.
-    """
-    return basis.ell_max + 55 + basis.ell_max // 2, 1.5 * basis.k_max + 130 / basis.r_max
-
-
 def discrete_limits(basis: Basis) -> tuple[int, int]:
     """The highest L and n of the discrete sum: 30 and 20, or more for a larger basis."""
     return max(30, basis.ell_max + 7), max(20, int((basis.ell == 1).sum()) + 12)
 
 
-def continuous_waves(basis: Basis, k_min: float, breaks: Iterable[float]) -> Waves:
+def continuous_waves(volume: Volume, k_min: float, breaks: Iterable[float]) -> Waves:
     """Gauss–Legendre nodes for (2/π) ∫ k² dk."""
-    width = _PHASE / (2 * basis.r_max)
+    width = _PHASE / (2 * volume.r_max)
     towards_zero = width / 4.0 ** np.arange(1, 7)
     # Where the data see P best, panels are halved, so that a kink in it costs little.
-    halves = np.arange(width / 2, basis.k_max + width / 2, width / 2)
+    halves = np.arange(width / 2, volume.k_max + width / 2, width / 2)
     breaks = [*breaks, *towards_zero, *halves]
-    edges = panel_edges(k_min, continuous_limits(basis)[1], breaks, width)
+    edges = panel_edges(k_min, volume.k_limit, breaks, width)
     k, weights = gauss_legendre(edges, ORDER)
     return Waves(k[None], (2 / np.pi * k**2 * weights)[None], edges)
 
@@ -64,27 +54,24 @@ def discrete_waves(basis: Basis) -> Waves:
     """The sphere's own Neumann modes."""
     big_l, count = discrete_limits(basis)
     roots = [neumann_roots(ell, np.pi * (count + ell + 2))[:count] for ell in range(big_l + 1)]
-    k = np.array(roots) / basis.r_max
-    norm = normalisation(np.arange(big_l + 1)[:, None], k, basis.r_max)
+    k = np.array(roots) / basis.volume.r_max
+    norm = normalisation(np.arange(big_l + 1)[:, None], k, basis.volume.r_max)
     return Waves(k, norm**2, np.empty(0))
 
 
 class RadialModes:
-    """The test functions g_a(s) = c j_ℓ(ks) / (1 + n̄(s) P_w(k)), for r_min < s < r_max.
+    """Eq. (5): the test functions g_a(s), each a radial function over 1 + n̄(s) P_w(k_a).
 
     ``weight_power`` is P_w at the basis's k. With ``discrete``, the outer boundary is left
     undistorted and fingers of God only damp each function.
     """
 
-    def __init__(
-        self, basis: Basis, density: Profile, weight_power: Array, r_min: float, discrete: bool
-    ) -> None:
-        self.basis, self.density, self.r_min, self.discrete = basis, density, r_min, discrete
-        self.big_l = (discrete_limits(basis) if discrete else continuous_limits(basis))[0]
-        s = np.linspace(max(r_min, 1e-6 * basis.r_max), basis.r_max, 2048)
-        bessel = bessel_spline(basis.ell_max, basis.k_max * basis.r_max)
-        g = np.array([bessel(k * s)[:, ell] for ell, k in zip(basis.ell, basis.k, strict=True)]).T
-        self.g = CubicSpline(s, g * basis.norm / (1 + density(s)[:, None] * weight_power))
+    def __init__(self, basis: Basis, density: Profile, weight_power: Array, discrete: bool) -> None:
+        self.basis, self.density, self.discrete = basis, density, discrete
+        self.r_min, self.r_max = basis.volume.r_min, basis.volume.r_max
+        self.big_l = discrete_limits(basis)[0] if discrete else basis.big_l
+        s = np.linspace(max(self.r_min, 1e-6 * self.r_max), self.r_max, 2048)
+        self.g = CubicSpline(s, basis.radial(s) / (1 + density(s)[:, None] * weight_power))
 
     def counts(self, sigma: float) -> tuple[Array, Array]:
         """Nodes s, and weights for ∫ ds s² n̄_s: the galaxies per steradian in redshift space."""
@@ -95,7 +82,7 @@ class RadialModes:
         return s.ravel(), (weights[:, None] * kernel).ravel()
 
     def smoothed(self, sigma: float) -> tuple[Array, Array, Array]:
-        """Nodes r, and ḡ and ḡ′ there, each (r, a) and times the weights for ∫ dr r² n̄."""
+        """Eq. (7): nodes r, and ḡ and ḡ′ there, each (r, a) and times the weights for ∫ dr r² n̄."""
         r, weights = self._nodes(sigma)
         if self.discrete:
             damping = np.exp(-((self.basis.k * sigma) ** 2) / 2)
@@ -111,24 +98,26 @@ class RadialModes:
         g, slope = (np.einsum("r,rs,rsa->ra", weights, k, at_s, optimize=True) for k in kernels)
         return r, g, slope
 
-    def transfer(self, waves: Waves, sigma: float, bias: Profile) -> tuple[Array, Array]:
-        """F and V, each [L, a, q], scaled so that a variance is Σ_q P (F + βV)²."""
-        r, g, slope = self.smoothed(sigma)
-        g = g * bias(r)[:, None]
+    def transfer(self, waves: Waves, sigma: float, kernels: Sequence[Kernel]) -> Array:
+        """Eq. (10) for each kernel, as [kernel, L, a, q], scaled so that a variance is Σ_q P R²."""
+        r, *smoothed = self.smoothed(sigma)
+        weighted = [(smoothed[each.moves] * each.profile(r)[:, None]).T for each in kernels]
         bessel = bessel_spline(self.big_l, waves.k.max() * r.max())
-        density, velocity = np.empty((2, waves.k.shape[1], len(self.basis.k), self.big_l + 1))
-        each = np.arange(self.big_l + 1)
+        transfer = np.empty((len(kernels), self.big_l + 1, len(self.basis.k), waves.k.shape[1]))
+        big = np.arange(self.big_l + 1)
         for q, k in enumerate(waves.k.T):
-            j, dj = (bessel(r[:, None] * k, n) for n in (0, 1))
-            own = each % len(k)  # Continuous waves share one k among all L.
-            density[q], velocity[q] = g.T @ j[:, own, each], slope.T @ dj[:, own, each] / k
-        root = np.sqrt(waves.measure)[:, None, :]
-        return np.ascontiguousarray(density.T * root), np.ascontiguousarray(velocity.T * root)
+            own = big % len(k)  # Continuous waves share one k among all L.
+            j = [bessel(r[:, None] * k, n)[:, own, big] / k**n for n in (0, 1)]
+            for out, each, g in zip(transfer, kernels, weighted, strict=True):
+                out[..., q] = (g @ j[each.moves]).T
+        for out, each in zip(transfer, kernels, strict=True):
+            out *= (np.sqrt(waves.measure) * (each.scale(waves.k) if each.scale else 1))[:, None]
+        return transfer
 
     def _nodes(self, sigma: float) -> tuple[Array, Array]:
         """Nodes in true distance, and weights for ∫ dr r² n̄."""
-        r_max = self.basis.r_max
-        width = _PHASE / (continuous_limits(self.basis)[1] + self.basis.k_max)
+        r_max = self.r_max
+        width = _PHASE / (self.basis.volume.k_limit + self.basis.volume.k_max)
         breaks = [width / 16, width / 4]
         reach = 0.0 if self.discrete else _REACH * max(sigma, _SHARP)
         for boundary in (self.r_min, r_max):
@@ -141,7 +130,7 @@ class RadialModes:
         """Where galaxies at r appear within the survey, with the Gaussian's weights and d/dr."""
         sigma = max(sigma, _SHARP)
         span = r[:, None] + _REACH * sigma * np.linspace(-1, 1, 4)
-        s, weights = gauss_legendre(np.clip(span, self.r_min, self.basis.r_max), ORDER)
+        s, weights = gauss_legendre(np.clip(span, self.r_min, self.r_max), ORDER)
         x = (s - r[:, None]) / sigma
         kernel = weights * np.exp(-(x**2) / 2) / (sigma * np.sqrt(2 * np.pi))
         return s, kernel, kernel * x / sigma

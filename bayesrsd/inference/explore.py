@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.priors import JointPrior
 
 LogLikelihood: TypeAlias = Callable[[Array], Array]
 """Points of shape (draws, free) to ln L of shape (draws,)."""
@@ -17,13 +17,13 @@ LogLikelihood: TypeAlias = Callable[[Array], Array]
 
 def explore(
     log_likelihood: LogLikelihood,
-    space: ParameterSpace,
+    prior: JointPrior,
     count: int,
     rng: np.random.Generator,
     temperature: float = 1.0,
 ) -> Array:
     """``count`` draws from prior × L^(1/temperature), by sequential Monte Carlo."""
-    theta = space.draw(max(count, 8 * len(space), 48), rng)
+    theta = prior.draw(max(count, 8 * len(prior), 48), rng)
     log_l = log_likelihood(theta)
     if not np.isfinite(log_l).any():
         raise InputError("The likelihood fails wherever the priors reach. Narrow the priors.")
@@ -34,23 +34,21 @@ def explore(
         chosen = resample(step * log_l, len(theta), rng)
         theta, log_l = theta[chosen], log_l[chosen]
         last = power == 1 / temperature
-        for _ in range((4 + len(space) // 2) * (3 if last else 1)):
-            _move(log_likelihood, space, theta, log_l, power, rng)
+        for _ in range((4 + len(prior) // 2) * (3 if last else 1)):
+            _move(log_likelihood, prior, theta, log_l, power, rng)
     return theta[:count]
 
 
-def warm_up(
-    log_likelihood: LogLikelihood, space: ParameterSpace, rng: np.random.Generator
-) -> Array:
+def warm_up(log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator) -> Array:
     """Thousands of rough posterior draws, enough to fit a `Guide`; the last are the best."""
-    theta = explore(log_likelihood, space, max(64, 2 * len(space) + 2), rng)
+    theta = explore(log_likelihood, prior, max(64, 2 * len(prior) + 2), rng)
     log_l, guide = log_likelihood(theta), None
     for _ in range(3):
         history = []
-        for step in range(16 + 6 * len(space)):
-            _move(log_likelihood, space, theta, log_l, 1.0, rng, guide if step % 4 else None)
+        for step in range(16 + 6 * len(prior)):
+            _move(log_likelihood, prior, theta, log_l, 1.0, rng, guide if step % 4 else None)
             history.append(theta.copy())
-        guide = Guide(space, np.vstack(history))
+        guide = Guide(prior, np.vstack(history))
     return np.vstack(history)
 
 
@@ -79,7 +77,7 @@ def _next_step(log_l: Array, most: float) -> float:
 
 def _move(
     log_likelihood: LogLikelihood,
-    space: ParameterSpace,
+    prior: JointPrior,
     theta: Array,
     log_l: Array,
     power: float,
@@ -88,7 +86,7 @@ def _move(
 ) -> None:
     """One Metropolis step for every particle, in place."""
     proposed, gain = guide.propose(theta, rng) if guide else (_evolve(theta, rng), 0.0)
-    gain = gain + space.log_prior(proposed) - space.log_prior(theta)
+    gain = gain + prior.log_prior(proposed) - prior.log_prior(theta)
     allowed = np.flatnonzero(np.isfinite(gain))
     if len(allowed):
         new = log_likelihood(proposed[allowed])

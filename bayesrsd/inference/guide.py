@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayesrsd._types import Array
-from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.priors import JointPrior
 
 _KNOTS = np.linspace(-2.2, 2.2, 12)
 _FAR = 40.0  # the outermost knots, beyond any draw
@@ -21,8 +21,8 @@ class Guide:
     only proposes; no result depends on its being right.
     """
 
-    def __init__(self, space: ParameterSpace, draws: Array, width: float = 1.0) -> None:
-        self.space = space
+    def __init__(self, prior: JointPrior, draws: Array, width: float = 1.0) -> None:
+        self.prior = prior
         x = self._probit(draws)
         inner = np.quantile(x, ndtr(_KNOTS), axis=0)
         # Draws repeat where a chain stood still, and the map must not.
@@ -33,7 +33,7 @@ class Guide:
         self._z = np.concatenate([[-_FAR], _KNOTS, [_FAR]])
         self._log_slopes = np.log(np.diff(self._x) / np.diff(self._z))
         z = self._to_z(x)
-        correlation = 0.99 * z.T @ z / len(z) + 0.01 * np.eye(len(space))
+        correlation = 0.99 * z.T @ z / len(z) + 0.01 * np.eye(len(prior))
         self._factor = width * np.linalg.cholesky(correlation)
         self._inverse = np.linalg.inv(self._factor)
 
@@ -53,18 +53,18 @@ class Guide:
         step = _STEPS[rng.integers(len(_STEPS), size=(len(z), 1))]
         noise = rng.standard_normal(z.shape) @ self._factor.T
         new = self._from_z(np.sqrt(1 - step**2) * z + step * noise)
-        before = self._log_ratio(x, z) + self.space.log_prior(theta)
-        return new, before - self.log_ratio(new) - self.space.log_prior(new)
+        before = self._log_ratio(x, z) + self.prior.log_prior(theta)
+        return new, before - self.log_ratio(new) - self.prior.log_prior(new)
 
     def _probit(self, theta: Array) -> Array:
-        return ndtri(np.clip(self.space.to_unit(theta), 1e-16, 1 - 1e-16))
+        return ndtri(np.clip(self.prior.to_unit(theta), 1e-16, 1 - 1e-16))
 
     def _to_z(self, x: Array) -> Array:
         return np.array([np.interp(c, k, self._z) for c, k in zip(x.T, self._x, strict=True)]).T
 
     def _from_z(self, z: Array) -> Array:
         x = np.array([np.interp(c, self._z, k) for c, k in zip(z.T, self._x, strict=True)]).T
-        return self.space.from_unit(np.clip(ndtr(x), 1e-16, 1 - 1e-16))
+        return self.prior.from_unit(np.clip(ndtr(x), 1e-16, 1 - 1e-16))
 
     def _log_ratio(self, x: Array, z: Array) -> Array:
         segment = np.searchsorted(_KNOTS, z)

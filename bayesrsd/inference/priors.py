@@ -11,8 +11,8 @@ import numpy as np
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError, choose
 from bayesrsd.inference.distributions import BY_KEY, Distribution, Frozen, Truncated
+from bayesrsd.parameters import Parameter, check_names, complete, ungroup
 from bayesrsd.readers.toml import read_toml
-from bayesrsd.spectra.base import Parameter, check_names, complete
 
 _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
 
@@ -65,17 +65,14 @@ class Priors(Mapping[str, Distribution | float]):
         return f"Priors({', '.join(f'{name}={prior!r}' for name, prior in self.items())})"
 
 
-class ParameterSpace:
+class JointPrior:
     """Priors matched to a model: the free parameters in order, and the values of the rest.
 
     Points θ are arrays whose last axis follows ``names``.
     """
 
     def __init__(self, parameters: Mapping[str, Parameter], priors: Mapping[str, Any]) -> None:
-        given = dict(Priors(**priors))
-        if "f" in given and "f" not in parameters and "f_1" in parameters:
-            shared = given.pop("f")
-            given = {name: shared for name in parameters if name.startswith("f_")} | given
+        given = ungroup(parameters, Priors(**priors))
         try:
             check_names(parameters, given)
         except InputError as error:

@@ -8,7 +8,8 @@ from scipy.special import ndtr
 
 from bayesrsd._types import Array
 from bayesrsd.inference.explore import LogLikelihood
-from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.results import GoodnessOfFit
 
 _QUANTILES = {
     "q025": 0.025,
@@ -28,7 +29,7 @@ def marginal(draws: Array) -> dict[str, Any]:
     return moments | dict(zip(_QUANTILES, quantiles, strict=True))
 
 
-def limit(u: Array) -> str | None:
+def limit(u: Array) -> Any:
     """``"upper"`` or ``"lower"`` if the data bound a parameter on that side alone.
 
     It is ``"none"`` if they bound neither, and None if both. ``u`` holds the draws as quantiles
@@ -41,17 +42,15 @@ def limit(u: Array) -> str | None:
     return sides.get((open_below, open_above))
 
 
-def search_bounds(space: ParameterSpace) -> Array:
+def search_bounds(prior: JointPrior) -> Array:
     """The priors' ranges, with an endless side closed far out in its tail: shape (free, 2)."""
-    tails = space.from_unit(np.array([[1e-9], [1 - 1e-9]]).repeat(len(space), axis=1)).T
-    return np.where(np.isfinite(space.bounds), space.bounds, tails)
+    tails = prior.from_unit(np.array([[1e-9], [1 - 1e-9]]).repeat(len(prior), axis=1)).T
+    return np.where(np.isfinite(prior.bounds), prior.bounds, tails)
 
 
-def maximise(
-    log_likelihood: LogLikelihood, space: ParameterSpace, draws: Array, at: Array
-) -> Array:
+def maximise(log_likelihood: LogLikelihood, prior: JointPrior, draws: Array, at: Array) -> Array:
     """The maximum of the likelihood within the priors, sought from the best of the ``draws``."""
-    scale, (low, high) = draws.std(axis=0) + 1e-12, search_bounds(space).T
+    scale, (low, high) = draws.std(axis=0) + 1e-12, search_bounds(prior).T
     steps = 1e-3 * np.diag(scale)
 
     def objective(x: Array) -> tuple[float, Array]:
@@ -68,7 +67,7 @@ def maximise(
 
 def conditional_interval(
     log_likelihood: LogLikelihood,
-    space: ParameterSpace,
+    prior: JointPrior,
     best: Array,
     axis: int,
     step: float,
@@ -90,10 +89,10 @@ def conditional_interval(
             inner, reach = outer, 2 * reach
         return None
 
-    return [end(edge) for edge in search_bounds(space)[axis]]
+    return [end(edge) for edge in search_bounds(prior)[axis]]
 
 
-def goodness_of_fit(chi_squared: float, n_modes: int, absorbed: float) -> dict[str, float]:
+def goodness_of_fit(chi_squared: float, n_modes: int, absorbed: float) -> GoodnessOfFit:
     """χ² at the best fit against its expected value, with a two-sided p.
 
     Fitting the covariance pulls χ² towards n. Its variance of 2n loses the part that the
@@ -102,4 +101,4 @@ def goodness_of_fit(chi_squared: float, n_modes: int, absorbed: float) -> dict[s
     # A free noise amplitude absorbs it all; the floor leaves such a fit passing, not undefined.
     sd = float(np.sqrt(max(2 * n_modes - absorbed, 0.2 * n_modes)))
     p_value = float(2 * ndtr(-abs(chi_squared - n_modes) / sd))
-    return {"chi_squared": chi_squared, "expected": n_modes, "sd": sd, "p_value": p_value}
+    return GoodnessOfFit(chi_squared, n_modes, sd, p_value)

@@ -1,19 +1,17 @@
-"""The fast likelihood: ln det C and χ², each from a small model fitted to exact evaluations."""
+"""The fast likelihood: ln det C and χ², each from a small model trained on exact evaluations."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.lapack import dpbtrf
 from scipy.spatial.distance import cdist
 
 from bayesrsd._types import Array
-from bayesrsd.inference.priors import ParameterSpace
-from bayesrsd.likelihood.exact import gaussian
-from bayesrsd.likelihood.expansion import Coefficients, Expansion
-from bayesrsd.runtime import lapack
-from bayesrsd.runtime.parallel import thread_map
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.likelihood.coefficients import Coefficients
+from bayesrsd.likelihood.factor import gaussian
+from bayesrsd.likelihood.outline import Outline
 
 _LENGTH_SCALES = (1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
@@ -22,40 +20,29 @@ _CHI_SQUARED_ERROR = 0.02
 _CHUNK = 256
 
 
-def term_weights(coefficients: Coefficients, space: ParameterSpace, theta: Array) -> Array:
-    """The weight of each of the expansion's matrices, and last of the identity."""
-    values = space.values(theta)
-    return np.concatenate([coefficients(values), values["shot_noise"]], axis=1)
-
-
 @dataclass(frozen=True, eq=False)
 class LogDeterminant:
-    """ln det C, as that of its blocks in ℓ plus a Gaussian process for the rest.
+    """ln det C, as that of its outline plus a Gaussian process for the rest.
 
-    The process lives in the space of the blocks' log Cholesky pivots. Each is about
+    The process lives in the space of the outline's log pivots. Each is about
     ln(1 + signal/noise) for one radial function, which is how the true ln det depends on the
     parameters too, whatever they are called. Far from its points it falls back on a linear trend,
     so it cannot run away.
     """
 
-    blocks: Array
-    multiplicity: Array
+    outline: Outline
     centre: Array
     points: Array
     """Columns (−2x, 1, 1 + x²) for each training point x, so that one product gives 1 + r²."""
     amplitudes: Array
     metric: Array
     trend: Array
-    offset: float
+    offset: Array
 
     @classmethod
-    def fit(cls, expansion: Expansion, weights: Array, exact: Array) -> "LogDeterminant":
+    def through(cls, outline: Outline, weights: Array, exact: Array) -> "LogDeterminant":
         """Interpolate ``exact``, with the length scale that best predicts its latest values."""
-        identity = np.zeros_like(expansion.blocks[:1])
-        identity[..., 0] = 1
-        blocks = np.concatenate([expansion.blocks, identity])
-        multiplicity = expansion.signal.space.basis.multiplicity.astype(float)
-        pivots = _log_pivots(blocks, weights)
+        pivots, multiplicity = outline.log_pivots(weights), outline.multiplicity
         usable = np.isfinite(pivots).all(axis=1)
         pivots, residual = pivots[usable], (exact - pivots @ multiplicity)[usable]
         centre, metric = pivots.mean(axis=0), np.sqrt(multiplicity / multiplicity.sum())
@@ -72,15 +59,15 @@ class LogDeterminant:
             left_out = amplitudes[latest] / inverse[latest, np.arange(len(latest))]
             return float(np.abs(left_out).mean()), length, amplitudes
 
-        _, length, amplitudes = min(map(attempt, _LENGTH_SCALES), key=lambda fit: fit[0])
+        _, length, amplitudes = min(map(attempt, _LENGTH_SCALES), key=lambda each: each[0])
         trend = multiplicity + _TREND * (amplitudes @ x) * metric
-        offset = float(centre @ multiplicity + _TREND * amplitudes.sum())
+        offset = centre @ multiplicity + _TREND * amplitudes.sum()
         x = x / length
         points = np.vstack([-2 * x.T, np.ones(len(x)), 1 + (x**2).sum(axis=1)])
-        return cls(blocks, multiplicity, centre, points, amplitudes, metric / length, trend, offset)
+        return cls(outline, centre, points, amplitudes, metric / length, trend, offset)
 
     def __call__(self, weights: Array) -> Array:
-        pivots = _log_pivots(self.blocks, weights) - self.centre
+        pivots = self.outline.log_pivots(weights) - self.centre
         x = np.ones((len(pivots), len(self.points)))
         x[:, :-2] = pivots * self.metric
         x[:, -2] = np.square(x[:, :-2]).sum(axis=1)
@@ -100,11 +87,8 @@ class ChiSquared:
 
     @classmethod
     def bordered(cls, matrices: Array, data: Array) -> "ChiSquared":
-        """From projected terms (terms, rank, rank), without the identity, and projected data."""
-        rank = len(data)
-        padded = np.zeros((len(matrices) + 1, rank + 1, rank + 1))
-        padded[:-1, :rank, :rank], padded[-1, :rank, :rank] = matrices, np.eye(rank)
-        return cls(padded, np.append(data, 1e30))
+        """From projected terms, of shape (terms, rank, rank), and projected data."""
+        return cls(np.pad(matrices, ((0, 0), (0, 1), (0, 1))), np.append(data, 1e30))
 
     @property
     def rank(self) -> int:
@@ -129,35 +113,20 @@ class ChiSquared:
         error = exact[:, None] - np.cumsum(self.by_direction(weights), axis=1)
         enough = np.sqrt((error**2).mean(axis=0)) < _CHI_SQUARED_ERROR
         rank = min(int(enough.argmax()) + 5, self.rank) if enough.any() else self.rank
-        return ChiSquared.bordered(self.matrices[:-1, :rank, :rank], self.border[:rank])
-
-
-def project(expansion: Expansion, bases: list[Array], data: Array) -> list[ChiSquared]:
-    """For each row of ``data``, the problem within its basis of orthonormal rows."""
-    stacked, cuts = np.vstack(bases), np.cumsum([len(basis) for basis in bases])[:-1]
-
-    def one_term(term: Array) -> list[Array]:
-        images = np.split(lapack.multiply(lapack.unpack(term), stacked), cuts)
-        return [basis @ image.T for basis, image in zip(bases, images, strict=True)]
-
-    projected = thread_map(one_term, expansion.terms, bytes_each=2 * expansion.terms[0].nbytes)
-    return [
-        ChiSquared.bordered(np.array(matrices), basis @ row)
-        for matrices, basis, row in zip(zip(*projected, strict=True), bases, data, strict=True)
-    ]
+        return ChiSquared.bordered(self.matrices[:, :rank, :rank], self.border[:rank])
 
 
 @dataclass(eq=False)
 class Surrogate:
     """ln L at points θ of shape (draws, free). It is small, and pickles."""
 
-    space: ParameterSpace
+    prior: JointPrior
     coefficients: Coefficients
     log_determinant: LogDeterminant
     chi_squared: ChiSquared
     n_modes: int
-    failures: int = 0
-    """Calls that gave −inf because a matrix was not positive definite."""
+    failed: list[Array] = field(default_factory=list)
+    """The points that gave −inf, for want of a positive definite matrix."""
 
     def parts(self, theta: Array) -> tuple[Array, Array]:
         """χ² and ln det C."""
@@ -165,25 +134,13 @@ class Surrogate:
             pieces = np.array_split(theta, -(-len(theta) // _CHUNK))
             chi_squared, log_det = np.concatenate([self.parts(piece) for piece in pieces], axis=1)
             return chi_squared, log_det
-        weights = term_weights(self.coefficients, self.space, theta)
+        weights = self.coefficients(self.prior.values(theta))
         return self.chi_squared.by_direction(weights).sum(axis=1), self.log_determinant(weights)
 
     def __call__(self, theta: Array) -> Array:
         log_l = gaussian(*self.parts(theta), self.n_modes)
         failed = np.isnan(log_l)
         if failed.any():
-            self.failures += int(failed.sum())
+            self.failed += list(theta[failed])
             log_l[failed] = -np.inf
         return log_l
-
-
-def _log_pivots(blocks: Array, weights: Array) -> Array:
-    """The log Cholesky pivots of the weighted blocks: shape (draws, a); NaN if there are none."""
-    # Stacked end to end, all the draws' blocks make one banded matrix and one LAPACK call.
-    band = (weights @ blocks.reshape(len(blocks), -1)).reshape(-1, blocks.shape[2])
-    factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
-    if not failed:
-        return 2 * np.log(factor[0]).reshape(len(weights), -1)
-    if len(weights) == 1:
-        return np.full((1, blocks.shape[1]), np.nan)
-    return np.vstack([_log_pivots(blocks, row[None]) for row in weights])

@@ -8,13 +8,13 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError, RunError
-from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.explore import explore
-from bayesrsd.inference.fit import parameter_space
+from bayesrsd.inference.fast_path import TOLERANCE
+from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate import Surrogate
 from bayesrsd.inference.training import Trainer
-from bayesrsd.inference.verification import TOLERANCE
-from bayesrsd.likelihood.core import Likelihood
+from bayesrsd.likelihood.core import Likelihood, model_of
 from bayesrsd.runtime.parallel import serial_blas
 from bayesrsd.runtime.sharing import SentOnce, built_once
 
@@ -47,9 +47,10 @@ class Target(SentOnce):
         fast: bool = False,
         seed: int | None = None,
     ) -> None:
-        self._likelihood, self._space = likelihood, parameter_space(likelihood, priors)
-        self.names = list(self._space.names)
-        self.scatter = 0.0
+        self._model = model_of(likelihood)
+        self._prior = joint_prior(self._model, priors)
+        self.names = list(self._prior.names)
+        self.scatter, self._spectrum = 0.0, self._model.spectrum
         self._surrogate: Surrogate | None = None
         if fast:
             self._train(np.random.default_rng(seed))
@@ -64,14 +65,14 @@ class Target(SentOnce):
 
     def prior_transform(self, u: Any) -> Array:
         """From the unit cube to the priors."""
-        return self._space.from_unit(self._checked(u))
+        return self._prior.from_unit(self._checked(u))
 
     def __repr__(self) -> str:
         return f"<Target of {', '.join(self.names)}; {'fast' if self._surrogate else 'exact'}>"
 
     @built_once
     def _evaluator(self) -> Evaluator:
-        return Evaluator(self._likelihood, self._space)
+        return Evaluator(self._model, self._prior)
 
     def _checked(self, theta: Any) -> Array:
         theta = np.asarray(theta, dtype=float)
@@ -81,14 +82,12 @@ class Target(SentOnce):
 
     def _evaluate(self, theta: Any, with_prior: bool) -> Any:
         points = np.atleast_2d(self._checked(theta))
-        log_prior = self._space.log_prior(points)
+        log_prior = self._prior.log_prior(points)
         allowed, result = np.isfinite(log_prior), np.full(len(points), -np.inf)
         if allowed.any():
             log_l = (self._surrogate or self._evaluator)(points[allowed])
-            if not np.isfinite(log_l).all():
-                logger.warning(
-                    "The covariance cannot be factorised at a point; ln L is −inf there."
-                )
+            if failed := list(points[allowed][np.isinf(log_l)]):
+                logger.warning(" ".join(explain(self._spectrum, self._prior, failed)))
             result[allowed] = log_l + (log_prior[allowed] if with_prior else 0)
         return result if np.ndim(theta) == 2 else float(result[0])
 
@@ -97,7 +96,7 @@ class Target(SentOnce):
             trainer = Trainer(self._evaluator, rng)
             trainer.train()
             self._surrogate = trainer.surrogates[0]
-            fresh = explore(self._surrogate, self._space, 24 + 4 * len(self.names), rng)
+            fresh = explore(self._surrogate, self._prior, 24 + 4 * len(self.names), rng)
             self.scatter = float(np.std(self._evaluator(fresh) - self._surrogate(fresh), ddof=1))
         if not self.scatter < TOLERANCE:
             raise RunError(
@@ -105,4 +104,4 @@ class Target(SentOnce):
                 "br.sample, which corrects for it."
             )
         # Workers then receive the surrogate alone.
-        del self._evaluator, self._likelihood
+        del self._evaluator, self._model

@@ -9,10 +9,10 @@ import scipy.linalg
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.explore import explore
-from bayesrsd.inference.surrogate import LogDeterminant, Surrogate, project, term_weights
-from bayesrsd.likelihood.exact import Solved
+from bayesrsd.inference.surrogate import ChiSquared, LogDeterminant, Surrogate
+from bayesrsd.likelihood.covariance import Solved
 
 logger = logging.getLogger(__name__)
 
@@ -29,32 +29,32 @@ class Trainer:
 
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
         self.evaluator, self._rng = evaluator, rng
-        space, (count, n) = evaluator.space, evaluator.data.shape
+        prior, (count, n) = evaluator.prior, evaluator.data.shape
         self.surrogates: list[Surrogate] = []
         self.errors = np.full(count, np.inf)
         """The r.m.s. error in ln L of each surrogate, on its last round's fresh points."""
-        self._theta, self._log_det = np.empty((0, len(space))), np.empty(0)
+        self._theta, self._log_det = np.empty((0, len(prior))), np.empty(0)
         self._log_l = np.empty((0, count))
         self._solutions: list[Array] = []
-        self._reach = 2 * len(space) + 6  # how far ln L falls across a posterior at temperature 2
-        self._rank = min(7 * len(space) + 12, 128, n)
+        self._reach = 2 * len(prior) + 6  # how far ln L falls across a posterior at temperature 2
+        self._rank = min(7 * len(prior) + 12, 128, n)
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
-        self._tolerance = (0.05 + 0.005 * len(space)) * min(count, 2)
-        theta = space.draw(6 * len(space) + 8, rng)
-        self.learn(theta, evaluator.solve(theta, trust=True), range(count))
+        self._tolerance = (0.05 + 0.005 * len(prior)) * min(count, 2)
+        theta = prior.draw(6 * len(prior) + 8, rng)
+        self.learn(theta, evaluator.solve(theta, approximate=True), range(count))
 
     def train(self) -> bool:
         """Add rounds until each surrogate has predicted fresh points well; False if one has not."""
-        space, active = self.evaluator.space, np.arange(len(self.surrogates))
+        prior, active = self.evaluator.prior, np.arange(len(self.surrogates))
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
-            each = max(4, math.ceil((6 * len(space) + 4) / len(active) ** 0.75))
+            each = max(4, math.ceil((6 * len(prior) + 4) / len(active) ** 0.75))
             chosen = [self.surrogates[row] for row in active]
-            draws = [explore(s, space, each, self._rng, temperature) for s in chosen]
+            draws = [explore(s, prior, each, self._rng, temperature) for s in chosen]
             predicted = np.array([s(points) for s, points in zip(chosen, draws, strict=True)])
             theta = np.vstack(draws)
-            solved = self.evaluator.solve(theta, trust=True)
+            solved = self.evaluator.solve(theta, approximate=True)
             log_l = solved.log_likelihood(self.evaluator.data).reshape(len(active), each, -1)
             residuals = np.nan_to_num(log_l[np.arange(len(active)), :, active] - predicted, nan=1e3)
             self.errors[active] = np.sqrt((residuals**2).mean(axis=1))
@@ -68,35 +68,33 @@ class Trainer:
         return False
 
     def learn(self, theta: Array, solved: Solved, active: Iterable[int] = (0,)) -> None:
-        """Add exact evaluations; fit ln det C again, and the χ² of the ``active`` data vectors."""
+        """Add evaluations; learn ln det C again, and χ² for the ``active`` data vectors."""
         evaluator, good = self.evaluator, np.isfinite(solved.log_det)
         self._theta = np.vstack([self._theta, theta[good]])
         self._log_det = np.append(self._log_det, solved.log_det[good])
         self._log_l = np.vstack([self._log_l, solved.log_likelihood(evaluator.data)[good]])
         self._solutions += list(solved.vectors[good].astype(np.float32))
         if len(self._theta) < 4:
-            raise InputError(
-                "The covariance cannot be factorised over most of the priors' range. Lower the "
-                "highest amplitude that they allow."
-            )
+            causes = explain(evaluator.spectrum, evaluator.prior, evaluator.failed)
+            raise InputError(f"Over most of the priors' range, {' '.join(causes)}")
 
-        space, expansion, n = evaluator.space, evaluator.expansion, evaluator.data.shape[1]
-        weights = term_weights(expansion.coefficients, space, self._theta)
-        log_determinant = LogDeterminant.fit(expansion, weights, self._log_det)
+        prior, covariance, n = evaluator.prior, evaluator.covariance, evaluator.data.shape[1]
+        weights = covariance.coefficients(prior.values(self._theta))
+        log_determinant = LogDeterminant.through(covariance.outline, weights, self._log_det)
         exact = -2 * self._log_l - self._log_det[:, None] - n * np.log(2 * np.pi)
         rows = range(len(evaluator.data))
         parts = {row: surrogate.chi_squared for row, surrogate in enumerate(self.surrogates)}
         # Projecting is costly, so a basis that predicted the new points is kept.
         stale = [row for row in active if not self._predicts(row, weights, exact, good.sum())]
         if stale:
-            projected = project(
-                expansion, [self._basis(row) for row in stale], evaluator.data[stale]
-            )
-            for row, full in zip(stale, projected, strict=True):
+            bases = [self._basis(row) for row in stale]
+            for row, basis, matrices in zip(stale, bases, covariance.project(bases), strict=True):
                 near = self._near(row)
+                full = ChiSquared.bordered(matrices, basis @ evaluator.data[row])
                 parts[row] = full.trimmed(weights[near], exact[near, row])
         self.surrogates = [
-            Surrogate(space, expansion.coefficients, log_determinant, parts[row], n) for row in rows
+            Surrogate(prior, covariance.coefficients, log_determinant, parts[row], n)
+            for row in rows
         ]
         if any(parts[row].rank == self._rank for row in stale):
             self._rank = min(self._rank * 5 // 4, _HIGHEST_RANK, n)

@@ -1,38 +1,32 @@
-"""The likelihood of a survey."""
+"""The likelihood, as users see it."""
 
 import copy
-import hashlib
 import logging
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.harmonics.basis import Basis
-from bayesrsd.likelihood import cost, exact
-from bayesrsd.likelihood.data import DataSpace
-from bayesrsd.likelihood.expansion import Expansion
+from bayesrsd.likelihood.factor import gaussian
+from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.likelihood.signal import Signal, Values
-from bayesrsd.likelihood.vetting import vet
-from bayesrsd.runtime.parallel import serial_blas
-from bayesrsd.runtime.sharing import SentOnce, built_once
-from bayesrsd.spectra.base import PIVOT, Spectrum, complete, model_parameters
-from bayesrsd.spectra.custom import Function
-from bayesrsd.survey.bias import Bias, LuminosityBias
-from bayesrsd.survey.redshifts import RestFrame
-from bayesrsd.survey.survey import Sample, Survey, describe_rows
+from bayesrsd.options import takes
+from bayesrsd.parameters import columns, complete
+from bayesrsd.spectra.base import Spectrum
+from bayesrsd.spectra.custom import as_spectrum
+from bayesrsd.survey.catalogue import Catalogue
+from bayesrsd.survey.mask import Mask
+from bayesrsd.survey.sample import describe_rows
+from bayesrsd.survey.selection import Selection
+from bayesrsd.survey.survey import Survey, snapshot
 
 logger = logging.getLogger(__name__)
 
 
-class Likelihood(SentOnce):
+class Likelihood:
     """The spherical-harmonic likelihood of Tadros et al. (1999). Call it for the exact ln L.
 
-    The survey is checked at once, and the matrices are built on first use.
+    The survey is checked at once, and the matrices are built on first use. The likelihood keeps
+    its own copy of the survey. If you change its ``survey`` or ``spectrum``, it is built again.
 
     Parameters
     ----------
@@ -55,212 +49,94 @@ class Likelihood(SentOnce):
     bias
         b(r), as a `Bias` or a `LuminosityBias`; 1 by default.
     weight_power
-        P_w in the weights 1 / (1 + n̄ P_w): a number or a function of k. By default it is CDM with
-        Γ = 0.2 and Δ²_0.1 = 0.18, whatever the model being fitted.
+        P_w in the weights 1 / (1 + n̄ P_w): a number, a function of k, or a dict of `CDM`'s
+        parameters. By default Γ = 0.2 and Δ²_0.1 = 0.18, whatever the model being fitted.
     strict
         If False, a mask or selection that plainly misfits the galaxies is only a warning.
     """
 
-    _rebuilt = ("_space", "_data", "_signal", "_expansion")
-
+    @takes(Settings)
     def __init__(
-        self,
-        survey: Survey,
-        spectrum: Spectrum | Callable[..., Any],
-        *,
-        r_max: float,
-        k_max: float,
-        r_min: float = 0.0,
-        sigma_v: float = 420.0,
-        sigma_cz: float = 0.0,
-        frame: RestFrame = "local_group",
-        distance: str = "comoving",
-        omega_m: float = 0.3,
-        covariance: str = "continuous",
-        bias: Bias | LuminosityBias | None = None,
-        weight_power: float | Callable[[Array], Array] | None = None,
-        strict: bool = True,
+        self, survey: Survey, spectrum: Spectrum | Callable[..., Any], **settings: Any
     ) -> None:
-        if not isinstance(survey, Survey):
-            raise InputError(
-                "A likelihood's first argument is a br.Survey(catalogue, mask, selection)."
-            )
-        self._settings = Settings(
-            r_max=r_max,
-            k_max=k_max,
-            r_min=r_min,
-            sigma_v=sigma_v,
-            sigma_cz=sigma_cz,
-            frame=frame,
-            distance=distance,
-            omega_m=omega_m,
-            covariance=covariance,
-            weight_power=weight_power,
-        )
-        cost.require(self._settings, terms=3)
-        self._set_spectrum(spectrum)
-        self._relation, self._strict = bias, strict
-        self._source: dict[str, Any] = {}  # the tables of the config that this was read from
-        self._set_survey(survey)
-        self._refuse_misfits()
-        logger.info("%s: %s", survey.catalogue.name, describe_rows(self._sample.rows))
-        for message in self.warnings:
-            logger.warning(message)
+        self._build(survey, spectrum, Settings(**settings))
 
     @property
     def n_galaxies(self) -> int:
         """The number of galaxies used."""
-        return self._sample.rows["used"]
+        return model_of(self).n_galaxies
 
     @property
     def n_modes(self) -> int:
         """The length of the data vector."""
-        return self._space.size
+        return sum(block.size for block in model_of(self).blocks)
 
     @property
     def warnings(self) -> list[str]:
         """What looks suspicious in the survey."""
-        return [finding.message for finding in self._findings]
+        return list(model_of(self).warnings)
 
     def __call__(self, **parameters: float) -> float:
-        """The exact ln L. ``sigma_v`` and a ``shot_noise`` amplitude are optional."""
-        values = self._columns(parameters)
-        solved = exact.solve(self._expansion_at(values), values, self._data[None])
-        if np.isnan(solved.log_det[0]):
-            raise exact.unfactorisable(parameters)
-        return solved.log_likelihood(self._data[None]).item()
+        """The exact ln L, Eq. (16). ``sigma_v`` and a ``shot_noise`` amplitude are optional."""
+        model = model_of(self)
+        point, data = complete(model.parameters, parameters), model.data
+        factor = model.covariance_near(point).at(columns(point))
+        return float(gaussian(factor.solve(data[None])[0] @ data, factor.log_det, len(data)))
 
     def with_spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> "Likelihood":
         """The likelihood of the same data vector under another model, so that evidences compare."""
         other = copy.copy(self)
-        other._space, other._data = self._space, self._data
-        other._source = {name: t for name, t in self._source.items() if name != "spectrum"}
-        other._set_spectrum(spectrum)
+        other._show(model_of(self).with_spectrum(as_spectrum(spectrum)))
         return other
 
     def __repr__(self) -> str:
-        s = self._settings
+        s = model_of(self).settings
         return (
             f"<Likelihood of {self.n_galaxies:,} galaxies for {self.spectrum!r}, "
             f"r_max={s.r_max:g}, k_max={s.k_max:g}>"
         )
 
-    # The rest is for the package's own use.
+    def __getstate__(self) -> tuple[Model, dict[str, Any]]:
+        own = ("_model", "survey", "spectrum")
+        return model_of(self), {key: value for key, value in vars(self).items() if key not in own}
 
-    def _set_survey(self, survey: Survey) -> None:
-        self.survey = survey
-        power = float(self._settings.weights(np.array([PIVOT]))[0])
-        self._sample = Sample(survey, self._settings, power)
-        self._bias = self._sample.bias(self._relation)
-        self._findings = self._sample.inspect()
+    def __setstate__(self, state: tuple[Model, dict[str, Any]]) -> None:
+        self._show(state[0])
+        vars(self).update(state[1])
 
-    def _refuse_misfits(self) -> None:
-        if self._strict and (certain := [f.message for f in self._findings if f.certain]):
-            raise InputError(
-                f"{self.survey.catalogue.name}: {' '.join(certain)} (To go on regardless, set the "
-                "analysis's `strict` to false.)"
-            )
+    def _build(self, survey: Any, spectrum: Any, settings: Settings) -> None:
+        if not isinstance(survey, Survey):
+            raise InputError("A likelihood's survey is a br.Survey(catalogue, mask, selection).")
+        model = Model([snapshot(survey)], as_spectrum(spectrum), settings)
+        model.refuse_misfits()
+        for sample in model.samples:
+            logger.info("%s: %s", sample.survey.catalogue.name, describe_rows(sample.rows))
+        for message in model.warnings:
+            logger.warning(message)
+        self._show(model)
 
-    def _set_spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> None:
-        if isinstance(spectrum, type) or not callable(spectrum):
-            raise InputError(f"{spectrum!r} is not a spectrum. Pass one such as br.CDM().")
-        model = spectrum if isinstance(spectrum, Spectrum) else Function(spectrum)
-        self.spectrum = model.for_survey(self._settings.r_max, self._settings.k_max)
-        self._parameters = model_parameters(self.spectrum, self._settings.sigma_v)
-        self.__dict__.pop("_signal", None)
-        self.__dict__.pop("_expansion", None)
-
-    @built_once
-    def _space(self) -> DataSpace:
-        with serial_blas():
-            return DataSpace(self.survey.mask, self._sample.selection, self._settings)
-
-    @built_once
-    def _data(self) -> Array:
-        with serial_blas():
-            return self._space.data(self._sample.directions, self._sample.distances)
-
-    @built_once
-    def _signal(self) -> Signal:
-        return Signal(self._space, self.spectrum, self._bias)
-
-    def _columns(self, parameters: Mapping[str, float]) -> Values:
-        return {n: np.full((1, 1), v) for n, v in complete(self._parameters, parameters).items()}
-
-    def _vet(self, spectrum: Spectrum, values: Values) -> None:
-        vet(spectrum, Basis.build(self._settings.r_max, self._settings.k_max), values)
-
-    def _expand(self, spectrum: Spectrum, draws: Values) -> Expansion:
-        """An expansion made for just these draws, so that a seeded run is free of earlier calls."""
-        with self._lock:
-            held: Expansion | None = self.__dict__.get("_expansion")
-            if held is not None and held.made_for(draws):
-                return held
-            del held
-            self.__dict__.pop("_expansion", None)  # Its memory is needed for the next.
-            self._vet(spectrum, draws)
-            with serial_blas():
-                self._expansion = Expansion(self._signal, spectrum, draws)
-            return self._expansion
-
-    def _expansion_at(self, values: Values) -> Expansion:
-        """An expansion that is exact at one point, and at any other β and amplitudes."""
-        held: Expansion | None = self.__dict__.get("_expansion")
-        if held is not None and held.covers(values).all():
-            return held
-        amplitudes = [name for name, p in self._parameters.items() if p.amplitude]
-        # Any amplitudes serve, so long as they are linearly independent.
-        spread = 0.5 + np.eye(len(amplitudes) + 1)
-        draws = {name: column.repeat(len(spread), axis=0) for name, column in values.items()}
-        draws |= {name: spread[:, [i]] for i, name in enumerate(amplitudes)}
-        return self._expand(self.spectrum, draws)
-
-    def _describe(self) -> dict[str, Any]:
-        """The survey and the model, as plain values."""
-        return {
-            "catalogue": self.survey.catalogue.name,
-            "rows": self._sample.rows,
-            "mask": {"name": self.survey.mask.name, "f_sky": self.survey.mask.f_sky},
-            "selection": self._sample.selection.describe(),
-            "bias": {"r": list(self._bias.r), "b": list(self._bias.b)},
-            "spectrum": self.spectrum.describe(),
-            "fingerprint": self._fingerprint(),
-        }
-
-    def _config(self) -> dict[str, Any]:
-        """The tables of a config for this likelihood, as far as they are known."""
-        analysis = self._settings.describe()
-        del analysis["weight_power"]
-        if isinstance(self._settings.weight_power, int | float):
-            analysis["weight_power"] = self._settings.weight_power
-        described = self._describe()
-        known = {name: described[name] for name in ("selection", "spectrum")}
-        known["analysis"] = analysis | {"bias": described["bias"]}
-        return self._source | {
-            name: table for name, table in known.items() if name not in self._source
-        }
-
-    def _varied(self, survey: Survey | None = None, **changes: Any) -> "Likelihood":
-        """The same analysis of another survey, or with other settings; misfits only warn."""
-        other = copy.copy(self)
-        for name in self._rebuilt:
-            other.__dict__.pop(name, None)
-        other._settings = replace(self._settings, **changes)
-        other._set_survey(survey or self.survey)
-        return other
-
-    def _fingerprint(self) -> dict[str, Any]:
-        """What defines the data vector. The spectrum, the priors and b(r) do not."""
-        mask, selection = self.survey.mask, self.survey.selection.describe()
-        if selection["kind"] == "table":
-            selection = {"kind": "table", "digest": _digest(repr(selection).encode())}
-        pixels = np.asarray(mask.values, dtype="<f4").tobytes()
-        return self._settings.describe() | {
-            "mask": f"{mask.coordinates} {_digest(pixels)}",
-            "selection": selection,
-            "galaxies": f"{self.n_galaxies} {self._sample.digest()}",
-        }
+    def _show(self, model: Model) -> None:
+        self._model, self.spectrum = model, model.spectrum
+        self.survey = snapshot(model.samples[0].survey, share=True)
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+def model_of(likelihood: Likelihood) -> Model:
+    """The model behind a likelihood, made afresh if its survey or spectrum has been changed."""
+    if not isinstance(likelihood, Likelihood):
+        raise InputError(f"A br.Likelihood is needed here; got a {type(likelihood).__name__}.")
+    model = likelihood._model
+    if not _same(likelihood.survey, model.samples[0].survey):
+        likelihood._build(likelihood.survey, likelihood.spectrum, model.settings)
+    elif not model.holds(likelihood.spectrum):
+        likelihood._show(model.with_spectrum(as_spectrum(likelihood.spectrum)))
+    return likelihood._model
+
+
+def _same(shown: Any, own: Any) -> bool:
+    """Whether a snapshot, or a part of one, still has the very attributes that it was given."""
+    if shown is own or type(shown) is not type(own):
+        return shown is own
+    if not isinstance(own, Survey | Catalogue | Mask | Selection):
+        return False
+    names = [name for name in vars(shown) | vars(own) if not name.startswith("_")]
+    return all(_same(getattr(shown, name, None), getattr(own, name, None)) for name in names)

@@ -1,65 +1,59 @@
-"""The choices that, with the survey, define the data vector."""
+"""The choices of an analysis, and their defaults."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError, choose
+from bayesrsd._types import Array, Profile
+from bayesrsd.errors import InputError
+from bayesrsd.options import NotNegative, Positive
 from bayesrsd.spectra.analytic import CDM, FIDUCIAL
+from bayesrsd.survey.options import Geometry
 from bayesrsd.survey.redshifts import frame_velocity
-from bayesrsd.survey.survey import Geometry
 
-_FIRST_ROOT = 2.0816  # kR of the lowest mode
+_FIRST_ROOT = 2.0816  # k r_max of the lowest mode
+
+_DEFINE_THE_DATA = "r_max r_min frame distance omega_m k_max sigma_v sigma_cz covariance"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Geometry):
     """See `Likelihood` for their meanings."""
 
-    k_max: float
-    sigma_v: float = 420.0
-    sigma_cz: float = 0.0
-    covariance: str = "continuous"
-    weight_power: float | Callable[[Array], Array] | None = None
+    k_max: Positive
+    sigma_v: NotNegative = 420.0
+    sigma_cz: NotNegative = 0.0
+    covariance: Literal["continuous", "discrete"] = "continuous"
+    weight_power: float | Mapping[str, float] | Profile | None = None
+    strict: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("r_max", "k_max", "r_min", "sigma_v", "sigma_cz", "omega_m"):
-            value = getattr(self, name)
-            if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
-                raise InputError(f"{name} must be a finite number, not negative; got {value!r}.")
-            object.__setattr__(self, name, float(value))
-        if self.r_min >= self.r_max:
-            raise InputError(f"r_min = {self.r_min:g} must be below r_max = {self.r_max:g}.")
+        super().__post_init__()
         if self.k_max * self.r_max < _FIRST_ROOT:
             raise InputError(
                 f"There is no mode below k_max = {self.k_max:g} h/Mpc within r_max = "
                 f"{self.r_max:g} Mpc/h. Raise either: a product of 15 to 40 is usual."
             )
-        if not 0 < self.omega_m <= 1:
-            raise InputError(f"omega_m must lie in (0, 1]; got {self.omega_m:g}.")
-        choose("distance", self.distance, ("comoving", "hubble"))
-        choose("covariance", self.covariance, ("continuous", "discrete"))
-        frame_velocity(self.frame)
 
     def smearing(self, sigma_v: float) -> float:
-        """The radial scatter in Mpc/h, from a 3-D dispersion and the redshift error."""
+        """Eq. (7): the radial scatter in Mpc/h, from a 3-D dispersion and the redshift error."""
         return float(np.sqrt(sigma_v**2 / 3 + self.sigma_cz**2) / 100)
 
     def weights(self, k: Array) -> Array:
-        """P_w(k), which sets the weights 1 / (1 + n̄ P_w)."""
-        given = self.weight_power
-        power = CDM()(k, **FIDUCIAL) if given is None else given(k) if callable(given) else given
+        """P_w(k), which sets the weights in Eq. (5)."""
+        given = FIDUCIAL if self.weight_power is None else self.weight_power
+        if isinstance(given, Mapping):
+            return CDM()(k, **given)
+        power = given(k) if callable(given) else given
         if not (np.isfinite(power) & (np.asarray(power) >= 0)).all():
             raise InputError("weight_power must be finite and not negative at every k.")
         return np.broadcast_to(power, np.shape(k))
 
-    def describe(self) -> dict[str, Any]:
-        """The settings as plain values, with P_w at a few k in place of a function."""
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+    def fingerprint(self) -> dict[str, Any]:
+        """Those that define the data vector, with P_w at a few k in place of a function."""
+        plain = {name: getattr(self, name) for name in _DEFINE_THE_DATA.split()}
         at = self.k_max * np.array([0.1, 0.3, 1])
         plain["weight_power"] = [float(f"{power:.8g}") for power in self.weights(at)]
         if not isinstance(self.frame, str):

@@ -1,84 +1,69 @@
-"""The covariance that clustering adds to the data."""
+"""The covariance that clustering adds to one block of the data."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.harmonics.radial import continuous_waves, discrete_waves
-from bayesrsd.likelihood.data import DataSpace
+from bayesrsd.likelihood.block import Block
+from bayesrsd.likelihood.responses.base import Response
 from bayesrsd.spectra.base import Spectrum
-from bayesrsd.survey.bias import Bias
-
-Values: TypeAlias = Mapping[str, Array]
-"""Every parameter of the model, each as a column of shape (draws, 1)."""
-
-_TYPICAL_BETA = 0.5
 
 
 class Signal:
-    """S = Σ_L (Σ_M W W) Σ_k P(k) (F + βV)(F + βV), for any P given at the nodes ``k``."""
+    """Eq. (12) for these responses, and for any P given at the nodes ``k``."""
 
-    def __init__(self, space: DataSpace, spectrum: Spectrum, bias: Bias) -> None:
-        self.space, self.spectrum, self.bias = space, spectrum, bias
+    def __init__(self, block: Block, spectrum: Spectrum, responses: Sequence[Response]) -> None:
+        self.block, self.responses = block, responses
         self.waves = (
-            discrete_waves(space.basis)
-            if space.radial.discrete
-            else continuous_waves(space.basis, spectrum.k_min, spectrum.breaks)
+            discrete_waves(block.basis)
+            if block.radial.discrete
+            else continuous_waves(block.basis.volume, spectrum.k_min, spectrum.breaks)
         )
         self.k = self.waves.k.ravel()
-        self._latest: tuple[float, tuple[Array, Array]] | None = None
+        self._kernels = [response.kernel(block.sample) for response in responses]
+        self._latest: tuple[float, Array] | None = None
 
-    def transfer(self, sigma_v: float) -> tuple[Array, Array]:
-        """F and V, each [L, a, q]."""
+    def response(self, weights: Array, sigma_v: float) -> Array:
+        """Σ_i w_i R_i, as [L, a, q]."""
         latest = self._latest
         if latest is None or latest[0] != sigma_v:
-            sigma = self.space.settings.smearing(sigma_v)
-            latest = (sigma_v, self.space.radial.transfer(self.waves, sigma, self.bias))
+            sigma = self.block.settings.smearing(sigma_v)
+            latest = sigma_v, self.block.radial.transfer(self.waves, sigma, self._kernels)
             self._latest = latest
-        return latest[1]
+        return np.tensordot(weights, latest[1], 1)
 
     def radial(self, power: Array, left: Array, right: Array) -> Array:
-        """Σ_q P ``left`` ``right``, as [L, a, a′]."""
-        return left * power.reshape(self.waves.k.shape)[:, None, :] @ right.transpose(0, 2, 1)
+        """Σ_q P ``left`` ``right``, and the same the other way round if they differ: [L, a, a′]."""
+        kernel = left * power.reshape(self.waves.k.shape)[:, None, :] @ right.transpose(0, 2, 1)
+        return kernel if left is right else kernel + kernel.transpose(0, 2, 1)
 
-    def whitened(self, radial: Array, out: Array | None = None) -> Array:
-        """The packed matrix, in the space of the data, that a radial kernel gives."""
-        return self.space.whitening.matrix(self.space.window.signal(radial), out)
+    def matrix(self, radial: Array, out: Array | None = None) -> Array:
+        """The packed matrix, in the space of the data, that a radial part gives."""
+        return self.block.whitening.matrix(self.block.window.signal(radial), out)
 
-    def matrix(self, power: Array, beta: float, sigma_v: float) -> Array:
-        """The packed signal covariance, built from scratch."""
-        density, velocity = self.transfer(sigma_v)
-        response = density + beta * velocity
-        return self.whitened(self.radial(power, response, response))
-
-    def blocks(self, radial: Array) -> Array:
-        """A kernel's matrix averaged over m, whitened, and without its couplings between ℓ.
-
-        It is returned as LAPACK's lower band: entry [a, i] is the element (a + i, a).
-        """
-        basis, whiten = self.space.basis, self.space.block_whitening
-        band = np.zeros((len(basis.k), basis.blocks[0][1].stop))
-        for (_, a, _), mixing in zip(basis.blocks, self.space.window.mixing, strict=True):
-            block = whiten[a, a] @ np.tensordot(mixing, radial[:, a, a], 1) @ whiten[a, a].T
-            row, column = np.tril_indices(len(block))
-            band[a.start + column, row - column] = block[row, column]
-        return band
+    def outline(self, radial: Array) -> list[Array]:
+        """The same within each degree alone, and averaged over its angular functions."""
+        b = self.block
+        parts = zip(b.basis.degrees, b.window.mixing, b.mean_whitening, strict=True)
+        return [w @ np.tensordot(m, radial[:, d.radial, d.radial], 1) @ w.T for d, m, w in parts]
 
     def windows_at(self, sigma_v: float) -> Array:
         """Each radial function's signal-to-noise, per unit of P at each node: shape (a, k)."""
-        density, velocity = self.transfer(sigma_v)
-        response = self.space.block_whitening @ (density + _TYPICAL_BETA * velocity)
-        mixing = self.space.window.mixing[self.space.basis.ell - 1]
-        shared = len(self.waves.k) == 1
-        windows = np.einsum(f"al,laq->a{'' if shared else 'l'}q", mixing, response**2)
-        return windows.reshape(len(mixing), -1)
+        b, response = (
+            self.block,
+            self.response(np.array([r.typical for r in self.responses]), sigma_v),
+        )
+        summed = "l,laq->aq" if len(self.waves.k) == 1 else "l,laq->alq"
+        parts = zip(b.basis.degrees, b.window.mixing, b.mean_whitening, strict=True)
+        windows = [np.einsum(summed, m, (w @ response[:, d.radial]) ** 2) for d, m, w in parts]
+        return np.concatenate(windows).reshape(len(b.basis.k), -1)
 
     @cached_property
     def windows(self) -> Array:
-        return self.windows_at(self.space.settings.sigma_v)
+        return self.windows_at(self.block.settings.sigma_v)
 
     def strength(self, power: Array) -> Array:
         """Each radial function's signal-to-noise for these spectra: (draws, k) to (draws, a)."""
@@ -88,4 +73,4 @@ class Signal:
     def effect(self, power: Array, change: Array) -> Array:
         """The scatter in ln L if each mode's signal were off by ``change`` (draws, a)."""
         relative = change / (1 + self.strength(power))
-        return np.sqrt((relative**2 * self.space.basis.multiplicity).sum(axis=1) / 2)
+        return np.sqrt((relative**2 * self.block.basis.multiplicity).sum(axis=1) / 2)

@@ -16,7 +16,7 @@ _HARMLESS = 1e-2
 
 
 class Whitening:
-    """The linear map T from modes to data, with T N Tᵀ = I and T t = 0 for every template t.
+    """Eq. (15): the map T from modes to data, with T N Tᵀ = I and T t = 0 for each template t.
 
     The combinations kept are those orthogonal to the templates and to the weak eigenvectors of N.
     Householder reflections set those aside and a Cholesky factor whitens the rest, which gives

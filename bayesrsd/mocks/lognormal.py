@@ -1,13 +1,13 @@
 """Galaxies from nothing: a lognormal density field, with the velocities of linear theory."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d
 
-from bayesrsd._types import Array
-from bayesrsd.harmonics.radial import Profile
+from bayesrsd._types import Array, Profile
+from bayesrsd.harmonics.kernel import Kernel
 
 _PADDING = 1.25  # The box is this much wider than the survey, so its two sides are not neighbours.
 _CELL_PHASE = 0.65  # k_max times the side of a cell
@@ -17,10 +17,8 @@ _MOST_CELLS = 320
 class LognormalField:
     """Realisations of a field with the spectrum ``power``, out to ``reach`` Mpc/h."""
 
-    def __init__(
-        self, power: Callable[[Array], Array], beta: float, reach: float, k_max: float
-    ) -> None:
-        self._beta, self._reach = beta, reach
+    def __init__(self, power: Profile, reach: float, k_max: float) -> None:
+        self._reach = reach
         box = 2 * _PADDING * reach
         self._n = n = min(fft.next_fast_len(int(box * k_max / _CELL_PHASE) + 1, True), _MOST_CELLS)
         self._cell = cell = box / n
@@ -41,15 +39,19 @@ class LognormalField:
         self._variance = fft.irfftn(gaussian, (n,) * 3)[0, 0, 0]
 
     def galaxies(
-        self, density: Profile, bias: Profile, rng: np.random.Generator
+        self, density: Profile, tracer: Sequence[tuple[float, Kernel]], rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Positions in Mpc/h about the observer, and velocities in km/s: each (n, 3)."""
+        """Positions in Mpc/h about the observer, and displacements in Mpc/h: each (n, 3).
+
+        ``tracer`` lists the weighted kernels by which the galaxies follow the field.
+        """
         n, cell = self._n, self._cell
         field = fft.irfftn(fft.rfftn(rng.standard_normal((n,) * 3)) * self._filter, (n,) * 3)
         axis = (np.arange(n) - (n - 1) / 2) * cell
         r = np.sqrt(axis[:, None, None] ** 2 + axis[:, None] ** 2 + axis**2)
         inside = np.nonzero(r < self._reach + cell)
-        r, b = r[inside], bias(r[inside])
+        r = r[inside]
+        b = sum(w * kernel.profile(r) for w, kernel in tracer if not kernel.moves)
 
         # n̄ changes within a cell, so draw at its highest value there and then thin.
         steps = np.arange(1, 10 * (self._reach / cell + 3)) * cell / 10
@@ -63,8 +65,7 @@ class LognormalField:
         kept = rng.random(len(home)) * np.repeat(highest, counts) < density(distance)
         kept &= distance < self._reach
 
-        potential = (
-            100j * self._beta * fft.rfftn(np.exp(field - self._variance / 2)) / self._k_squared
-        )
-        velocities = [fft.irfftn(k * potential, (n,) * 3)[*home[kept].T] for k in self._k]
-        return positions[kept], np.column_stack(velocities)
+        potential = 1j * fft.rfftn(np.exp(field - self._variance / 2)) / self._k_squared
+        flow = [fft.irfftn(k * potential, (n,) * 3)[*home[kept].T] for k in self._k]
+        rate = sum(w * kernel.profile(distance[kept]) for w, kernel in tracer if kernel.moves)
+        return positions[kept], (rate * np.array(flow)).T

@@ -1,6 +1,7 @@
 """`mock`: observe a field or a simulation as the survey would."""
 
 import logging
+import os
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -8,24 +9,25 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from bayesrsd._types import Array, PathArg
+from bayesrsd._types import Array, PathArg, Profile
 from bayesrsd._version import __version__
 from bayesrsd.errors import InputError
-from bayesrsd.harmonics.radial import Profile
-from bayesrsd.likelihood.core import Likelihood
+from bayesrsd.likelihood.core import Likelihood, model_of
 from bayesrsd.mocks.lognormal import LognormalField
 from bayesrsd.mocks.simulation import Simulation
 from bayesrsd.output.folder import claim
+from bayesrsd.parameters import columns, complete, ungroup
+from bayesrsd.readers.decoding import read_bytes
 from bayesrsd.readers.tables import read_table
 from bayesrsd.runtime.parallel import thread_map
-from bayesrsd.spectra.base import complete
 from bayesrsd.survey.catalogue import Catalogue
 from bayesrsd.survey.redshifts import SPEED_OF_LIGHT, change_frame, to_cz
+from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.sky import lon_lat, rotation
 
 logger = logging.getLogger(__name__)
 
-_MARGIN = 40.0  # Mpc/h beyond r_max, from where galaxies can still scatter in
+_MARGIN = 40.0  # Mpc/h beyond what is looked at, from where galaxies can still scatter in
 _KEY = "bayesrsd_mock"
 
 
@@ -45,8 +47,8 @@ def mock(
     Parameters
     ----------
     truth
-        β and the spectrum's parameters, from which a lognormal field is made. With a
-        ``simulation`` they are optional, and only recorded.
+        A value for each parameter (``f`` stands for every band), from which a lognormal field is
+        made. With a ``simulation`` they are optional, and only recorded.
     count
         How many catalogues; each has its own field, or its own observer in the box.
     flux_limit
@@ -57,28 +59,27 @@ def mock(
     out, overwrite
         A folder to write the catalogues to, as ECSV.
     """
-    truth = {name: float(value) for name, value in (truth or {}).items()}
-    settings, selection = likelihood._settings, likelihood._sample.selection
-    reach, notes = settings.r_max + _MARGIN, []
-    if flux_limit is not None and flux_limit <= 0 and not likelihood.survey.catalogue.magnitude:
+    model = model_of(likelihood)
+    truth = {name: float(v) for name, v in ungroup(model.parameters, truth or {}).items()}
+    (sample,), settings = model.samples, model.settings
+    reach, notes = sample.reach + _MARGIN, []
+    if flux_limit is not None and flux_limit <= 0 and not sample.survey.catalogue.magnitude:
         raise InputError(f"flux_limit must be positive; got {flux_limit}.")
     if simulation is None:
         try:
-            values = complete(likelihood._parameters, truth)
+            point = complete(model.parameters, truth)
         except InputError as error:
             raise InputError(f"The mock's truth: {error} Give each as NAME=VALUE.") from None
-        if values["shot_noise"] != 1:
+        if point["shot_noise"] != 1:
             raise InputError("A lognormal mock has Poisson noise; leave shot_noise out.")
-        likelihood._vet(likelihood.spectrum, likelihood._columns(values))
-        power = partial(
-            likelihood.spectrum, **{n: values[n] for n in likelihood.spectrum.parameters}
-        )
-        field = LognormalField(power, values["beta"], reach, settings.k_max)
-        draw = partial(field.galaxies, selection, likelihood._bias)
-        scatter = settings.smearing(values["sigma_v"])
+        model.require_integrable(columns(point))
+        power = partial(model.spectrum, **{n: point[n] for n in model.spectrum.parameters})
+        field = LognormalField(power, reach, settings.k_max)
+        draw = partial(field.galaxies, sample.selection, model.tracer(sample, point))
+        scatter = settings.smearing(point["sigma_v"])
     else:
-        notes = simulation._shortcomings(selection, settings.r_min, settings.r_max)
-        draw, scatter = partial(simulation._galaxies, selection, reach), settings.smearing(0)
+        notes = simulation.shortcomings(sample.selection, settings.r_min, settings.r_max)
+        draw, scatter = partial(simulation.galaxies, sample.selection, reach), settings.smearing(0)
     for note in notes:
         logger.warning(note)
 
@@ -87,7 +88,7 @@ def mock(
 
         def make(index: int) -> Table:
             rng = np.random.default_rng([seed, index])
-            table = _observe(likelihood, *draw(rng), scatter, flux_limit, rng)
+            table = _observe(sample, *draw(rng), scatter, flux_limit, rng)
             table.meta |= {
                 "name": f"mock_{index:03d}.ecsv",
                 "source": "lognormal" if simulation is None else simulation.name,
@@ -107,53 +108,50 @@ def mock(
     return tables
 
 
-def as_catalogue(source: Any, likelihood: Likelihood) -> Catalogue:
-    """One of our mocks, by its own account, or another file, by the columns of the config."""
+def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
+    """One of our mocks, by its own account, or another file, by the columns of the real one."""
     if isinstance(source, Catalogue):
         return source
-    table = read_table(source) if str(source).endswith(".ecsv") else source
+    ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
+    table = read_table(source) if ours else source
     if isinstance(table, Table) and _KEY in table.meta:
-        catalogue = Catalogue(table, cuts=likelihood.survey.catalogue.cuts, **table.meta[_KEY])
+        catalogue = Catalogue(table, cuts=real.cuts, **table.meta[_KEY])
         catalogue.name = table.meta["name"]
         catalogue.warnings += table.meta["warnings"]
         return catalogue
-    if "catalogue" not in likelihood._source:
+    if real.source is None:
         raise InputError("Give each catalogue as a br.Catalogue, so that its columns are known.")
-    options = likelihood._source["catalogue"]
-    return Catalogue(source, **{k: v for k, v in options.items() if k not in ("path", "sha256")})
+    return Catalogue(source, **vars(real.options) | {"sha256": None})
 
 
 def _observe(
-    likelihood: Likelihood,
+    sample: Sample,
     positions: Array,
-    velocities: Array,
+    displacements: Array,
     scatter: float,
     flux_limit: float | None,
     rng: np.random.Generator,
 ) -> Table:
     """Apply the mask, and move the galaxies to redshift space in the catalogue's frame."""
-    settings, real = likelihood._settings, likelihood.survey.catalogue
+    settings, real = sample.geometry, sample.survey.catalogue
     r = np.linalg.norm(positions, axis=1)
     directions = positions / r[:, None]
-    seen = rng.random(len(r)) < likelihood.survey.mask.at(directions)
+    seen = rng.random(len(r)) < sample.survey.mask.at(directions)
     r, directions = r[seen], directions[seen]
-    s = (
-        r
-        + (velocities[seen] * directions).sum(axis=1) / 100
-        + scatter * rng.standard_normal(len(r))
-    )
+    s = r + (displacements[seen] * directions).sum(axis=1) + scatter * rng.standard_normal(len(r))
     cz = change_frame(to_cz(s, settings.distance, settings.omega_m), directions, "cmb", real.frame)
 
-    given = likelihood._source.get("catalogue", {})
-    names = {k: given[k] if isinstance(given.get(k), str) else k for k in ("lon", "lat")}
     lon, lat = lon_lat(directions @ rotation("galactic", real.coordinates).T)
-    table = Table({names["lon"]: lon.round(6), names["lat"]: lat.round(6)}, units=["deg", "deg"])
-    key = "z" if "z" in given else "cz"
-    names[key] = given.get(key, key)
-    table[names[key]] = (cz / SPEED_OF_LIGHT).round(9) if key == "z" else cz.round(3)
+    table = Table({"lon": lon.round(6), "lat": lat.round(6)}, units=["deg", "deg"])
+    table["cz"], given = cz.round(3), vars(real.options)
+    values = {"lon": table["lon"], "lat": table["lat"]}
+    values |= {"z": (cz / SPEED_OF_LIGHT).round(9)} if given["z"] else {"cz": table["cz"]}
+    names = {role: given[role] if isinstance(given[role], str) else role for role in values}
+    for role, name in names.items():
+        table[name] = values[role]
 
     if real.magnitude or real.flux or flux_limit is not None:
-        excess = _flux_over_limit(likelihood._sample.selection, r, rng)
+        excess = _flux_over_limit(sample.selection, r, rng)
         if real.magnitude:
             names["magnitude"] = real.magnitude
             limit = np.nanmax(real.column(real.magnitude)) if flux_limit is None else flux_limit

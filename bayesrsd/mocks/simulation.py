@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd._types import Array, Profile
 from bayesrsd.errors import InputError
-from bayesrsd.harmonics.radial import Profile
 from bayesrsd.readers.tables import numeric_column, read_table
 
 _MOST_COPIES = 10  # of the box, across the survey
@@ -53,7 +52,7 @@ class Simulation:
     def __repr__(self) -> str:
         return f"<Simulation {self.name}: {len(self._positions):,} objects in {self.box:g} Mpc/h>"
 
-    def _shortcomings(self, density: Profile, r_min: float, r_max: float) -> list[str]:
+    def shortcomings(self, density: Profile, r_min: float, r_max: float) -> list[str]:
         """The ways in which this box cannot do justice to a survey."""
         if 2 * r_max > _MOST_COPIES * self.box:
             raise InputError(f"A box of {self.box:g} Mpc/h is too small for r_max = {r_max:g}.")
@@ -73,10 +72,10 @@ class Simulation:
             )
         return notes
 
-    def _galaxies(
+    def galaxies(
         self, density: Profile, reach: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Positions about an observer placed at random, and velocities, thinned to n̄(r)."""
+        """Positions about an observer placed at random, and displacements, thinned to n̄(r)."""
         centred = (self._positions + self.box * rng.random(3)) % self.box - self.box / 2
         copies = int(reach / self.box + 0.5)
         positions, velocities = [], []
@@ -87,4 +86,4 @@ class Simulation:
             kept = near[rng.random(len(near)) * len(r) / self.box**3 < density(r[near])]
             positions.append(moved[kept])
             velocities.append(self._velocities[kept])
-        return np.vstack(positions), np.vstack(velocities)
+        return np.vstack(positions), np.vstack(velocities) / 100

@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 
 from bayesrsd._version import __version__
-from bayesrsd.output.tables import Table
+from bayesrsd.output.tables import Listing
 
 _CITATIONS = {
     "method": "The method: Tadros et al. 1999, MNRAS 305, 527; "
@@ -29,7 +29,7 @@ class Section:
 
     title: str
     text: Sequence[str] = ()
-    table: Table | None = None
+    table: Listing | None = None
     figures: Sequence[tuple[str, str]] = ()
 
 

@@ -18,10 +18,9 @@ import tomli_w
 from bayesrsd._types import Array, PathArg
 from bayesrsd._version import __version__
 from bayesrsd.errors import InputError
-from bayesrsd.inference.record import Record
+from bayesrsd.output.result import Record
 from bayesrsd.readers.toml import read_toml
-
-FORMAT_VERSION = 1
+from bayesrsd.results import FORMAT_VERSION, Inference, from_dict
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "healpy", "emcee", "dynesty", "corner", "arviz")
 
@@ -71,7 +70,7 @@ def identifiers(names: Iterable[str]) -> list[str]:
 
 def groups(record: Record) -> dict[str, dict[str, Array]]:
     """ArviZ's groups, as one chain: an ensemble's walkers are not independent chains."""
-    log_posterior = record._arrays["log_likelihood"] + record._arrays["log_prior"]
+    log_posterior = record.arrays["log_likelihood"] + record.arrays["log_prior"]
     named = {
         "posterior": record.draws,
         "derived": record.derived,
@@ -85,9 +84,9 @@ def groups(record: Record) -> dict[str, dict[str, Array]]:
 
 def write(record: Record, folder: Path) -> None:
     write_json(folder / "summary.json", record.summary)
-    config = tomli_w.dumps(record._config)
+    config = tomli_w.dumps(record.config)
     (folder / "config.toml").write_text(config, encoding="utf-8", errors="replace")
-    arrays: dict[str, Any] = record._arrays
+    arrays: dict[str, Any] = record.arrays
     np.savez_compressed(folder / "arrays.npz", **arrays)
     (folder / "posterior.nc").write_bytes(_netcdf(record))
 
@@ -98,7 +97,7 @@ def _netcdf(record: Record) -> bytes:
     with h5netcdf.File(content, "w") as file:
         for name, variables in groups(record).items():
             group = file.create_group(name)
-            group.dimensions = {"chain": 1, "draw": len(record._arrays["log_prior"])}
+            group.dimensions = {"chain": 1, "draw": len(record.arrays["log_prior"])}
             group.attrs["inference_library"] = "bayesrsd"
             for key, size in group.dimensions.items():
                 group.create_variable(key, (key,), data=np.arange(len(size)))
@@ -107,13 +106,15 @@ def _netcdf(record: Record) -> bytes:
     return content.getvalue()
 
 
-def read(path: PathArg) -> Record:
+def read(path: PathArg) -> tuple[Any, ...]:
+    """The arguments of a `Record`."""
     folder = Path(path)
     summary = read_json(folder / "summary.json")
     try:
+        result = from_dict(Inference, summary)
         with (folder / "posterior.nc").open("rb") as raw, h5netcdf.File(raw, "r") as file:
-            draws = _variables(file["posterior"], list(summary["parameters"]))
-            derived = _variables(file["derived"], list(summary["derived"]))
+            draws = _variables(file["posterior"], list(result.parameters))
+            derived = _variables(file["derived"], list(result.derived))
         with (folder / "arrays.npz").open("rb") as raw:
             arrays = dict(np.load(raw, allow_pickle=False))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -121,7 +122,7 @@ def read(path: PathArg) -> Record:
             f"The run in {folder} is incomplete or damaged ({error}). Restore its files, or "
             "run it again."
         ) from error
-    return Record(summary, draws, derived, arrays, read_toml(folder / "config.toml"))
+    return summary, draws, derived, arrays, read_toml(folder / "config.toml")
 
 
 def _variables(group: Any, names: list[str]) -> dict[str, Array]:

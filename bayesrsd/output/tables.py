@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from bayesrsd.results import Estimate, FastPath, GoodnessOfFit, Inference, Marginal
+
 _SYMBOLS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ±"
 _COMMANDS = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
@@ -31,14 +33,19 @@ _LIMITS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     """Rows of text under a header, with notes below."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+    prose: bool = False
+    """Whether the last column is too long for plain text, and goes below it there."""
 
     def __str__(self) -> str:
+        if self.prose:
+            notes = [*(f"{row[0]}: {row[-1]}" for row in self.rows), *self.notes]
+            return str(Listing(self.header[:-1], [row[:-1] for row in self.rows], notes))
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
@@ -68,29 +75,18 @@ def tex_text(text: str) -> str:
     return "".join(_TEX.get(character, character) for character in " ".join(text.split()))
 
 
-def tex_label(name: str, entry: Mapping[str, Any]) -> str:
+def tex_label(name: str, entry: Marginal) -> str:
     """A parameter's label, for mathematical mode."""
-    return entry["label"] or rf"\mbox{{{tex_text(name)}}}"
+    return entry.label or rf"\mbox{{{tex_text(name)}}}"
 
 
-def entries(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """The free parameters, then the derived ones whose names a user's function has not taken."""
-    free = summary["parameters"]
-    return free | {name: entry for name, entry in summary["derived"].items() if name not in free}
-
-
-def varies(entry: Mapping[str, Any]) -> bool:
-    """False for a quantity derived from fixed parameters alone, whose sd is rounding error."""
-    return entry["sd"] > 1e-10 * abs(entry["mean"])
-
-
-def limit(entry: Mapping[str, Any]) -> str:
+def limit(entry: Marginal) -> str:
     """The 95% limit of a parameter that the data bound on one side only, or else nothing."""
-    sides = {"upper": ("<", "q95"), "lower": (">", "q05")}
-    if entry.get("limit") not in sides:
-        return ""
-    sign, quantile = sides[entry["limit"]]
-    return f"{sign} {rounded(entry[quantile], entry['sd'])}"
+    sides = {
+        "upper": f"< {rounded(entry.q95, entry.sd)}",
+        "lower": f"> {rounded(entry.q05, entry.sd)}",
+    }
+    return sides.get(getattr(entry, "limit", ""), "")
 
 
 def rounded(value: float | None, error: float | None) -> str:
@@ -102,89 +98,88 @@ def rounded(value: float | None, error: float | None) -> str:
     return f"{value:z.{max(0, 1 - math.floor(math.log10(error)))}f}"
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float | None) -> str:
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 
-def results(summary: Mapping[str, Any]) -> Table:
+def results(result: Inference) -> Listing:
     """The marginal and conditional errors side by side, and the state of the run below."""
-    truth = summary.get("truth") or {}
+    truth = result.truth or {}
     rows = []
-    for name, p in entries(summary).items():
-        sd = p["sd"]
+    for name, p in result.quantities.items():
+        sd = p.sd
         row = [
             name,
-            with_error(p["mean"], sd),
-            f"[{rounded(p['q16'], sd)}, {rounded(p['q84'], sd)}]",
+            with_error(p.mean, sd),
+            f"[{rounded(p.q16, sd)}, {rounded(p.q84, sd)}]",
         ]
-        if name in summary["parameters"]:
-            conditional = p["conditional_sd"]
-            row += [rounded(p["maximum_likelihood"], sd), rounded(conditional, conditional)]
-            note = _LIMITS.get(p["limit"], "").format(limit(p))
-        elif varies(p):
+        if isinstance(p, Estimate):
+            conditional = p.conditional_sd
+            row += [rounded(p.maximum_likelihood, sd), rounded(conditional, conditional)]
+            note = _LIMITS.get(p.limit or "", "").format(limit(p))
+        elif p.varies:
             row, note = [*row, "", ""], "derived"
         else:
-            row, note = [name, rounded(p["mean"], None), "", "", ""], "fixed"
+            row, note = [name, rounded(p.mean, None), "", "", ""], "fixed"
         if truth:
-            row.append(rounded(truth[name], sd if varies(p) else None) if name in truth else "")
+            row.append(rounded(truth[name], sd if p.varies else None) if name in truth else "")
         rows.append([*row, note])
     header = ["parameter", "mean ± sd", "68% marginal", "max. L", "conditional sd"]
-    return Table(header + (["truth"] if truth else []) + [""], rows, _notes(summary))
+    return Listing(header + (["truth"] if truth else []) + [""], rows, _notes(result))
 
 
-def _notes(summary: Mapping[str, Any]) -> list[str]:
-    state = "converged" if summary["converged"] else "has NOT CONVERGED"
+def _notes(result: Inference) -> list[str]:
+    state = "converged" if result.converged else "has NOT CONVERGED"
     notes = [
-        f"{summary['n_galaxies']:,} galaxies, {summary['n_modes']:,} modes. {summary['sampler']} "
-        f"{state}, with {summary['effective_samples']:,} effective samples."
+        f"{result.n_galaxies:,} galaxies, {result.n_modes:,} modes. {result.sampler} "
+        f"{state}, with {result.effective_samples:,} effective samples."
     ]
-    if evidence := summary["log_evidence"]:
-        notes.append(f"ln Z = {evidence['value']:.2f} ± {max(evidence['error'], 0.01):.2f}.")
-    notes += [goodness(summary["goodness_of_fit"]), fast_path(summary["fast_path"])]
-    share = summary["derived"]["sigma_8"]["share_beyond_k_max"]
+    if evidence := result.log_evidence:
+        notes.append(f"ln Z = {evidence.value:.2f} ± {max(evidence.error, 0.01):.2f}.")
+    notes += [goodness(result.goodness_of_fit), fast_path(result.fast_path)]
+    share = result.derived["sigma_8"].share_beyond_k_max
     notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
     return notes
 
 
-def goodness(fit: Mapping[str, Any]) -> str:
+def goodness(found: GoodnessOfFit) -> str:
     """The overall goodness of fit, in a sentence."""
-    text = "χ² = {chi_squared:.0f}, where {expected} ± {sd:.0f} is expected (p = {p_value:.2g})."
-    return text.format(**fit)
+    return f"{found} (p = {found.p_value:.2g})."
 
 
-def fast_path(check: Mapping[str, Any]) -> str:
-    """The check against the exact likelihood, in a sentence."""
-    if check["action"] == "unused":
+def fast_path(path: FastPath) -> str:
+    """How the fast likelihood fared, in a sentence."""
+    if path.action == "unused":
         return "The exact likelihood was used throughout."
     return (
-        "Against the exact likelihood, the fast one scattered by {scatter:.2g} in ln L "
-        "({efficiency:.1%} efficiency), and was {action}.".format(**check)
+        f"Against the exact likelihood, the fast one scattered by {path.scatter:.2g} in ln L "
+        f"({path.efficiency:.1%} efficiency), and was {path.action}."
     )
 
 
-def results_latex(summary: Mapping[str, Any]) -> str:
+def results_latex(result: Inference) -> str:
     """Medians with their 68% marginal intervals, or 95% limits, and the conditional errors."""
     rows = []
-    for name, p in entries(summary).items():
-        sd, conditional = p["sd"], p.get("conditional_sd")
-        if not varies(p):
-            value = f"${rounded(p['mean'], None)}$ (fixed)"
+    for name, p in result.quantities.items():
+        sd, conditional = p.sd, getattr(p, "conditional_sd", None)
+        if not p.varies:
+            value = f"${rounded(p.mean, None)}$ (fixed)"
         elif limit(p):
             value = rf"${limit(p)}$ (95\%)"
-        elif p.get("limit") == "none":
+        elif getattr(p, "limit", None) == "none":
             value = "not constrained"
         else:
-            above, below = (rounded(abs(p[q] - p["median"]), sd) for q in ("q84", "q16"))
-            value = f"${rounded(p['median'], sd)}^{{+{above}}}_{{-{below}}}$"
+            above, below = (rounded(abs(q - p.median), sd) for q in (p.q84, p.q16))
+            value = f"${rounded(p.median, sd)}^{{+{above}}}_{{-{below}}}$"
         held = f"${rounded(conditional, conditional)}$" if conditional else "--"
         rows.append([f"${tex_label(name, p)}$", value, held])
-    if evidence := summary["log_evidence"]:
-        error = max(evidence["error"], 0.01)
-        rows.append([r"$\ln Z$", rf"${evidence['value']:.2f} \pm {error:.2f}$", "--"])
+    if evidence := result.log_evidence:
+        error = max(evidence.error, 0.01)
+        rows.append([r"$\ln Z$", rf"${evidence.value:.2f} \pm {error:.2f}$", "--"])
     return tabular(["Parameter", r"Marginal (68\%)", "Conditional error"], rows)
 
 
-def settings(config: Mapping[str, Any]) -> Table:
+def settings(config: Mapping[str, Any]) -> Listing:
     """Nested settings, one to a row."""
 
     def flatten(prefix: str, value: Any) -> list[list[str]]:
@@ -192,4 +187,4 @@ def settings(config: Mapping[str, Any]) -> Table:
             return [row for k, v in value.items() for row in flatten(f"{prefix}.{k}", v)]
         return [[prefix[1:], str(value) if len(str(value)) < 300 else f"{str(value)[:300]}…"]]
 
-    return Table(["setting", "value"], flatten("", config))
+    return Listing(["setting", "value"], flatten("", config))

@@ -27,6 +27,11 @@ def file_name(source: PathArg) -> str:
     return Path(source).name
 
 
+def absolute(source: PathArg) -> str:
+    """A path or URL that names the same file from any folder."""
+    return str(source if is_url(source) else Path(source).expanduser().resolve())
+
+
 def cache_folder() -> Path:
     """Where downloads are kept: ``BAYESRSD_CACHE``, or else the user's cache folder."""
     import platformdirs

@@ -70,7 +70,7 @@ def combine(weights: Array, packed: Array) -> Array:
 def cholesky(packed: Array) -> Array | None:
     """The column-major lower Cholesky factor, or None if the matrix is not positive definite."""
     factor = unpack(packed)
-    return factor if _factorise(factor) else None
+    return factor if _factorise(factor) and np.isfinite(factor.diagonal()).all() else None
 
 
 def solve(factor: Array, vectors: Array) -> Array:

@@ -1,5 +1,7 @@
 """Objects that reach each worker process once, however often a pool pickles them."""
 
+import copy
+import os
 import pickle
 import threading
 import uuid
@@ -11,6 +13,7 @@ from typing import Any, Generic, Self, TypeVar
 T = TypeVar("T")
 S = TypeVar("S", bound="SentOnce")
 
+_IMPORTED = uuid.uuid4().hex  # It tells apart processes of one number on different machines.
 _alive: "weakref.WeakValueDictionary[str, SentOnce]" = weakref.WeakValueDictionary()
 _received: "deque[SentOnce]" = deque(maxlen=2)  # A worker keeps these between tasks.
 
@@ -18,8 +21,8 @@ _received: "deque[SentOnce]" = deque(maxlen=2)  # A worker keeps these between t
 class SentOnce:
     """Pickles as its inputs and a token, without the attributes named in ``_rebuilt``.
 
-    A process that already holds the object with that token reuses it, matrices and all. That
-    includes a worker forked after they were built.
+    Another process that already holds the object with that token reuses it, matrices and all. That
+    includes a worker forked after they were built. In the sender's own process, it is a new object.
     """
 
     _rebuilt: tuple[str, ...] = ()
@@ -35,7 +38,13 @@ class SentOnce:
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _receive, (type(self), self._token, pickle.dumps(self._state(*self._rebuilt)))
+        state = pickle.dumps(self._state(*self._rebuilt))
+        return _receive, (type(self), self._token, state, _process())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = type(self).__new__(type(self))
+        vars(other).update(copy.deepcopy(self._state(*self._rebuilt), memo))
+        return other
 
     def _state(self, *omit: str) -> dict[str, Any]:
         return {k: v for k, v in dict(vars(self)).items() if k not in ("_token", "_lock", *omit)}
@@ -65,10 +74,14 @@ def _create(cls: type[S], token: str) -> S:
     return instance
 
 
-def _receive(cls: type[SentOnce], token: str, state: bytes) -> SentOnce:
-    known = _alive.get(token)
-    if known is None:
-        known = _create(cls, token)
+def _process() -> tuple[str, int]:
+    return _IMPORTED, os.getpid()
+
+
+def _receive(cls: type[SentOnce], token: str, state: bytes, sender: tuple[str, int]) -> SentOnce:
+    foreign = sender != _process()
+    if not foreign or (known := _alive.get(token)) is None:
+        known = _create(cls, token if foreign else uuid.uuid4().hex)
         vars(known).update(pickle.loads(state))
-        _received.append(known)
+        _received.extend([known] * foreign)
     return known

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.spectra.base import DELTA_01, PIVOT, Parameter, Spectrum, normalise
+from bayesrsd.parameters import Parameter, Values
+from bayesrsd.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
 
 FIDUCIAL = {"delta_01": 0.18**0.5, "gamma": 0.2}
 """The CDM spectrum that sets the default weights, and that bands multiply by default."""
@@ -30,7 +31,7 @@ class CDM(Spectrum):
         "n_s": Parameter("n_s", -0.5, 3, default=1.0),
     }
 
-    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+    def power(self, k: Array, values: Values) -> Array:
         k = np.append(k, PIVOT)
         q = k / values["gamma"]
         damping = (1 + (6.4 * q + (3.0 * q) ** 1.5 + (1.7 * q) ** 2) ** 1.13) ** (2 / 1.13)
@@ -55,7 +56,7 @@ class PowerLaw(Spectrum):
             raise InputError(f"A power law's k_min must lie between 0 and {PIVOT}; got {k_min}.")
         self.k_min = float(k_min)
 
-    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+    def power(self, k: Array, values: Values) -> Array:
         shape = (k >= self.k_min) * (np.maximum(k, self.k_min) / PIVOT) ** values["slope"]
         return normalise(shape, np.ones(1), values["delta_01"])
 
@@ -78,7 +79,7 @@ class BrokenPowerLaw(Spectrum):
         "n_s": Parameter("n_s", 0, 4, default=1.0),
     }
 
-    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+    def power(self, k: Array, values: Values) -> Array:
         x = np.append(k, PIVOT) / values["k_turn"]
         shape = x ** values["n_s"] / (1 + x ** (values["n_s"] - values["slope"]))
         return normalise(shape[:, :-1], shape[:, -1:], values["delta_01"])

@@ -1,15 +1,16 @@
 """Band powers on top of a fixed spectrum."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
+from bayesrsd.parameters import Parameter, Values, complete
 from bayesrsd.spectra.analytic import CDM, FIDUCIAL
-from bayesrsd.spectra.base import Parameter, Spectrum, complete
-from bayesrsd.spectra.custom import Function
+from bayesrsd.spectra.base import Spectrum
+from bayesrsd.spectra.custom import as_spectrum
 
 
 class Bands(Spectrum):
@@ -35,25 +36,25 @@ class Bands(Spectrum):
         base: Spectrum | Callable[..., Any] | None = None,
         **values: float,
     ) -> None:
-        base = CDM() if base is None else base
-        if isinstance(base, type) or not callable(base):
-            raise InputError(f"The base {base!r} is not a spectrum. Pass one such as br.CDM().")
-        self.base = base if isinstance(base, Spectrum) else Function(base)
+        self.base = base = as_spectrum(CDM() if base is None else base)
         # Another model's `gamma` need not be Γ.
         shared = FIDUCIAL if isinstance(base, CDM) else ("delta_01",)
         needed = [name for name, p in self.base.parameters.items() if p.default is None]
         usual = {name: FIDUCIAL[name] for name in needed if name in shared}
         self.values = complete(self.base.parameters, usual | values)
         self.edges = () if edges is None else _checked(edges)
-        self.breaks = (*self.edges, *self.base.breaks)
         self.k_min = self.base.k_min
         if self.edges and self.edges[0] <= self.k_min:
             raise InputError(f"The first band ends below k_min = {self.k_min}; raise its edge.")
         self.parameters = {
-            f"f_{i}": Parameter(f"f_{{{i}}}", high=10, amplitude=True)
+            f"f_{i}": Parameter(f"f_{{{i}}}", high=10, amplitude=True, group="f")
             for i in range(1, len(self.edges) + 2)
         }
-        self._latest: tuple[bytes, Array, Array] | None = None
+        self._latest: tuple[object, Array, Array] | None = None
+
+    @property
+    def breaks(self) -> tuple[float, ...]:  # type: ignore[override]
+        return (*self.edges, *self.base.breaks)
 
     def for_survey(self, r_max: float, k_max: float) -> "Bands":
         if self.edges:
@@ -63,12 +64,13 @@ class Bands(Spectrum):
         edges = [float(f"{k:.2g}") for k in np.geomspace(first, k_max, steps + 1)[:-1]]
         return Bands([*edges, k_max], self.base, **self.values)
 
-    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+    def power(self, k: Array, values: Values) -> Array:
         # A sampler asks for the same few k at every step.
         latest = self._latest
-        if latest is None or latest[0] != k.tobytes():
+        key = k.tobytes(), self.edges, self.base, *self.values.items()
+        if latest is None or latest[0] != key:
             band = np.searchsorted(self.edges, k, side="right")
-            latest = self._latest = (k.tobytes(), band, self.base(k, **self.values))
+            latest = self._latest = (key, band, self.base(k, **self.values))
         f = np.concatenate([values[name] for name in self.parameters], axis=1)
         return (10.0**f)[:, latest[1]] * latest[2]
 

@@ -4,14 +4,15 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError, choose
 from bayesrsd.loglog import LogLog
-from bayesrsd.spectra.base import DELTA_01, PIVOT, Parameter, Spectrum, normalise
+from bayesrsd.parameters import Parameter, Values, count
+from bayesrsd.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
 
 
 class Tabulated(Spectrum):
@@ -36,7 +37,7 @@ class Tabulated(Spectrum):
         self,
         source: PathArg | tuple[Any, Any],
         *,
-        units: str,
+        units: Literal["h/Mpc", "1/Mpc"],
         h: float | None = None,
         sha256: str | None = None,
     ) -> None:
@@ -48,6 +49,7 @@ class Tabulated(Spectrum):
             )
         self._table = LogLog.read(source, "k", "P", sha256=sha256)
         self.name = "arrays" if isinstance(source, tuple) else Path(source).name
+        self.source, self.h, self.sha256 = self._table.source, h, sha256
         self._h = h or 1.0
         low, high = (k / self._h for k in self._table.span)
         if not low <= PIVOT <= high:
@@ -56,7 +58,7 @@ class Tabulated(Spectrum):
                 "delta_01 is defined. Check its units, or extend the table."
             )
 
-    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+    def power(self, k: Array, values: Values) -> Array:
         shape = self._table(np.append(k, PIVOT) * self._h)
         return normalise(shape[:-1], shape[-1], values["delta_01"])
 
@@ -109,9 +111,9 @@ class Function(Spectrum):
             for name in (*required, *defaults, *parameters)
         }
 
-    def power(self, k: Array, values: Mapping[str, Array]) -> Array:
+    def power(self, k: Array, values: Values) -> Array:
         inside = k >= self.k_min
-        power = np.zeros((max(map(len, values.values()), default=1), len(k)))
+        power = np.zeros((count(values), len(k)))
         for i, row in enumerate(power):
             point = {name: float(values[name][i, 0]) for name in self.parameters}
             # The function supplies its own defaults, which may be integers or flags.
@@ -121,3 +123,10 @@ class Function(Spectrum):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "name": self.name, "k_min": self.k_min}
+
+
+def as_spectrum(given: Spectrum | Callable[..., Any]) -> Spectrum:
+    """A model as it is, or a plain function as a model."""
+    if isinstance(given, type) or not callable(given):
+        raise InputError(f"{given!r} is not a spectrum. Pass one such as br.CDM().")
+    return given if isinstance(given, Spectrum) else Function(given)

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -10,8 +11,9 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from bayesrsd._types import Array, PathArg
+from bayesrsd._types import Array
 from bayesrsd.errors import InputError, choose
+from bayesrsd.options import takes
 from bayesrsd.readers.columns import (
     column_unit,
     find_column,
@@ -19,10 +21,13 @@ from bayesrsd.readers.columns import (
     origin,
     to_number,
 )
+from bayesrsd.readers.download import absolute
 from bayesrsd.readers.tables import read_table
-from bayesrsd.survey import plausibility, sky
+from bayesrsd.survey import sky
 from bayesrsd.survey.angles import DEGREES_PER, as_list, read_angles
-from bayesrsd.survey.redshifts import SPEED_OF_LIGHT, RestFrame, frame_velocity
+from bayesrsd.survey.diagnosis import rows as diagnosis
+from bayesrsd.survey.options import Columns
+from bayesrsd.survey.redshifts import SPEED_OF_LIGHT, frame_velocity
 
 
 class Catalogue:
@@ -40,7 +45,8 @@ class Catalogue:
     cz, z
         The column of the redshift: one of the two. cz is in km/s unless it has a unit.
     coordinates
-        The system of ``lon`` and ``lat``, from `sky.SYSTEMS`.
+        The system of ``lon`` and ``lat``: ``galactic``, ``icrs``, ``b1950``, ``ecliptic``,
+        ``ecliptic_b1950`` or ``supergalactic``.
     frame
         The rest frame of the redshifts: ``heliocentric``, ``cmb``, ``local_group``, or a
         Galactic velocity against the CMB in km/s.
@@ -53,8 +59,14 @@ class Catalogue:
         default the file's unit, or else degrees, with a sexagesimal right ascension in hours.
     flux, magnitude
         The columns of the apparent brightness.
-    sha256, names, hdu, readme, readme_sha256
-        As for `read_table`.
+    sha256
+        The checksum of the file. A URL needs one.
+    names
+        A name for every column, in place of the file's.
+    hdu
+        Which table, where a file has several.
+    readme, readme_sha256
+        The ReadMe of a VizieR table, if it is not beside the table, and its checksum.
 
     Attributes
     ----------
@@ -68,60 +80,44 @@ class Catalogue:
         What looks suspicious.
     """
 
-    def __init__(
-        self,
-        source: Any = None,
-        *,
-        lon: Any,
-        lat: Any,
-        cz: Any = None,
-        z: Any = None,
-        coordinates: str,
-        frame: RestFrame,
-        cuts: Mapping[str, Mapping[str, float | None]] | None = None,
-        missing: float | str | Sequence[float | str] = (),
-        angle_unit: str | None = None,
-        flux: Any = None,
-        magnitude: Any = None,
-        sha256: str | None = None,
-        names: Sequence[str] | None = None,
-        hdu: int | str | None = None,
-        readme: PathArg | None = None,
-        readme_sha256: str | None = None,
-    ) -> None:
-        if (cz is None) == (z is None):
+    @takes(Columns)
+    def __init__(self, source: Any = None, **options: Any) -> None:
+        self.options = o = Columns(**options)
+        if (o.cz is None) == (o.z is None):
             raise InputError("A catalogue needs exactly one of `cz` (in km/s) and `z`.")
-        frame_velocity(frame)
-        self.frame = frame if isinstance(frame, str) else tuple(map(float, frame))
-        self.coordinates = sky.canonical(coordinates)
-        self.cuts = _check_cuts(cuts or {})
-        if angle_unit is not None:
-            angle_unit = choose("angle_unit", _UNIT_NAMES.get(angle_unit, angle_unit), DEGREES_PER)
+        frame_velocity(o.frame)
+        self.frame = o.frame if isinstance(o.frame, str) else tuple(map(float, o.frame))
+        self.coordinates = sky.canonical(o.coordinates)
+        self.cuts = _check_cuts(o.cuts or {})
+        unit = o.angle_unit
+        if unit is not None:
+            unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
 
-        key = "cz" if z is None else "z"
-        given = {"lon": lon, "lat": lat, key: cz if z is None else z}
-        given |= {k: v for k, v in (("flux", flux), ("magnitude", magnitude)) if v is not None}
+        roles = ("lon", "lat", "cz", "z", "flux", "magnitude")
+        given = {role: getattr(o, role) for role in roles if getattr(o, role) is not None}
         if source is None:
             table, given = _table_of_arrays(given), {k: k for k in given}
+            self.options = replace(o, **given)
         else:
             wanted = [name for value in given.values() for name in as_list(value)]
             table = read_table(
                 source,
                 expect=[name for name in (*wanted, *self.cuts) if isinstance(name, str)],
-                names=names,
-                sha256=sha256,
-                hdu=hdu,
-                readme=readme,
-                readme_sha256=readme_sha256,
+                names=o.names,
+                sha256=o.sha256,
+                hdu=o.hdu,
+                readme=o.readme,
+                readme_sha256=o.readme_sha256,
             )
-        self.name: str = table.meta["file_name"] if _is_file(source) else "arrays"
+        self.source = absolute(source) if isinstance(source, str | os.PathLike) else None
+        self.name: str = table.meta["file_name"] if self.source else "arrays"
         self.warnings: list[str] = table.meta.pop("reader_warnings", [])
         self.meta = {k: v for k, v in table.meta.items() if k != "file_name"}
         self.flux: str | None = given.get("flux")
         self.magnitude: str | None = given.get("magnitude")
         table.meta["file_name"] = self.name
 
-        rows = self._select(table, given, key, missing, angle_unit)
+        rows = self._select(table, given, "cz" if o.z is None else "z", o.missing, unit)
         self._columns = _numeric_columns(table, rows, [self.flux, self.magnitude, *self.cuts])
 
     def __len__(self) -> int:
@@ -144,7 +140,7 @@ class Catalogue:
         other.directions, other.cz = self.directions[keep], self.cz[keep]
         other._columns = self._columns[keep] if self._columns.columns else self._columns
         other.counts = self.counts | {"cut": self.counts["cut"] + int((~keep).sum())}
-        other.warnings = list(self.warnings)
+        other.warnings, other.source = list(self.warnings), None
         return other
 
     def _select(
@@ -180,9 +176,9 @@ class Catalogue:
             )
 
         x, y, self.cz = lon.degrees[rows], lat.degrees[rows], cz[rows]
-        self.warnings += plausibility.check_angles(x, y, rows, assumed=lon.assumed, name=self.name)
-        self.warnings += plausibility.check_redshifts(self.cz, rows, key=key, name=self.name)
-        self.warnings += plausibility.check_duplicates(x, y, self.cz, rows, name=self.name)
+        self.warnings += diagnosis.of_angles(x, y, rows, assumed=lon.assumed, name=self.name)
+        self.warnings += diagnosis.of_redshifts(self.cz, rows, key=key, name=self.name)
+        self.warnings += diagnosis.of_duplicates(x, y, self.cz, rows, name=self.name)
         self.directions = sky.unit_vectors(x, y) @ sky.rotation(self.coordinates, "galactic").T
         return rows
 
@@ -216,10 +212,6 @@ _UNIT_NAMES = {
     **dict.fromkeys(("radian", "radians"), "rad"),
     **dict.fromkeys(("hours", "hourangle"), "hour"),
 }
-
-
-def _is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
 
 
 def _check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, float]]:

@@ -10,10 +10,12 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
+from bayesrsd.options import takes
 from bayesrsd.readers.decoding import decode, read_bytes
-from bayesrsd.readers.download import file_name, locate
+from bayesrsd.readers.download import absolute, file_name, locate
 from bayesrsd.readers.tables import FITS_MAGIC
 from bayesrsd.survey import healpix, mangle, sky
+from bayesrsd.survey.options import MaskOptions
 
 SAMPLING_NSIDE = 512
 """Polygons, Galactic cuts and products across frames are sampled at these pixels' centres."""
@@ -28,7 +30,7 @@ class Mask:
         The path or URL of a HEALPix FITS file or of mangle polygons, or a HEALPix array.
         Without one, the mask is the whole sky or the Galactic cut alone.
     coordinates
-        The system of the source, from `sky.SYSTEMS`. It is needed unless the file says.
+        The system of the source, as for a `Catalogue`. It is needed unless the file says.
     galactic_cut
         Keep only Galactic latitudes further than this from the plane, in degrees.
     column
@@ -56,46 +58,37 @@ class Mask:
 
     values: Array
 
-    def __init__(
-        self,
-        source: Any = None,
-        *,
-        coordinates: str | None = None,
-        galactic_cut: float | None = None,
-        column: int | str | None = None,
-        nested: bool | None = None,
-        min: float | None = None,
-        max: float | None = None,
-        scale: float = 1.0,
-        sha256: str | None = None,
-        hdu: int | str | None = None,
-    ) -> None:
-        if galactic_cut is not None and not 0 <= galactic_cut < 90:
-            raise InputError(f"galactic_cut must be from 0 to under 90°; got {galactic_cut!r}.")
-        if not 0 < scale < np.inf:
-            raise InputError(f"A mask's scale must be positive; got {scale!r}.")
-        stated = None if coordinates is None else sky.canonical(coordinates)
+    @takes(MaskOptions)
+    def __init__(self, source: Any = None, **options: Any) -> None:
+        o = MaskOptions(**options)
+        if o.galactic_cut is not None and not 0 <= o.galactic_cut < 90:
+            raise InputError(f"galactic_cut must be from 0 to under 90°; got {o.galactic_cut!r}.")
+        if not 0 < o.scale < np.inf:
+            raise InputError(f"A mask's scale must be positive; got {o.scale!r}.")
         self.warnings: list[str] = []
         self.name, self.coordinates = "whole sky", "galactic"
         # The system that the source was said to be in, for naming a better one.
-        self._stated = "galactic"
+        self.stated = "galactic" if o.coordinates is None else sky.canonical(o.coordinates)
+        # How each factor of a product was made. An ellipsis stands for an array.
+        named = absolute(source) if isinstance(source, str | os.PathLike) else None
+        self.factors: list[tuple[Any, MaskOptions]] = [
+            (source if source is None else named or ..., o)
+        ]
 
         if source is None:
-            scaled = None if scale == 1 else scale
-            _refuse("a mask with no file", column=column, nested=nested, min=min, max=max)
-            _refuse("a mask with no file", scale=scaled, sha256=sha256, hdu=hdu)
-            self.values = np.ones(12 * 64**2, dtype=np.float32)
+            _refuse("a mask with no file", o, "column nested min max scale sha256 hdu")
+            self.values, self.stated = np.ones(12 * 64**2, dtype=np.float32), "galactic"
         else:
-            sky_map = self._read(source, stated, column, nested, sha256, hdu)
-            self.values = sky_map.to_ring(self._completeness(sky_map.values, min, max, scale))
+            sky_map = self._read(source, o)
+            self.values = sky_map.to_ring(self._completeness(sky_map.values, o.min, o.max, o.scale))
             if sky_map.nside != self.nside:
                 self.warnings.append(
                     f"{self.name} was averaged down from NSIDE {sky_map.nside} to {self.nside}."
                 )
-        if galactic_cut:
-            cut = f"|b| > {galactic_cut:g}°"
+        if o.galactic_cut:
+            cut = f"|b| > {o.galactic_cut:g}°"
             self.name = cut if source is None else f"{self.name} × {cut}"
-            self._cut(galactic_cut)
+            self._cut(o.galactic_cut)
         self._check_open()
 
     @property
@@ -128,40 +121,36 @@ class Mask:
         product.values = self._sampled(nside, frame) * other._sampled(nside, frame)
         product.name = f"{self.name} × {other.name}"
         product.warnings = self.warnings + other.warnings
-        product._stated = self._stated if self._stated == other._stated else frame
+        product.factors = self.factors + other.factors
+        product.stated = self.stated if self.stated == other.stated else frame
         product._check_open()
         return product
 
     def __repr__(self) -> str:
         return f"<Mask {self.name}: f_sky {self.f_sky:.3f}, NSIDE {self.nside}, {self.coordinates}>"
 
-    def _read(
-        self,
-        source: Any,
-        stated: str | None,
-        column: int | str | None,
-        nested: bool | None,
-        sha256: str | None,
-        hdu: int | str | None,
-    ) -> healpix.SkyMap:
+    def _read(self, source: Any, o: MaskOptions) -> healpix.SkyMap:
         """The map that the source holds; sets the name and the coordinates."""
+        stated = None if o.coordinates is None else self.stated
         if not isinstance(source, str | os.PathLike):
             self.name = "array"
-            _refuse("an array", column=column, sha256=sha256, hdu=hdu)
-            sky_map = healpix.from_array(source, nested=bool(nested), name="The mask")
-            self.coordinates = self._stated = self._settle(stated, None)
+            _refuse("an array", o, "column sha256 hdu")
+            sky_map = healpix.from_array(source, nested=bool(o.nested), name="The mask")
+            self.coordinates = self.stated = self._settle(stated, None)
             return sky_map
         self.name = file_name(source)
-        data = read_bytes(locate(source, sha256))
+        data = read_bytes(locate(source, o.sha256))
         if data.startswith(FITS_MAGIC):
-            sky_map = healpix.from_fits(data, self.name, column=column, nested=nested, hdu=hdu)
-            self.coordinates = self._stated = self._settle(stated, sky_map.coordinates)
+            sky_map = healpix.from_fits(
+                data, self.name, column=o.column, nested=o.nested, hdu=o.hdu
+            )
+            self.coordinates = self.stated = self._settle(stated, sky_map.coordinates)
             return sky_map
         polygons = mangle.parse_polygons(decode(data, self.name), self.name)
-        _refuse(f"the polygons of {self.name}", column=column, nested=nested, hdu=hdu)
-        self._stated = self._settle(stated, None)
+        _refuse(f"the polygons of {self.name}", o, "column nested hdu")
+        self.stated = self._settle(stated, None)
         # Sampling in Galactic coordinates spares most products a second resampling.
-        to_galactic = sky.rotation(self._stated, "galactic")
+        to_galactic = sky.rotation(self.stated, "galactic")
         weights, self.warnings = mangle.rasterise(polygons, SAMPLING_NSIDE, to_galactic, self.name)
         return healpix.SkyMap(weights, SAMPLING_NSIDE, nested=False)
 
@@ -229,8 +218,8 @@ class Mask:
             )
 
 
-def _refuse(what: str, **options: object) -> None:
+def _refuse(what: str, options: MaskOptions, keys: str) -> None:
     """Refuse options that would otherwise be ignored."""
-    for key, value in options.items():
-        if value is not None:
+    for key in keys.split():
+        if getattr(options, key) != getattr(MaskOptions, key):
             raise InputError(f"`{key}` does not apply to {what}. Remove it.")

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # Its submodules load on first use, which keeps a config's errors quick.
 
-from bayesrsd._types import Array
+from bayesrsd._types import Array, Profile
 from bayesrsd.errors import InputError, choose
 
 SPEED_OF_LIGHT = 299_792.458
@@ -15,7 +15,7 @@ SPEED_OF_LIGHT = 299_792.458
 
 MAX_REDSHIFT = 20.0
 
-RestFrame: TypeAlias = str | Sequence[float]
+RestFrame: TypeAlias = Literal["heliocentric", "cmb", "local_group"] | Sequence[float]
 """A name, or a velocity against the CMB as a Galactic (x, y, z) in km/s."""
 
 # Speed in km/s, and the Galactic longitude and latitude of the apex.
@@ -70,9 +70,9 @@ def to_cz(r: Array, distance: str, omega_m: float) -> Array:
 
 
 @lru_cache
-def _comoving(omega_m: float) -> tuple[CubicSpline, CubicSpline]:
+def _comoving(omega_m: float) -> tuple[Profile, Profile]:
     """r(z) and z(r). Importing astropy.cosmology for this one integral would cost a second."""
     z = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 2000))
     hubble = 100 * np.sqrt(omega_m * (1 + z) ** 3 + 1 - omega_m)
-    distance = CubicSpline(z, SPEED_OF_LIGHT / hubble).antiderivative()
-    return distance, CubicSpline(distance(z), z)
+    distance = scipy.interpolate.CubicSpline(z, SPEED_OF_LIGHT / hubble).antiderivative()
+    return distance, scipy.interpolate.CubicSpline(distance(z), z)

@@ -1,12 +1,12 @@
 """Selection functions: the mean density of galaxies n̄(r), in (h/Mpc)³."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError
@@ -28,7 +28,7 @@ class Counts:
 
 
 class Selection(ABC):
-    """A selection function. Call it with distances in Mpc/h."""
+    """A selection function n̄(r). A subclass defines `__call__` and `describe`."""
 
     @abstractmethod
     def __call__(self, r: Array) -> Array:
@@ -117,6 +117,7 @@ class TabulatedSelection(Selection):
 
     def __init__(self, source: PathArg | tuple[Any, Any], *, sha256: str | None = None) -> None:
         self._table = LogLog.read(source, "r", "n̄", sha256=sha256)
+        self.source, self.sha256 = self._table.source, sha256
 
     def __call__(self, r: Array) -> Array:
         return self._table(r)
@@ -155,7 +156,7 @@ class FittedSelection(Selection):
     degree: int = 2
     weighted: bool = True
     span: Sequence[float] | None = None
-    coefficients: tuple[float, ...] = ()
+    coefficients: Sequence[float] = ()
     r_max: float = 1.0
 
     def __post_init__(self) -> None:
@@ -202,13 +203,22 @@ class FittedSelection(Selection):
         return described
 
 
+SELECTIONS: dict[str, Callable[..., Selection]] = {
+    "double_power_law": DoublePowerLaw,
+    "pscz": lambda: PSCZ,
+    "table": TabulatedSelection,
+    "fit": FittedSelection,
+}
+"""By the ``kind`` that a config gives."""
+
+
 def _poisson_fit(design: Array, volumes: Array, seen: Array, start: Array) -> Array:
     """The c that maximises seen·c − Σ volumes exp(design c), a concave function."""
 
     def expected(c: Array) -> Array:
         return volumes * np.exp(np.minimum(design @ c, 100))
 
-    fit = minimize(
+    fit = scipy.optimize.minimize(
         lambda c: expected(c).sum() - seen @ c,
         start,
         jac=lambda c: expected(c) @ design - seen,

@@ -77,7 +77,9 @@ def test_the_stack_is_the_product_of_the_exact_likelihoods(likelihood, mocks, se
 
     beta, delta = np.meshgrid(np.arange(0.05, 2, 0.1), np.arange(0.11, 0.9, 0.02))
     points = np.column_stack([beta.ravel(), delta.ravel()])
-    surveys = [br.Survey(as_catalogue(mock, model), survey.mask, selection) for mock in mocks]
+    surveys = [
+        br.Survey(as_catalogue(mock, survey.catalogue), survey.mask, selection) for mock in mocks
+    ]
     targets = [br.Target(small_likelihood(survey=one), CDM_PRIORS) for one in surveys]
     log_l = np.array([target.log_likelihood(points) for target in targets])
     log_l = np.vstack([log_l, log_l.sum(axis=0)])
@@ -162,7 +164,7 @@ def test_a_killed_ensemble_resumes_without_refitting(tmp_path):
 
 
 def test_a_truth_for_some_parameters_gives_their_coverage_alone(likelihood, mocks):
-    unlabelled = [as_catalogue(mock, likelihood) for mock in mocks[:2]]
+    unlabelled = [as_catalogue(mock, likelihood.survey.catalogue) for mock in mocks[:2]]
     for catalogue in unlabelled:
         catalogue.meta = {}
     summary = br.calibrate(likelihood, CDM_PRIORS, unlabelled, truth={"beta": 0.6}, **QUIET).summary

@@ -10,7 +10,8 @@ from bayesrsd.checks import residuals, split
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.verdicts import verdict
 from bayesrsd.inference.evaluator import Evaluator
-from bayesrsd.inference.fit import parameter_space
+from bayesrsd.inference.planning import joint_prior
+from bayesrsd.likelihood.core import model_of
 from tests.checks import faults
 from tests.helpers import CDM_PRIORS, small_likelihood
 
@@ -60,12 +61,13 @@ def test_a_planted_fault_is_flagged(mock, damage, options, expected):
 
 def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
     likelihood, rng = small_likelihood(), np.random.default_rng(0)
-    space = parameter_space(likelihood, CDM_PRIORS)
+    space = joint_prior(model_of(likelihood), CDM_PRIORS)
     base, evaluator = (
-        Baseline(likelihood, space, np.array([0.6, 0.42])),
-        Evaluator(likelihood, space),
+        Baseline(model_of(likelihood), space, np.array([0.6, 0.42])),
+        Evaluator(model_of(likelihood), space),
     )
-    evaluator.data = rng.standard_normal((4000, likelihood.n_modes)) @ base.factor(evaluator).T
+    factor = evaluator.covariance.at(base.values)
+    evaluator.data = np.array([factor.draw(rng) for _ in range(4000)])
     outcome = base.estimate(evaluator, rng)
     pulls = (outcome["linear"] - base.centre) / np.sqrt(outcome["variance"])
     assert pulls.mean(axis=0) == pytest.approx(0, abs=4 / 4000**0.5)
@@ -74,7 +76,9 @@ def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
 
 def test_the_groups_of_modes_share_out_the_whole_of_chi_squared():
     likelihood = small_likelihood()
-    base = Baseline(likelihood, parameter_space(likelihood, CDM_PRIORS), np.array([0.6, 0.42]))
+    base = Baseline(
+        model_of(likelihood), joint_prior(model_of(likelihood), CDM_PRIORS), np.array([0.6, 0.42])
+    )
     outcome = residuals.measure(base, (0,))
     for groups in ("by_ell", "by_k"):
         total, expected, _ = outcome[groups].sum(axis=0)
@@ -94,5 +98,5 @@ def test_a_split_halves_every_shell_by_flux(seed, count):
 
 def test_a_verdict_allows_for_the_number_of_comparisons():
     p = np.random.default_rng(0).random((20_000, 6))
-    rate = np.mean([verdict(row, "", "", [])["status"] == "flagged" for row in p])
+    rate = np.mean([verdict(row, "", "", []).status == "flagged" for row in p])
     assert rate == pytest.approx(0.01, abs=4 * (0.01 / 20_000) ** 0.5)

@@ -8,7 +8,15 @@ import tomli_w
 
 import bayesrsd as br
 from bayesrsd.config import schema
-from tests.helpers import CDM_PRIORS, DEMO, ROOT, demo_survey, small_likelihood, write_config
+from tests.helpers import (
+    CDM_PRIORS,
+    DEMO,
+    ROOT,
+    demo_survey,
+    sample_of,
+    small_likelihood,
+    write_config,
+)
 
 K = np.geomspace(1e-4, 10, 400)
 POINT = {"beta": 0.5, "delta_01": 0.42, "gamma": 0.2}
@@ -110,7 +118,7 @@ def test_masks_multiply_and_none_is_the_whole_sky(tmp_path):
 def test_each_kind_of_selection(load, tmp_path, selection, tolerance):
     true, r = demo_survey().selection, np.geomspace(0.1, 400, 300)
     np.savetxt(tmp_path / "n.txt", np.column_stack([r, true(r)]))
-    found, at = load(selection=selection).likelihood._sample.selection, np.array([50.0, 100.0])
+    found, at = sample_of(load(selection=selection).likelihood).selection, np.array([50.0, 100.0])
     assert found(at) == pytest.approx(true(at), rel=tolerance)
 
 
@@ -184,4 +192,7 @@ def test_the_template_works_as_it_stands_and_with_its_comments_taken_up(tmp_path
 
     (tmp_path / "a.toml").write_text(re.sub(r"(?m)^# ([\w.]+ = )", r"\1", template), "utf-8")
     config = schema.read_config(tmp_path / "a.toml")
-    assert (config.analysis.bias.b, config.catalogue.missing) == ([0.8, 1.8], [-9999])
+    assert (config["analysis"]["bias"]["b"], config["catalogue"]["missing"]) == (
+        [0.8, 1.8],
+        [-9999],
+    )

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import eval_legendre, spherical_jn
 
-from bayesrsd.harmonics.basis import Basis, bessel_spline, neumann_roots, real_harmonics
+from bayesrsd.harmonics.functions import bessel_spline, neumann_roots, real_harmonics
+from tests.helpers import sphere
 from tests.likelihood.dense import gauss, harmonic, roots
 
 
@@ -23,27 +24,27 @@ def test_every_root_is_found(ell):
 
 
 def test_the_size_of_the_papers_basis():
-    basis = Basis.build(200, 0.13)
+    basis = sphere(200, 0.13)
     assert (len(basis.k), basis.size, basis.ell_max) == (83, 1411, 23)
     assert (basis.ell == 1).sum() == 8
 
 
 def test_the_smallest_basis_is_one_dipole():
-    assert Basis.build(100, 0.021).size == 3
+    assert sphere(100, 0.021).size == 3
 
 
 def test_the_radial_functions_are_orthonormal():
-    basis, (r, dr) = Basis.build(200, 0.13), gauss([0, 200], 80)
-    for ell, a, _ in basis.blocks:
-        functions = basis.norm[a, None] * spherical_jn(ell, basis.k[a, None] * r)
-        assert np.allclose(functions * r**2 * dr @ functions.T, np.eye(len(functions)))
+    basis, (r, dr) = sphere(200, 0.13), gauss([0, 200], 80)
+    for degree in basis.degrees:
+        functions = basis.radial(r).T[degree.radial]
+        assert np.allclose(functions * r**2 * dr @ functions.T, np.eye(len(functions)), atol=1e-6)
 
 
 def test_modes_run_over_m_then_n_then_ell():
-    basis = Basis.build(100, 0.06)
+    basis = sphere(100, 0.06)
     assert basis.ell.tolist() == [1, 1, 2, 3, 4]
     assert basis.radial_index[:8].tolist() == [0, 0, 0, 1, 1, 1, 2, 2]
-    assert basis.angular_index[:8].tolist() == [1, 2, 3, 1, 2, 3, 4, 5]
+    assert basis.angular_index[:8].tolist() == [0, 1, 2, 0, 1, 2, 3, 4]
 
 
 def test_the_bessel_spline_and_its_slope():

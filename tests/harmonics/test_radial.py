@@ -1,16 +1,19 @@
 import numpy as np
 import pytest
 
-from bayesrsd.harmonics.basis import Basis
+from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.harmonics.radial import RadialModes, continuous_waves, discrete_waves
-from bayesrsd.survey.bias import Bias
+from tests.helpers import sphere
 
-BASIS = Basis.build(100, 0.06)
+BASIS = sphere(100, 0.06)
+DENSITY = [Kernel(np.ones_like)]
 
 
 def uniform(r_min=0, discrete=False):
     """Unit density and no weights, so that the test functions are the modes themselves."""
-    return RadialModes(BASIS, np.ones_like, np.zeros(len(BASIS.k)), r_min, discrete)
+    return RadialModes(
+        sphere(100, 0.06, r_min=r_min), np.ones_like, np.zeros(len(BASIS.k)), discrete
+    )
 
 
 @pytest.mark.parametrize("sigma", [0, 0.3, 2.4])
@@ -28,15 +31,15 @@ def test_the_slope_holds_both_edges(sigma):
 
 
 def test_a_discrete_mode_responds_to_its_own_wave_alone():
-    density, _ = uniform(discrete=True).transfer(discrete_waves(BASIS), 0, Bias())
-    for ell, a, _ in BASIS.blocks:
+    (density,) = uniform(discrete=True).transfer(discrete_waves(BASIS), 0, DENSITY)
+    for ell, a in ((degree.ell, degree.radial) for degree in BASIS.degrees):
         assert np.allclose(density[ell, a], np.eye(a.stop - a.start, 20), atol=1e-5)
 
 
 def test_the_continuous_waves_are_complete():
     """Parseval's theorem, for functions smooth enough to have no power beyond the grid."""
     modes = uniform()
-    density, _ = modes.transfer(continuous_waves(BASIS, 0, ()), 4, Bias())
+    (density,) = modes.transfer(continuous_waves(BASIS.volume, 0, ()), 4, DENSITY)
     _, g, _ = modes.smoothed(4)
     volumes = modes._nodes(4)[1]
     found = [(density[ell, a] ** 2).sum() for a, ell in enumerate(BASIS.ell)]

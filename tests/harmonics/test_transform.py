@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 
-from bayesrsd.harmonics.basis import Basis
 from bayesrsd.harmonics.radial import RadialModes
-from bayesrsd.harmonics.transform import transform
-from tests.helpers import demo_survey
+from tests.helpers import demo_survey, sphere
 from tests.likelihood.dense import Dense, cdm, harmonic
 
 
@@ -13,10 +11,10 @@ def test_the_transform_is_a_plain_sum_over_galaxies(count):
     rng = np.random.default_rng(count)
     directions, s = rng.normal(size=(count, 3)), 100 * rng.random(count) ** (1 / 3)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    model, basis = Dense(demo_survey(), r_max=100, k_max=0.06), Basis.build(100, 0.06)
+    model, basis = Dense(demo_survey(), r_max=100, k_max=0.06), sphere(100, 0.06)
     g = model.g(s)
     expected = np.array([g[a] @ harmonic(ell, m, directions) for a, ell, m in model.modes])
 
-    radial = RadialModes(basis, model.density, cdm(basis.k, 0.18**0.5), r_min=0, discrete=False)
-    found = transform(radial, directions, s)
+    radial = RadialModes(basis, model.density, cdm(basis.k, 0.18**0.5), discrete=False)
+    found = basis.transform(radial, directions, s)
     assert np.abs(found - expected).max() < 1e-6 * np.abs(expected).max()

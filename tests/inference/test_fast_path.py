@@ -6,9 +6,10 @@ import pytest
 import bayesrsd as br
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.explore import explore
-from bayesrsd.inference.fit import parameter_space
+from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate import Surrogate
 from bayesrsd.inference.training import Trainer
+from bayesrsd.likelihood.core import model_of
 from tests.helpers import CDM_PRIORS, small_likelihood
 
 QUIET = {"seed": 1, "progress": False}
@@ -54,8 +55,8 @@ def assert_same_posterior(result, expected):
 )
 def test_the_surrogate_follows_the_exact_likelihood(likelihood, spectrum, priors):
     model, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
-    space = parameter_space(model, priors)
-    evaluator = Evaluator(model, space)
+    space = joint_prior(model_of(model), priors)
+    evaluator = Evaluator(model_of(model), space)
     trainer = Trainer(evaluator, rng)
     assert trainer.train()
     (surrogate,) = trainer.surrogates
@@ -132,3 +133,37 @@ def test_a_free_camb_cosmology_runs_on_the_fast_path(likelihood):
     result = br.sample(likelihood.with_spectrum(br.CAMB()), priors, sampler="grid", **QUIET)
     assert result.summary["fast_path"]["action"] == "accepted"
     assert 0.25 < result.summary["parameters"]["omega_m"]["mean"] < 0.5
+
+
+@pytest.mark.parametrize(("factor", "word"), [(np.nan, "NaN"), (-1e-3, "a neg"), (np.inf, "inf")])
+def test_a_spectrum_that_fails_in_places_is_named_as_the_cause(likelihood, factor, word, caplog):
+    def patchy(k, a):
+        return br.CDM()(k, delta_01=a, gamma=0.2) * (factor if 0.44 < a < 0.4415 else 1)
+
+    like, priors = likelihood.with_spectrum(patchy), {"beta": 0.5, "a": br.Uniform(0.1, 1.2)}
+    (warning,) = br.sample(like, priors, effective_samples=300, **QUIET).warnings
+    assert f"The spectrum returned {word}" in warning and "a = 0.44" in warning
+    caplog.clear()
+    assert br.Target(like, priors).log_likelihood([0.441]) == -np.inf
+    assert f"The spectrum returned {word}" in caplog.text
+
+
+class Imitated(br.CDM):
+    """Its stand-in has a fifth too much power beyond the reach of the data."""
+
+    def for_ranges(self, ranges):
+        def rough(k, delta_01, gamma, n_s):
+            return br.CDM()(k, delta_01=delta_01, gamma=gamma) * (1 + 0.2 * (k > 0.2))
+
+        return br.Function(rough, breaks=[0.2])
+
+
+def test_sigma_8_is_the_spectrums_own_and_not_its_stand_ins(likelihood, caplog):
+    with caplog.at_level("INFO", "bayesrsd"):
+        result = br.sample(
+            likelihood.with_spectrum(Imitated()), CDM_PRIORS, sampler="grid", **QUIET
+        )
+    assert result.derived["sigma_8"] / result.draws["delta_01"] == pytest.approx(
+        1 / 0.641, rel=2e-3
+    )
+    assert "beside a run of Imitated() for each of" in caplog.text

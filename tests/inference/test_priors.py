@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesrsd as br
-from bayesrsd.inference.priors import ParameterSpace
-from bayesrsd.spectra.base import model_parameters
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.likelihood.responses import model_parameters
 from tests.helpers import CDM_PRIORS
 
 TWINS = [
@@ -19,7 +19,7 @@ TWINS = [
 
 
 def space(spectrum=None, **priors):
-    return ParameterSpace(model_parameters(spectrum or br.CDM(), 420), priors)
+    return JointPrior(model_parameters((spectrum or br.CDM()).parameters, 420), priors)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), TWINS)

@@ -6,14 +6,16 @@ from scipy import stats
 
 import bayesrsd as br
 from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.priors import ParameterSpace
-from bayesrsd.inference.samplers import SAMPLERS, Job
-from bayesrsd.spectra.base import Parameter
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers import SAMPLERS
+from bayesrsd.inference.samplers.base import Job
+from bayesrsd.parameters import Parameter
 
 
 def make_space(priors):
     named = {f"x{i}": prior for i, prior in enumerate(priors)}
-    return ParameterSpace(dict.fromkeys(named, Parameter("")), named)
+    return JointPrior(dict.fromkeys(named, Parameter("")), named)
 
 
 def gaussian(dimensions):
@@ -52,7 +54,7 @@ def against_a_wall():
 )
 def test_moments_and_evidence(sampler, problem):
     log_likelihood, space, mean, sd, log_z = problem
-    samples = SAMPLERS[sampler](Job(log_likelihood, space, np.random.default_rng(3)))
+    samples = Job(log_likelihood, space, np.random.default_rng(3), Options(sampler=sampler)).run()
     assert samples.problem is None
     assert samples.effective.min() >= 2000
     # Four Monte Carlo errors; an exponential's sd has twice a Gaussian's error.
@@ -60,7 +62,7 @@ def test_moments_and_evidence(sampler, problem):
     assert np.abs(samples.draws.std(axis=0) / sd - 1).max() < 4 * (2 / 2000) ** 0.5
     assert samples.log_likelihood == pytest.approx(log_likelihood(samples.draws), abs=1e-6)
     if sampler != "emcee":
-        value, error = samples.evidence
+        value, error = samples.evidence.value, samples.evidence.error
         assert error <= 0.1
         assert value == pytest.approx(log_z, abs=4 * error + 1e-3)
 
@@ -69,8 +71,10 @@ def test_emcee_has_as_many_effective_samples_as_it_claims():
     log_likelihood, space, mean, sd, _ = gaussian(3)
     pulls = []
     for seed in range(8):
-        job = Job(log_likelihood, space, np.random.default_rng(seed), effective_samples=500)
-        samples = SAMPLERS["emcee"](job)
+        job = Job(
+            log_likelihood, space, np.random.default_rng(seed), Options(effective_samples=500)
+        )
+        samples = job.run()
         pulls.append((samples.draws.mean(axis=0) - mean) / sd * samples.effective**0.5)
     # The three means are correlated, so there are at least 8 degrees of freedom.
     assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.999, 8) / 8
@@ -79,7 +83,9 @@ def test_emcee_has_as_many_effective_samples_as_it_claims():
 @pytest.mark.parametrize("sampler", ["emcee", "dynesty"])
 def test_a_run_cut_short_keeps_its_draws_and_says_so(sampler):
     log_likelihood, space, *_ = gaussian(2)
-    samples = SAMPLERS[sampler](Job(log_likelihood, space, np.random.default_rng(0), max_calls=900))
+    samples = Job(
+        log_likelihood, space, np.random.default_rng(0), Options(sampler=sampler, max_calls=900)
+    ).run()
     assert "max_calls" in samples.problem
     assert len(samples.draws) > 10
 

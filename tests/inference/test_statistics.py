@@ -3,8 +3,8 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.inference import statistics
-from bayesrsd.inference.priors import ParameterSpace
-from bayesrsd.spectra.base import Parameter
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.parameters import Parameter
 from tests.helpers import small_likelihood
 
 PRECISION = np.array([[100.0, 80], [80, 100]])
@@ -15,7 +15,7 @@ def quadratic(theta):
 
 
 def best_fit(**priors):
-    space = ParameterSpace(dict.fromkeys(priors, Parameter("")), priors)
+    space = JointPrior(dict.fromkeys(priors, Parameter("")), priors)
     draws = space.draw(200, np.random.default_rng(0))
     return space, statistics.maximise(quadratic, space, draws, quadratic(draws))
 

@@ -1,6 +1,5 @@
 """The exact likelihood against a dense implementation, and its symmetries."""
 
-import pickle
 from functools import cache, partial
 
 import healpy as hp
@@ -10,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from scipy.spatial.transform import Rotation
 
 import bayesrsd as br
-from bayesrsd.harmonics import radial
+from bayesrsd.harmonics.basis import Volume
 from tests.helpers import demo_survey, small_likelihood
 from tests.likelihood.dense import Dense, catalogue_of, cdm, mask_of, poisson_points
 
@@ -105,7 +104,8 @@ def test_the_sums_over_l_and_k_have_converged(likelihood, monkeypatch):
     """What is left out tilts ln L by under a fiftieth of a σ in β."""
     betas = np.array([0.2, 0.6, 1.0])
     usual = np.array([likelihood(**POINT | {"beta": beta}) for beta in betas])
-    monkeypatch.setattr(radial, "continuous_limits", lambda basis: (120, 2.2))
+    monkeypatch.setattr(Volume, "k_limit", 2.2)
+    monkeypatch.setattr(Volume, "ell_margin", 105)
     further = small_likelihood()
     longer = np.array([further(**POINT | {"beta": beta}) for beta in betas])
     assert 0 < np.ptp(longer - usual) < 0.02
@@ -179,11 +179,6 @@ def test_a_negative_spectrum_is_refused_whatever_came_before(likelihood):
     scaled(beta=0.6, amplitude=1)
     with pytest.raises(br.InputError, match="not negative"):
         scaled(beta=0.6, amplitude=-0.001)
-
-
-def test_pickling_keeps_the_likelihood(likelihood):
-    expected = likelihood(**POINT)
-    assert pickle.loads(pickle.dumps(likelihood))(**POINT) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -3,16 +3,14 @@ import re
 import pytest
 
 import bayesrsd as br
-from bayesrsd.harmonics.basis import Basis
 from bayesrsd.likelihood import cost
-from bayesrsd.likelihood.settings import Settings
-from tests.helpers import small_likelihood
+from tests.helpers import small_likelihood, sphere
 
 
 @pytest.mark.parametrize("k_max", [0.13, 0.2, 0.3])
 def test_the_estimate_of_the_number_of_modes(k_max):
-    estimate = cost.count_modes(Settings(r_max=200, k_max=k_max))
-    assert estimate == pytest.approx(Basis.build(200, k_max).size, rel=0.02)
+    basis = sphere(200, k_max)
+    assert cost.count_modes([basis.volume]) == pytest.approx([basis.size], rel=0.02)
 
 
 @pytest.mark.parametrize("k_max", [0.8, 130])

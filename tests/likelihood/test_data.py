@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood.data import DataSpace
-from bayesrsd.likelihood.settings import Settings
-from tests.helpers import SMALL, demo_survey, small_likelihood
+from bayesrsd.likelihood.core import model_of
+from tests.helpers import demo_survey, sample_of, small_likelihood
 from tests.likelihood.dense import gauss, harmonic, mask_of, poisson_points
 
 PATCHY = mask_of(lambda x, y, z: (np.abs(z) > 0.2) * np.where(x > y, 1, 0.35))
@@ -17,7 +16,8 @@ LOCAL_GROUP = np.array([65.6, -534.7, 311.0])
 
 
 def space_of(mask, selection=None, **settings):
-    return DataSpace(mask, selection or demo_survey().selection, Settings(**SMALL | settings))
+    survey = br.Survey(demo_survey().catalogue, mask, selection or demo_survey().selection)
+    return model_of(small_likelihood(survey=survey, strict=False, **settings)).blocks[0]
 
 
 def observe(space, mask, surveys, density=None):
@@ -75,7 +75,7 @@ def test_a_wrong_mean_density_does_not_leak_in():
 
 def test_the_freedom_of_a_fitted_selection_is_projected_out():
     survey = br.Survey(demo_survey().catalogue, PATCHY, "fit")
-    selection, r = small_likelihood(survey=survey)._sample.selection, np.geomspace(0.1, 200, 200)
+    selection, r = sample_of(small_likelihood(survey=survey)).selection, np.geomspace(0.1, 200, 200)
     fitted = space_of(PATCHY, selection)
     given = space_of(PATCHY, br.TabulatedSelection((r, selection(r))))
     assert fitted.size == given.size - 3

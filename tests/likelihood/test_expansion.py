@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood import exact
-from bayesrsd.runtime import lapack
+from bayesrsd.likelihood.core import model_of
+from bayesrsd.parameters import columns, complete
 from tests.helpers import small_likelihood
 
 
@@ -16,14 +16,11 @@ def base():
 
 def draw(likelihood, ranges, count, seed):
     rng = np.random.default_rng(seed)
-    fixed = {name: np.full((count, 1), p.default) for name, p in likelihood._parameters.items()}
+    fixed = {
+        name: np.full((count, 1), p.default) for name, p in model_of(likelihood).parameters.items()
+    }
     ranges = {"beta": (0, 2)} | ranges
     return fixed | {name: rng.uniform(*ends, (count, 1)) for name, ends in ranges.items()}
-
-
-def full(packed):
-    lower = lapack.unpack(packed)
-    return lower + np.tril(lower, -1).T
 
 
 def errors(likelihood, ranges):
@@ -31,15 +28,16 @@ def errors(likelihood, ranges):
 
     The error is the r.m.s. in ln L over data drawn from the model: √(tr (C⁻¹ΔC)² / 2).
     """
-    expansion = likelihood._expand(likelihood.spectrum, draw(likelihood, ranges, 200, seed=0))
-    values, signal, scatter = draw(likelihood, ranges, 8, seed=1), likelihood._signal, []
-    approximations = exact.covariances(expansion, values, trust=True)
-    for i, power in enumerate(likelihood.spectrum.power(signal.k, values)):
-        built = full(signal.matrix(power, values["beta"][i, 0], values["sigma_v"][i, 0]))
-        covariance = built + np.eye(len(built))
-        relative = np.linalg.solve(covariance, full(approximations[i]) - covariance)
+    model, scatter = model_of(likelihood), []
+    covariance = model.covariance(draw(likelihood, ranges, 200, seed=0))
+    values, identity = draw(likelihood, ranges, 8, seed=1), np.eye(likelihood.n_modes)
+    inverses = covariance.solve(values, identity, approximate=True).vectors
+    # One made for another β covers none of these points, and so builds each from scratch.
+    other = model.varied().covariance(draw(likelihood, ranges | {"beta": (3, 3)}, 1, seed=0))
+    for inverse, exact in zip(inverses, other.solve(values, identity).vectors, strict=True):
+        relative = exact @ np.linalg.inv(inverse) - identity
         scatter.append(np.sqrt(np.sum(relative * relative.T) / 2))
-    return np.array(scatter), len(expansion.terms)
+    return np.array(scatter), covariance.coefficients(values).shape[1] - 1
 
 
 AMPLITUDE = {"delta_01": (0.2, 1.2)}
@@ -81,7 +79,8 @@ def test_a_call_stays_exact_after_an_approximate_expansion(base):
     likelihood = base.with_spectrum(br.CDM())
     expected = likelihood(**point)
     values = draw(likelihood, AMPLITUDE | {"gamma": (0.05, 0.8)}, 100, seed=0)
-    expansion, data = likelihood._expand(likelihood.spectrum, values), likelihood._data[None]
-    solved = exact.solve(expansion, likelihood._columns(point), data)
+    model = model_of(likelihood)
+    data = model.data[None]
+    solved = model.covariance(values).solve(columns(complete(model.parameters, point)), data)
     assert solved.log_likelihood(data).item() == pytest.approx(expected, abs=1e-8)
     assert likelihood(**point) == pytest.approx(expected, abs=1e-8)

@@ -5,9 +5,9 @@ import pytest
 from scipy.fft import fftfreq, fftn
 
 import bayesrsd as br
-from bayesrsd.likelihood import exact
-from bayesrsd.runtime import lapack
-from tests.helpers import small_likelihood
+from bayesrsd.likelihood.core import model_of
+from bayesrsd.parameters import columns, complete
+from tests.helpers import dense_matrix, small_likelihood
 from tests.likelihood.dense import Dense, catalogue_of, harmonic, mask_of, poisson_points
 
 SELECTION = br.DoublePowerLaw(phi_star=0.002, r0=70, alpha=1, eta=3, gamma=2)
@@ -57,9 +57,9 @@ def package_terms(likelihood):
     """The same matrices, from the covariance that is factorised at β = −1, 0 and 1."""
 
     def signal(beta):
-        values = likelihood._columns({"beta": beta})
-        lower = lapack.unpack(exact.covariances(likelihood._expansion_at(values), values)[0])
-        return lower + np.tril(lower, -1).T - np.eye(len(lower))
+        model = model_of(likelihood)
+        point = complete(model.parameters, {"beta": beta})
+        return dense_matrix(model.covariance_near(point), columns(point)) - np.eye(len(model.data))
 
     minus, zero, plus = map(signal, (-1, 0, 1))
     return zero, (plus - minus) / 2, (plus + minus) / 2 - zero
@@ -75,7 +75,7 @@ def test_each_power_of_beta_matches_a_sum_over_plane_waves(extra):
     # Long fingers of God smooth the survey's edge over more than a cell.
     settings = {"r_max": 100, "k_max": 0.06, "sigma_v": 1200} | extra
     likelihood, model = small_likelihood(power, survey, **settings), Dense(survey, **settings)
-    whiten = likelihood._space.whitening.vectors(np.eye(len(model.modes))).T
+    whiten = model_of(likelihood).blocks[0].whitening.vectors(np.eye(len(model.modes))).T
 
     for found, summed in zip(package_terms(likelihood), plane_wave_terms(model), strict=True):
         expected = whiten @ summed @ whiten.T

@@ -1,9 +1,12 @@
+import gzip
+
 import numpy as np
 import pytest
 from astropy.table import Table
 from scipy import stats
 
 import bayesrsd as br
+from bayesrsd.likelihood.core import model_of
 from bayesrsd.mocks.observe import as_catalogue
 from tests.helpers import demo_survey, small_likelihood, write_config
 
@@ -19,8 +22,8 @@ def box_of_particles(count=400_000, box=200, velocity=(0, 0, 0)):
 
 def analysed(likelihood, table):
     survey = likelihood.survey
-    return likelihood._varied(
-        br.Survey(as_catalogue(table, likelihood), survey.mask, survey.selection)
+    return model_of(likelihood).varied(
+        [br.Survey(as_catalogue(table, survey.catalogue), survey.mask, survey.selection)]
     )
 
 
@@ -30,7 +33,7 @@ def test_an_unclustered_mock_follows_the_mask_and_the_selection():
     survey = br.Survey(real.catalogue, mask, real.selection)
     likelihood = small_likelihood(survey=survey, strict=False)
     tables = br.mock(likelihood, UNCLUSTERED | {"sigma_v": 0}, count=4, seed=1)
-    samples = [analysed(likelihood, table)._sample for table in tables]
+    samples = [analysed(likelihood, table).samples[0] for table in tables]
     seen, expected = np.sum([sample.histogram(12)[1:] for sample in samples], axis=0)
     assert stats.chi2.sf(((seen - expected) ** 2 / expected).sum(), 12) > 1e-3
     completeness = np.concatenate([mask.at(sample.directions) for sample in samples])
@@ -48,7 +51,7 @@ def test_a_mock_is_in_its_surveys_frame_and_its_config_reads_it(tmp_path):
     assert len(setup.survey.catalogue) == len(table)
     assert setup.survey.catalogue.meta["truth"] == UNCLUSTERED
     assert setup.survey.catalogue.meta["seed"] == 2
-    data = setup.likelihood._data
+    data = model_of(setup.likelihood).data
     assert data.var() == pytest.approx(1, abs=4 * (2 / len(data)) ** 0.5)
 
 
@@ -77,6 +80,11 @@ def test_lognormal_mocks_return_their_input():
         assert p["stacked"] == pytest.approx(TRUTH[name], abs=4 * p["scatter"] / 50**0.5)
 
 
+def test_a_mock_has_the_plain_columns_and_the_catalogues_own():
+    (table,) = br.mock(small_likelihood(), TRUTH, seed=1)
+    assert (table["lon"] == table["l"]).all() and (table["lat"] == table["b"]).all()
+
+
 def test_a_simulation_is_thinned_and_moved_by_its_velocities():
     likelihood = small_likelihood(r_min=40)
     still, moving = (
@@ -86,7 +94,7 @@ def test_a_simulation_is_thinned_and_moved_by_its_velocities():
     assert np.allclose(
         moving["cz"] - still["cz"], 500 * np.sin(np.radians(still["lat"])), atol=0.01
     )
-    _, seen, expected = analysed(likelihood, still)._sample.histogram(1)
+    _, seen, expected = analysed(likelihood, still).samples[0].histogram(1)
     # A particle that is seen twice, round the box, adds a little to Poisson's variance.
     assert seen[0] == pytest.approx(expected[0], abs=5 * expected[0] ** 0.5)
     assert any("wraps round" in warning for warning in still.meta["warnings"])
@@ -107,3 +115,30 @@ def test_mistakes_are_named():
         br.mock(small_likelihood(), {"beta": 0.5, "gamma": 0.2})
     with pytest.raises(br.InputError, match=r"positions span 200.*box is 2e"):
         br.Simulation(box_of_particles(20_000), box=2e6)
+
+
+def test_mocks_reach_as_deep_as_the_analysis_looks(tmp_path):
+    selection = {"kind": "fit", "span": [0, 200]}
+    like = br.load_config(write_config(tmp_path / "a.toml", selection=selection)).likelihood
+    like = small_likelihood(survey=like.survey, k_max=0.05)
+    mocks = br.mock(like, {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}, count=2, seed=1)
+    assert min(mock["cz"].max() for mock in mocks) > 100 * 220
+    assert br.calibrate(like, None, mocks, seed=1, progress=False).result.n_mocks == 2
+
+
+def test_f_stands_for_every_band_everywhere():
+    like = small_likelihood(br.Bands([0.04]), k_max=0.05)
+    (mock,) = br.mock(like, {"beta": 0.5, "f": 0.2, "f_2": 0.1}, seed=1)
+    assert mock.meta["truth"] == {"beta": 0.5, "f_1": 0.2, "f_2": 0.1}
+    assert like(beta=0.5, f=0.2) == like(beta=0.5, f_1=0.2, f_2=0.2)
+    post = br.sample(like, truth={"f": 0}, effective_samples=100, seed=1, progress=False)
+    assert post.result.truth == {"f_1": 0, "f_2": 0}
+
+
+@pytest.mark.parametrize(("name", "compress"), [("a.ecsv.gz", gzip.compress), ("b.txt", bytes)])
+def test_a_mock_is_known_by_its_content(tmp_path, name, compress):
+    like, truth = small_likelihood(k_max=0.05), {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
+    br.mock(like, truth, seed=1, out=tmp_path / "mocks")
+    (tmp_path / name).write_bytes(compress((tmp_path / "mocks" / "mock_000.ecsv").read_bytes()))
+    elsewhere = br.Catalogue(lon=[1.0], lat=[50.0], cz=[3e3], coordinates="icrs", frame="cmb")
+    assert as_catalogue(tmp_path / name, elsewhere).meta["truth"] == truth

@@ -117,7 +117,7 @@ def test_a_run_is_restored_without_the_users_function(folder):
     assert np.mean(post.draws["sigma_8"]) == post.summary["parameters"]["sigma_8"]["mean"]
     assert PARAMETER in Page(post._repr_html_()).text
     # The function's sigma_8 is the one shown, not the derived one of the same name.
-    (row,) = (row for row in tables.results(post.summary).rows if row[0] == "sigma_8")
+    (row,) = (row for row in tables.results(post.result).rows if row[0] == "sigma_8")
     assert row[-1] != "derived"
 
 

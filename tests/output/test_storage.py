@@ -34,7 +34,7 @@ def test_a_run_is_restored_without_its_catalogue(saved):
     loaded = br.load(folder)
     assert loaded.summary == post.summary
     assert (str(loaded), loaded.to_latex()) == (str(post), post.to_latex())
-    for part in ("draws", "derived", "_arrays", "_config"):
+    for part in ("draws", "derived", "arrays", "config"):
         np.testing.assert_equal(getattr(loaded, part), getattr(post, part))
 
 

@@ -25,7 +25,9 @@ def test_what_can_be_rebuilt_is_not_sent():
     heavy = Heavy(10**6)
     heavy.work(0)
     assert len(pickle.dumps(heavy)) < 1000
-    assert pickle.loads(pickle.dumps(heavy)) is heavy
+    for other in (pickle.loads(pickle.dumps(heavy)), copy.deepcopy(heavy)):
+        assert other is not heavy and "matrix" not in vars(other)
+        assert other.work(0) == (2, 10**6) and heavy.calls == 1
 
 
 def test_a_changed_copy_is_not_mistaken_for_the_original():

@@ -5,8 +5,9 @@ import pytest
 from scipy.integrate import quad
 
 import bayesrsd as br
+from bayesrsd.survey.options import Geometry
+from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.selection import PSCZ
-from bayesrsd.survey.survey import Geometry, Sample
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points
 
 MASK = mask_of(lambda x, y, z: (np.abs(z) > 0.2) * np.where(x > 0, 1, 0.5))

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
+from bayesrsd.survey.options import Geometry
+from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.selection import PSCZ
-from bayesrsd.survey.survey import Geometry, Sample
 from tests.helpers import demo_survey, small_likelihood
 from tests.likelihood.dense import catalogue_of, mask_of
 

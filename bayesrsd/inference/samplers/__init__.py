@@ -1,14 +1,11 @@
-"""The samplers. Each is a function from a `Job` to `Samples`."""
+"""The samplers. Each is a module with a ``run`` from a `Job` to `Samples`."""
 
-from collections.abc import Callable
+import importlib
+from typing import Any
 
-from bayesrsd.inference.samplers.base import Job, Samples
-from bayesrsd.inference.samplers.ensemble import run_emcee
-from bayesrsd.inference.samplers.grid import run_grid
-from bayesrsd.inference.samplers.nested import run_dynesty
+SAMPLERS = {"emcee": "ensemble", "dynesty": "nested", "grid": "grid"}
+"""The module of each. They are slow to import, so they wait until needed."""
 
-SAMPLERS: dict[str, Callable[[Job], Samples]] = {
-    "emcee": run_emcee,
-    "dynesty": run_dynesty,
-    "grid": run_grid,
-}
+
+def sampler_module(name: str) -> Any:
+    return importlib.import_module(f"{__name__}.{SAMPLERS[name]}")

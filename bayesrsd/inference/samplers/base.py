@@ -6,7 +6,10 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.inference.explore import LogLikelihood
-from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers import sampler_module
+from bayesrsd.results import Evidence
 
 
 @dataclass(frozen=True)
@@ -14,12 +17,13 @@ class Job:
     """A posterior to sample, until the goals are met or ``max_calls`` of ln L are spent."""
 
     log_likelihood: LogLikelihood
-    space: ParameterSpace
+    prior: JointPrior
     rng: np.random.Generator
-    effective_samples: float = 2000
-    evidence_error: float = 0.1
-    max_calls: int = 3_000_000
+    options: Options
     progress: bool = False
+
+    def run(self) -> "Samples":
+        return sampler_module(self.options.sampler).run(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,6 @@ class Samples:
     calls: int
     problem: str | None = None
     """Why the sampler has not converged, if it has not."""
-    evidence: tuple[float, float] | None = None
-    """ln Z and its error."""
+    evidence: Evidence | None = None
     arrays: dict[str, Array] = field(default_factory=dict)
     """The sampler's own record, for traces and exports."""

@@ -13,39 +13,45 @@ _BURN_IN = 0.06  # Walkers start from rough posterior draws, so three such times
 _TRACE_WALKERS, _TRACE_STEPS = 8, 500
 
 
-def run_emcee(job: Job) -> Samples:
+def run(job: Job) -> Samples:
     import emcee
 
-    space = job.space
+    prior = job.prior
 
     def log_probability(theta: Array) -> Array:
-        log_p = space.log_prior(theta)
+        log_p = prior.log_prior(theta)
         allowed = np.isfinite(log_p)
         if allowed.any():
             log_p[allowed] += job.log_likelihood(theta[allowed])
         return log_p
 
-    walkers = max(32, 2 * len(space) + 2)
-    rough = warm_up(job.log_likelihood, space, job.rng)
-    guide = Guide(space, rough)
+    walkers = max(32, 2 * len(prior) + 2)
+    rough = warm_up(job.log_likelihood, prior, job.rng)
+    guide = Guide(prior, rough)
     guided = emcee.moves.MHMove(lambda theta, _: guide.propose(theta, job.rng))
     moves = [(guided, 0.85), (emcee.moves.DEMove(sigma=0.3), 0.15)]
     sampler = emcee.EnsembleSampler(
-        walkers, len(space), log_probability, moves=moves, vectorize=True
+        walkers, len(prior), log_probability, moves=moves, vectorize=True
     )
     legacy = np.random.RandomState(job.rng.integers(2**32))
     state = emcee.State(rough[-walkers:], random_state=legacy.get_state())
 
-    most, wanted = max(job.max_calls // walkers, 20), 100
-    with bar("emcee", int(job.effective_samples), job.progress, "effective samples") as progress:
+    most, wanted = max(job.options.max_calls // walkers, 20), 100
+    with bar(
+        "emcee", int(job.options.effective_samples), job.progress, "effective samples"
+    ) as progress:
         while True:
             steps = min(wanted, most) - sampler.iteration
             state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
             burn = int(_BURN_IN * sampler.iteration)
             chain = sampler.get_chain(discard=burn)
             tau = _autocorrelation_time(chain)
-            needed = tau.max() * max(_TRUSTED_LENGTH, 1.03 * job.effective_samples / walkers)
-            progress.update(int(job.effective_samples * min(len(chain) / needed, 1)) - progress.n)
+            needed = tau.max() * max(
+                _TRUSTED_LENGTH, 1.03 * job.options.effective_samples / walkers
+            )
+            progress.update(
+                int(job.options.effective_samples * min(len(chain) / needed, 1)) - progress.n
+            )
             if len(chain) >= needed or sampler.iteration >= most:
                 break
             wanted = int(min(1.05 * needed / (1 - _BURN_IN), 3 * sampler.iteration)) + 10
@@ -54,16 +60,16 @@ def run_emcee(job: Job) -> Samples:
     if len(chain) < needed:
         problem = (
             f"emcee stopped at max_calls after {len(chain):,} steps, where "
-            f"{space.names[tau.argmax()]} needs at least {needed:,.0f}."
+            f"{prior.names[tau.argmax()]} needs at least {needed:,.0f}."
         )
     # Walker by walker, so that other tools see the autocorrelation that is left.
     thin = max(1, int(tau.max() / 5))
-    draws = chain[::thin].transpose(1, 0, 2).reshape(-1, len(space))
+    draws = chain[::thin].transpose(1, 0, 2).reshape(-1, len(prior))
     log_p = sampler.get_log_prob(discard=burn)[::thin].T.ravel()
     shown = np.arange(0, len(chain), -(-len(chain) // _TRACE_STEPS))
     return Samples(
         draws,
-        log_p - space.log_prior(draws),
+        log_p - prior.log_prior(draws),
         effective=np.minimum(len(chain) * walkers / tau, len(draws)),
         calls=sampler.iteration * walkers,
         problem=problem,

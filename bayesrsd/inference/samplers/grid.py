@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesrsd._types import Array
-from bayesrsd.errors import InputError
 from bayesrsd.inference.explore import explore, resample
-from bayesrsd.inference.priors import ParameterSpace
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.results import Evidence
 
 MOST_PARAMETERS = 3
 _CELLS = {1: 256, 2: 48, 3: 32}  # along each axis
@@ -15,25 +15,16 @@ _NEGLIGIBLE = 11.0  # The box ends where ln L has fallen this far.
 _SETTLED = 0.02  # the change, on halving the cells, in ln Z and in each mean and sd (in sd)
 
 
-def require_few(space: ParameterSpace) -> None:
-    if len(space) > MOST_PARAMETERS:
-        raise InputError(
-            f"The grid takes at most {MOST_PARAMETERS} free parameters, and there are "
-            f"{len(space)}. Use emcee or dynesty, or fix some."
-        )
-
-
-def run_grid(job: Job) -> Samples:
+def run(job: Job) -> Samples:
     """The midpoint rule in the priors' quantiles, where the integrand is L alone."""
-    space = job.space
-    require_few(space)
-    rough = space.to_unit(explore(job.log_likelihood, space, 48, job.rng))
+    prior = job.prior
+    rough = prior.to_unit(explore(job.log_likelihood, prior, 48, job.rng))
     low, high = (np.clip(rough.mean(axis=0) + n * rough.std(axis=0), 0, 1) for n in (-5.5, 5.5))
-    cells, calls = _CELLS[len(space)] // 2, 0
+    cells, calls = _CELLS[len(prior)] // 2, 0
     while True:
         u, log_l = _evaluate(job, low, high, cells)
         calls += len(u)
-        peak = log_l.reshape((cells,) * len(space)) > log_l.max() - _NEGLIGIBLE
+        peak = log_l.reshape((cells,) * len(prior)) > log_l.max() - _NEGLIGIBLE
         below, above = np.array(
             [[peak.take(i, a).any() for a in range(peak.ndim)] for i in (0, -1)]
         )
@@ -43,38 +34,38 @@ def run_grid(job: Job) -> Samples:
         low, high = wider
 
     while True:
-        before, cells = _moments(space, u, log_l), 2 * cells
+        before, cells = _moments(prior, u, log_l), 2 * cells
         u, log_l = _evaluate(job, low, high, cells)
         calls += len(u)
-        now = _moments(space, u, log_l)
-        change = np.abs(now - before) / np.concatenate([[1], np.tile(now[-len(space) :], 2)])
-        if change.max() < _SETTLED or calls + len(u) * 2 ** len(space) > job.max_calls / 2:
+        now = _moments(prior, u, log_l)
+        change = np.abs(now - before) / np.concatenate([[1], np.tile(now[-len(prior) :], 2)])
+        if change.max() < _SETTLED or calls + len(u) * 2 ** len(prior) > job.options.max_calls / 2:
             break
 
-    count = 4 * int(job.effective_samples)
-    within = (job.rng.random((count, len(space))) - 0.5) * (high - low) / cells
-    draws = space.from_unit(u[resample(log_l, count, job.rng)] + within)
+    count = 4 * int(job.options.effective_samples)
+    within = (job.rng.random((count, len(prior))) - 0.5) * (high - low) / cells
+    draws = prior.from_unit(u[resample(log_l, count, job.rng)] + within)
     settled = change.max() < _SETTLED
     return Samples(
         draws,
         job.log_likelihood(draws),
-        effective=np.full(len(space), float(count)),
+        effective=np.full(len(prior), float(count)),
         calls=calls + count,
         problem=None if settled else f"The grid had not settled at {cells} cells a side.",
-        evidence=(float(now[0] + np.log(high - low).sum()), float(change[0])),
+        evidence=Evidence(float(now[0] + np.log(high - low).sum()), float(change[0])),
     )
 
 
 def _evaluate(job: Job, low: Array, high: Array, cells: int) -> tuple[Array, Array]:
     axes = low[:, None] + (high - low)[:, None] * (np.arange(cells) + 0.5) / cells
     u = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(low))
-    return u, job.log_likelihood(job.space.from_unit(u))
+    return u, job.log_likelihood(job.prior.from_unit(u))
 
 
-def _moments(space: ParameterSpace, u: Array, log_l: Array) -> Array:
+def _moments(prior: JointPrior, u: Array, log_l: Array) -> Array:
     """The log of the mean of L, then the posterior's means, then its standard deviations."""
     total = logsumexp(log_l)
-    weights, theta = np.exp(log_l - total), space.from_unit(u)
+    weights, theta = np.exp(log_l - total), prior.from_unit(u)
     mean = weights @ theta
     sd = np.maximum(np.sqrt(weights @ (theta - mean) ** 2), 1e-300)
     return np.concatenate([[total - np.log(len(u))], mean, sd])

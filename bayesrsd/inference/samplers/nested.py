@@ -9,6 +9,7 @@ from bayesrsd._types import Array
 from bayesrsd.inference.explore import effective_count, resample, warm_up
 from bayesrsd.inference.guide import Guide
 from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.results import Evidence
 from bayesrsd.runtime.progress import bar
 
 _REMAINING = 0.3  # A run ends when its live points could add no more than this to ln Z.
@@ -23,40 +24,42 @@ _GUIDE_MARGIN = 0.8  # Broadening the guide by this over √d costs about 0.5 na
 _GUIDED_DEPTH = 3  # e-folds of volume
 
 
-def run_dynesty(job: Job) -> Samples:
+def run(job: Job) -> Samples:
     from dynesty.utils import merge_runs
 
     guide = None
-    if len(job.space) > MOST_UNGUIDED:
-        width = 1 + _GUIDE_MARGIN / len(job.space) ** 0.5
-        guide = Guide(job.space, warm_up(job.log_likelihood, job.space, job.rng), width)
+    if len(job.prior) > MOST_UNGUIDED:
+        width = 1 + _GUIDE_MARGIN / len(job.prior) ** 0.5
+        guide = Guide(job.prior, warm_up(job.log_likelihood, job.prior, job.rng), width)
     runs: list[Any] = []
     fewest = 400
     live, total_live, calls = 2 * fewest, 0, 0
     with bar("dynesty", None, job.progress, "points") as progress:
         while True:
-            runs.append(_one_run(job, guide, live, job.max_calls - calls, progress))
+            runs.append(_one_run(job, guide, live, job.options.max_calls - calls, progress))
             total_live, calls = total_live + live, calls + int(runs[-1].ncall.sum())
             merged = merge_runs(runs, print_progress=False) if len(runs) > 1 else runs[0]
             effective, error = effective_count(merged.logwt), float(merged.logzerr[-1])
             # Both goals improve in proportion to the live points.
-            shortfall = max(job.effective_samples / effective, (error / job.evidence_error) ** 2)
-            if shortfall <= 1 or calls >= job.max_calls:
+            shortfall = max(
+                job.options.effective_samples / effective, (error / job.options.evidence_error) ** 2
+            )
+            if shortfall <= 1 or calls >= job.options.max_calls:
                 break
             live = max(fewest, int(total_live * (1.08 * min(shortfall, 20) - 1)))
 
     problem = None
-    if calls >= job.max_calls:
+    if calls >= job.options.max_calls:
         problem = f"dynesty stopped at max_calls, after {calls:,} calls and before it had finished."
     chosen = resample(merged.logwt, int(4 * effective) + 1, job.rng)
     draws = merged.samples[chosen]
     return Samples(
         draws,
         merged.logl[chosen] + (guide.log_ratio(draws) if guide else 0),
-        effective=np.full(len(job.space), effective),
+        effective=np.full(len(job.prior), effective),
         calls=calls,
         problem=problem,
-        evidence=(float(merged.logz[-1]), error),
+        evidence=Evidence(float(merged.logz[-1]), error),
         arrays={
             "nested_points": merged.samples,
             "nested_log_likelihood": merged.logl,
@@ -81,8 +84,8 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
     # whole guide while that is cheap, and the last live points stand for the volume that is left.
     sampler = NestedSampler(
         log_likelihood,
-        (guide or job.space).from_unit,
-        len(job.space),
+        (guide or job.prior).from_unit,
+        len(job.prior),
         nlive=live,
         rstate=job.rng,
         sample="unif",

@@ -1,7 +1,7 @@
 """Figures, colours and labels that the plots share."""
 
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -80,9 +80,9 @@ def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) 
     figure.savefig(path, dpi=min(150, 3000 / figure.get_figwidth()))
 
 
-def label(name: str, entry: Mapping[str, Any]) -> str:
+def label(name: str, symbol: str) -> str:
     """A parameter's symbol; a name that the user chose stays text."""
-    return f"${entry['label']}$" if entry["label"] else wrapped(name, 16)
+    return f"${symbol}$" if symbol else wrapped(name, 16)
 
 
 def plain(text: str) -> str:

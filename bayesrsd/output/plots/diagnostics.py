@@ -1,6 +1,5 @@
 """Plots of a calibration and of the consistency tests."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.stats import binom
 
 from bayesrsd.errors import InputError
 from bayesrsd.output.plots.canvas import BLUE, GREY, ORANGE, label, plain
+from bayesrsd.results import Ensemble, Verdict
 
 _ABOVE: dict[str, Any] = {
     "loc": "lower left",
@@ -19,54 +19,54 @@ _ABOVE: dict[str, Any] = {
 }
 
 
-def estimates(summary: Mapping[str, Any], fig: Figure) -> Figure:
+def estimates(result: Ensemble, fig: Figure) -> Figure:
     """Each mock's posterior: against its own truth if that varies, and otherwise in turn."""
-    parameters = summary["parameters"]
+    parameters = result.parameters
     for ax, (name, p) in zip(_panels(fig, len(parameters)), parameters.items(), strict=False):
-        mocks, varies = p["mocks"], "truth" in p["mocks"] and p["truth"] is None
-        x = mocks["truth"] if varies else np.arange(1, summary["n_mocks"] + 1)
-        alpha = min(1, 8 / summary["n_mocks"] ** 0.5)
+        mocks, varies = p.mocks, "truth" in p.mocks and p.truth is None
+        x = mocks["truth"] if varies else np.arange(1, result.n_mocks + 1)
+        alpha = min(1, 8 / result.n_mocks**0.5)
         ax.errorbar(x, mocks["mean"], mocks["sd"], fmt="o", ms=2.5, lw=0.6, color=BLUE, alpha=alpha)
         if varies:
-            ax.axline((min(x), min(x)), slope=1, color=ORANGE, label="truth", zorder=3)
-        elif p["truth"] is not None:
-            ax.axhline(p["truth"], color=ORANGE, label="truth")
-        if p["stacked"] is not None:
-            low, high = p["stacked"] - p["stacked_sd"], p["stacked"] + p["stacked_sd"]
+            ax.axline((float(min(x)),) * 2, slope=1, color=ORANGE, label="truth", zorder=3)
+        elif p.truth is not None:
+            ax.axhline(p.truth, color=ORANGE, label="truth")
+        if p.stacked is not None and p.stacked_sd is not None:
+            low, high = p.stacked - p.stacked_sd, p.stacked + p.stacked_sd
             ax.axhspan(low, high, color=GREY, alpha=0.3, lw=0, label="stacked")
-        ax.set(xlabel="true value" if varies else "mock", ylabel=label(name, p))
+        ax.set(xlabel="true value" if varies else "mock", ylabel=label(name, p.label))
     if fig.axes[0].get_legend_handles_labels()[0]:
         fig.axes[0].legend(**_ABOVE)
     return fig
 
 
-def ranks(summary: Mapping[str, Any], fig: Figure) -> Figure:
+def ranks(result: Ensemble, fig: Figure) -> Figure:
     """Histograms of the ranks, over the range that holds 99% of uniform ones."""
-    known = {name: p for name, p in summary["parameters"].items() if "rank" in p["mocks"]}
+    known = {name: p for name, p in result.parameters.items() if "rank" in p.mocks}
     if not known:
         raise InputError("Ranks need the true values. Give them, or use draws from the prior.")
-    count = summary["n_mocks"]
+    count = result.n_mocks
     bins = int(np.clip(count // 10, 4, 20))
     for ax, (name, p) in zip(_panels(fig, len(known)), known.items(), strict=False):
         ax.axhspan(*binom.interval(0.99, count, 1 / bins), color=GREY, alpha=0.2, lw=0)
-        ax.stairs(*np.histogram(p["mocks"]["rank"], bins, (0, 1)), color=BLUE, lw=1.5)
-        ax.set(xlabel=f"rank of the true {label(name, p)}", ylabel="mocks", xlim=(0, 1))
+        ax.stairs(*np.histogram(p.mocks["rank"], bins, (0, 1)), color=BLUE, lw=1.5)
+        ax.set(xlabel=f"rank of the true {label(name, p.label)}", ylabel="mocks", xlim=(0, 1))
     return fig
 
 
-def test(result: Mapping[str, Any], fig: Figure) -> Figure:
+def test(result: Verdict, fig: Figure) -> Figure:
     """A consistency test: what was measured, against what is expected and its 1σ scatter."""
-    panels = result["panels"]
+    panels = result.panels
     for ax, panel in zip(_panels(fig, len(panels), 4.4), panels, strict=False):
-        named = isinstance(panel["x"][0], str)
-        x = np.arange(len(panel["x"])) if named else np.array(panel["x"])
-        expected = np.broadcast_to(panel["expected"], x.shape)
-        ax.plot(x, expected, color=GREY, lw=1, label=panel["reference"])
-        ax.errorbar(x, panel["y"], panel["error"], fmt="o", ms=4 if len(x) < 40 else 2, color=BLUE)
+        named = isinstance(panel.x[0], str)
+        x = np.arange(len(panel.x)) if named else np.array(panel.x)
+        expected = np.broadcast_to(panel.expected, x.shape)
+        ax.plot(x, expected, color=GREY, lw=1, label=panel.reference)
+        ax.errorbar(x, panel.y, panel.error, fmt="o", ms=4 if len(x) < 40 else 2, color=BLUE)
         if named:
-            ax.set_xticks(x, [plain(name) for name in panel["x"]])
+            ax.set_xticks(x, [plain(name) for name in panel.x])
             ax.margins(x=0.3)
-        ax.set(xlabel=panel["xlabel"], ylabel=panel["ylabel"])
+        ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     fig.axes[0].legend(**_ABOVE)
     return fig
 

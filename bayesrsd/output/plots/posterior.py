@@ -1,7 +1,7 @@
 """Plots of a posterior: the power spectrum, the likelihood's contours and the traces."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesrsd.errors import InputError
-from bayesrsd.inference.record import Record
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
+from bayesrsd.output.result import Record
+from bayesrsd.results import Estimate
 
 _NUDGE = 1.06  # Bars that would hide one another are set apart by this factor in k.
 
@@ -21,16 +22,16 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     alone, limits = len(records) == 1, False
     nudges = (_NUDGE**i for i in itertools.count())
     for (name, record), colour in zip(records.items(), itertools.cycle(COLOURS)):
-        k = record._arrays["power_k"]
-        if "bands" in record.summary:
+        k = record.arrays["power_k"]
+        if bands := record.result.bands:
             title = plain("marginal, 68%") if alone else canvas.wrapped(name)
             ax.plot([], [], "o", ms=4, color=colour, label=title)
-            limits |= _marginal_bands(record, ax, colour, next(nudges))
+            limits |= _marginal_bands(record, bands.edges, ax, colour, next(nudges))
             if alone:
                 _conditional_bands(record, ax)
-                ax.plot(k, record._arrays["power_base"], color=GREY, lw=1, label="$P_0$ ($f = 0$)")
+                ax.plot(k, record.arrays["power_base"], color=GREY, lw=1, label="$P_0$ ($f = 0$)")
         else:
-            quantiles = np.ma.masked_less_equal(record._arrays["power_quantiles"], 0)
+            quantiles = np.ma.masked_less_equal(record.arrays["power_quantiles"], 0)
             title = "median" if alone else canvas.wrapped(name)
             ax.plot(k, quantiles[2], color=colour, lw=1.2, label=title)
             for i, share in ((1, "68%"), (0, "95%")):
@@ -40,7 +41,7 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     if limits:
         colour, title = BLUE if alone else GREY, plain("95% upper limit")
         ax.plot([], [], " ", marker=r"$\downarrow$", ms=9, mew=0.3, color=colour, label=title)
-    k_max = record.summary["fingerprint"]["k_max"]
+    k_max = record.result.fingerprint["k_max"]
     ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
     ax.set(xscale="log", yscale="log", xlim=(k[0], k[-1]))
     ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$")
@@ -48,26 +49,26 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     return figure_of(ax)
 
 
-def _free_bands(record: Record) -> Sequence[tuple[int, float, float, Mapping[str, Any]]]:
-    """Each one's index, its effective k, the base's Δ² there, and the summary of its f."""
-    bands, parameters = record.summary["bands"], record.summary["parameters"]
-    return [
-        (i, k, base, parameters[f"f_{i + 1}"])
-        for i, (k, base) in enumerate(zip(bands["k_effective"], bands["base_delta2"], strict=True))
-        if f"f_{i + 1}" in parameters
-    ]
+def _free_bands(record: Record) -> list[tuple[int, float, float, Estimate]]:
+    """Each one's index, its effective k, the base's Δ² there, and the estimate of its f."""
+    bands, parameters = record.result.bands, record.result.parameters
+    centres = zip(bands.k_effective, bands.base_delta2, strict=True) if bands else ()
+    found = ((i, k, base, parameters.get(f"f_{i + 1}")) for i, (k, base) in enumerate(centres))
+    return [(i, k, base, f) for i, k, base, f in found if f]
 
 
-def _marginal_bands(record: Record, ax: Axes, colour: str, nudge: float) -> bool:
+def _marginal_bands(
+    record: Record, inner: list[float], ax: Axes, colour: str, nudge: float
+) -> bool:
     """Draw them, and say whether any is an upper limit."""
-    shown, limits = record._arrays["power_k"], False
-    edges = [shown[0], *record.summary["bands"]["edges"], shown[-1]]
+    shown, limits = record.arrays["power_k"], False
+    edges = [shown[0], *inner, shown[-1]]
     style: dict[str, Any] = {"color": colour, "elinewidth": 1.2, "zorder": 3}
     for i, centre, base, f in _free_bands(record):
         k = nudge * centre
         across = np.maximum([[k - edges[i]], [edges[i + 1] - k]], 0)
-        low, middle, high, top = (base * 10 ** f[q] for q in ("q16", "median", "q84", "q95"))
-        if f["limit"] in ("upper", "none"):
+        low, middle, high, top = (base * 10**q for q in (f.q16, f.median, f.q84, f.q95))
+        if f.limit in ("upper", "none"):
             ax.errorbar(k, top, 0.55 * top, across, uplims=True, ls="", **style)
             limits = True
         else:
@@ -76,10 +77,10 @@ def _marginal_bands(record: Record, ax: Axes, colour: str, nudge: float) -> bool
 
 
 def _conditional_bands(record: Record, ax: Axes) -> None:
-    bounded = [band for band in _free_bands(record) if band[-1]["conditional_sd"] is not None]
+    bounded = [band for band in _free_bands(record) if band[-1].conditional_sd is not None]
     for _, k, base, f in bounded:
-        best = base * 10 ** f["maximum_likelihood"]
-        bars = np.abs(base * 10.0 ** np.array(f["conditional_interval"]) - best)[:, None]
+        best = base * 10**f.maximum_likelihood
+        bars = np.abs(base * 10.0 ** np.array(f.conditional_interval) - best)[:, None]
         ax.errorbar(_NUDGE * k, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2)
     if bounded:
         ax.plot([], [], "s", ms=3, color=ORANGE, label="conditional")
@@ -87,16 +88,16 @@ def _conditional_bands(record: Record, ax: Axes) -> None:
 
 def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
     """ln L over Δ_0.1 and β, in steps of 0.5 from its maximum."""
-    arrays, summary = record._arrays, record.summary
+    arrays, result = record.arrays, record.result
     if "surface" not in arrays:
         raise InputError("These contours need a run in which beta and delta_01 are both free.")
-    drop = np.maximum(arrays["surface"] - summary["max_log_likelihood"], -1e3)
+    drop = np.maximum(arrays["surface"] - result.max_log_likelihood, -1e3)
     levels = np.arange(-5, 0, 0.5)
     ax.contour(
         arrays["surface_delta_01"], arrays["surface_beta"], drop, levels, colors=BLUE,
         linestyles="solid", linewidths=np.linspace(0.5, 1.5, len(levels)),
     )  # fmt: skip
-    best = (summary["parameters"][name]["maximum_likelihood"] for name in ("delta_01", "beta"))
+    best = (result.parameters[name].maximum_likelihood for name in ("delta_01", "beta"))
     ax.plot(*best, "+", color=BLUE, ms=9, label="maximum", clip_on=False)
     ax.plot([], [], color=BLUE, lw=1, label=r"steps of 0.5 in $\ln L$")
     if {"beta", "delta_01"} <= set(truths):
@@ -108,7 +109,7 @@ def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
 
 def traces(record: Record, fig: Figure) -> Figure:
     """Some of emcee's walkers, dynesty's dead points, or else the draws in order."""
-    arrays, entries = record._arrays, record.summary["parameters"]
+    arrays, entries = record.arrays, record.result.parameters
     columns = 1 + (len(entries) > 4) + (len(entries) > 12)
     rows = -(-len(entries) // columns)
     grid = canvas.panels(fig, rows, columns, (5.2 / columns**0.6, 1.2), gaps=(0.95, 0.12))
@@ -129,7 +130,7 @@ def traces(record: Record, fig: Figure) -> Figure:
             ax.plot(record.draws[name][:2000], ".", color=BLUE, ms=1)
             along = "draw"
         last = i >= len(entries) - columns
-        ax.set(ylabel=canvas.label(name, entry), xlabel=along if last else "")
+        ax.set(ylabel=canvas.label(name, entry.label), xlabel=along if last else "")
         ax.tick_params(labelbottom=last)
         ax.set_xmargin(0)
     fig.align_ylabels()

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -16,10 +15,11 @@ from matplotlib.ticker import MaxNLocator
 from bayesrsd._types import Array
 from bayesrsd.arviz_adapter import import_quietly
 from bayesrsd.errors import InputError, choose
-from bayesrsd.inference.record import Record
 from bayesrsd.output import tables
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE
+from bayesrsd.output.result import Record
+from bayesrsd.results import Marginal
 
 LEVELS = (0.68, 0.95)
 
@@ -34,8 +34,8 @@ def corner(
     fig: Figure | None,
 ) -> Figure:
     """68% and 95% contours: filled for one record, and lines for each of several."""
-    entries = [tables.entries(record.summary) for record in records.values()]
-    shared = [n for n in entries[0] if all(n in e and tables.varies(e[n]) for e in entries)]
+    entries = [record.result.quantities for record in records.values()]
+    shared = [n for n in entries[0] if all(n in e and e[n].varies for e in entries)]
     if names is None:
         names = [n for n in shared if any(n in r.draws for r in records.values())] or shared
     names = [names] if isinstance(names, str) else names
@@ -52,7 +52,7 @@ def corner(
     grid = canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
     for sample, colour in zip(samples, itertools.cycle(COLOURS)):
         _draw(grid, sample, ranges, colour, filled=alone)
-    labels = [canvas.label(name, entries[0][name]) for name in names]
+    labels = [canvas.label(name, entries[0][name].label) for name in names]
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
             ax.set_axis_off()
@@ -134,12 +134,12 @@ def _mark(ax: Axes, x: float | None, y: float | None) -> None:
         ax.plot(x, y, "s", color=ORANGE, ms=4)
 
 
-def _title(entry: Mapping[str, Any]) -> str:
+def _title(entry: Marginal) -> str:
     """The result, or its limit. A name of the user's own may be long, and is left to the axis."""
-    symbol = entry["label"]
+    symbol = entry.label
     if limit := tables.limit(entry):
         return f"${symbol} {limit}$ " + canvas.plain("(95%)")
-    value = tables.with_error(entry["mean"], entry["sd"]).replace("±", r"\pm")
+    value = tables.with_error(entry.mean, entry.sd).replace("±", r"\pm")
     return f"${symbol} = {value}$" if symbol else f"${value}$"
 
 

@@ -4,8 +4,8 @@ import pytest
 
 from bayesrsd.survey import sky
 from bayesrsd.survey.catalogue import Catalogue
+from bayesrsd.survey.diagnosis.coverage import of_coverage
 from bayesrsd.survey.mask import Mask
-from bayesrsd.survey.sanity import inspect_sky
 
 L, B = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)
 OPEN = (np.abs(B) > 10) & ~((L > 20) & (L < 90) & (B > 0) & (B < 50))
@@ -33,8 +33,8 @@ def catalogue_of(lon, lat):
 
 def test_a_mask_that_fits():
     for values in (None, OPEN, np.abs(B) > 5):
-        assert inspect_sky(catalogue_of(*draw(10_000, values)), mask_of(OPEN)) == []
-    assert inspect_sky(catalogue_of(*draw(50_000, FIELD)), mask_of(FIELD)) == []
+        assert of_coverage(catalogue_of(*draw(10_000, values)), mask_of(OPEN)) == []
+    assert of_coverage(catalogue_of(*draw(50_000, FIELD)), mask_of(FIELD)) == []
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_a_mask_that_fits():
     ],
 )
 def test_the_cause_is_named(mask, cause):
-    (finding,) = inspect_sky(catalogue_of(*draw(10_000, OPEN)), mask)
+    (finding,) = of_coverage(catalogue_of(*draw(10_000, OPEN)), mask)
     assert finding.certain
     assert cause in finding.message
 
@@ -59,14 +59,14 @@ def test_misread_angles():
         "hours": (lon / 15, lat),
         "radians": np.radians([lon, lat]),
     }.items():
-        (finding,) = inspect_sky(catalogue_of(*angles), mask_of(FIELD))
+        (finding,) = of_coverage(catalogue_of(*angles), mask_of(FIELD))
         assert finding.certain
         assert cause in finding.message
 
 
 def test_a_forgotten_mask():
     for values, certain in ((OPEN, False), (FIELD, True)):
-        (finding,) = inspect_sky(catalogue_of(*draw(20_000, values)), Mask())
+        (finding,) = of_coverage(catalogue_of(*draw(20_000, values)), Mask())
         assert finding.certain == certain
 
 
@@ -76,7 +76,7 @@ def test_clustering_is_never_a_certain_finding(count, groups):
         for surveyed, values in ((None, OPEN), (OPEN, OPEN), (FIELD, FIELD)):
             boost = 10 if values is FIELD else 1
             angles = draw(count * boost, surveyed, seed, groups and groups * boost)
-            assert not any(x.certain for x in inspect_sky(catalogue_of(*angles), mask_of(values)))
+            assert not any(x.certain for x in of_coverage(catalogue_of(*angles), mask_of(values)))
 
 
 def test_2mrs(external):
@@ -85,5 +85,5 @@ def test_2mrs(external):
         path, lon="long", lat="lat", cz="czHelio", coordinates="galactic", frame="heliocentric"
     )
     mask = Mask(external / "data/mocks/mask_pscz_ab075.fits")
-    assert inspect_sky(catalogue, mask) == inspect_sky(catalogue, Mask(galactic_cut=10)) == []
-    assert "inverted" in inspect_sky(catalogue, mask_of(1 - mask.values))[0].message
+    assert of_coverage(catalogue, mask) == of_coverage(catalogue, Mask(galactic_cut=10)) == []
+    assert "inverted" in of_coverage(catalogue, mask_of(1 - mask.values))[0].message

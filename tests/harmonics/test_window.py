@@ -2,13 +2,16 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from bayesrsd.harmonics import angular
-from bayesrsd.harmonics.angular import Window
-from bayesrsd.harmonics.basis import Basis
+from bayesrsd.harmonics.window import Window
+from tests.helpers import sphere
 from tests.likelihood.dense import harmonic
 
-BASIS = Basis.build(100, 0.06)  # ℓ ≤ 4
+BASIS = sphere(100, 0.06)  # ℓ ≤ 4
 BIG_L = 6
+
+
+def window_of(mask, big_l):
+    return Window(sphere(100, 0.06, mask), big_l)
 
 
 def patchwork(nside):
@@ -18,13 +21,13 @@ def patchwork(nside):
 
 @pytest.fixture(scope="module")
 def window():
-    return Window(BASIS, patchwork(2), BIG_L)
+    return window_of(patchwork(2), BIG_L)
 
 
 @pytest.mark.parametrize("completeness", [1, 0.4])
 def test_an_even_sky_couples_nothing(completeness):
-    matrix = Window(BASIS, np.full(48, completeness), BIG_L).matrix
-    assert np.abs(matrix - completeness * np.eye(25, 49)).max() < 1e-13
+    matrix = window_of(np.full(48, completeness), BIG_L).matrix
+    assert np.abs(matrix - completeness * np.eye(25, 49)[1:]).max() < 1e-13
 
 
 @pytest.mark.parametrize("nside", [2, 3])
@@ -33,14 +36,14 @@ def test_the_window_matches_a_sum_over_small_pixels(nside):
     mask, fine = patchwork(nside), 32 * nside
     points = np.transpose(hp.pix2vec(fine, np.arange(12 * fine**2)))
     y = np.array([harmonic(ell, m, points) for ell in range(6) for m in range(-ell, ell + 1)])
-    expected = y[:25] * mask[hp.vec2pix(nside, *points.T)] @ y.T * 4 * np.pi / len(points)
-    assert np.abs(Window(BASIS, mask, 5).matrix - expected).max() < 1 / fine**2
+    expected = y[1:25] * mask[hp.vec2pix(nside, *points.T)] @ y.T * 4 * np.pi / len(points)
+    assert np.abs(window_of(mask, 5).matrix - expected).max() < 1 / fine**2
 
 
 def test_a_hemisphere_has_known_moments():
     """The ring on the equator counts as half, which blurs the edge by a pixel."""
     z = hp.pix2vec(128, np.arange(12 * 128**2))[2]
-    north = Window(BASIS, (1 + np.sign(z)) / 2, BIG_L)
+    north = window_of((1 + np.sign(z)) / 2, BIG_L)
     assert north.monopole()[:3] == pytest.approx([0, np.sqrt(3 * np.pi) / 2, 0], abs=1e-4)
     half = np.sqrt(np.pi / 3)
     assert north.dipole(np.array([1, 2, 3]))[:3] == pytest.approx(
@@ -55,12 +58,12 @@ def test_noise_and_signal_match_their_definitions(window):
     each_l = np.split(w, np.arange(1, BIG_L + 1) ** 2, axis=1)
     expected = sum(x @ x.T * kernel[pairs] for x, kernel in zip(each_l, radial, strict=True))
     assert np.allclose(window.signal(radial), expected)
-    assert np.allclose(window.noise(radial[0]), w[:, BASIS.angular_index] * radial[0][pairs])
+    assert np.allclose(window.noise(radial[0]), w[:, BASIS.angular_index + 1] * radial[0][pairs])
 
 
 def test_couplings_too_large_to_keep_give_the_same_signal(window, monkeypatch):
-    monkeypatch.setattr(angular, "_CACHE_BYTES", 0)
-    uncached = Window(BASIS, patchwork(2), BIG_L)
+    monkeypatch.setattr("bayesrsd.harmonics.window._CACHE_BYTES", 0)
+    uncached = window_of(patchwork(2), BIG_L)
     assert uncached._cache is None and window._cache
     radial = np.random.default_rng(0).normal(size=(BIG_L + 1, 5, 5))
     assert np.allclose(uncached.signal(radial), window.signal(radial), rtol=1e-13)

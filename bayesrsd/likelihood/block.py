@@ -1,34 +1,33 @@
-"""From galaxies to the whitened data vector."""
+"""One independent block of the data vector: from galaxies to whitened modes."""
 
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.harmonics.angular import Window
-from bayesrsd.harmonics.basis import Basis
+from bayesrsd.harmonics import basis_class
+from bayesrsd.harmonics.basis import Basis, Volume
 from bayesrsd.harmonics.radial import RadialModes
-from bayesrsd.harmonics.transform import transform
+from bayesrsd.harmonics.window import Window
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.likelihood.whitening import EIGENVALUE_FLOOR, Whitening
-from bayesrsd.survey.mask import Mask
 from bayesrsd.survey.redshifts import frame_velocity
-from bayesrsd.survey.selection import Selection
+from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.sky import rotation
 
 
-class DataSpace:
-    """All that defines a data vector but the galaxies themselves.
+class Block:
+    """All that defines a region's data vector but the galaxies themselves.
 
     Harmonics are taken in the mask's own coordinates, so the mask is never resampled.
     """
 
-    def __init__(self, mask: Mask, selection: Selection, settings: Settings) -> None:
-        self.settings = settings
-        self.basis = basis = Basis.build(settings.r_max, settings.k_max)
-        discrete = settings.covariance == "discrete"
-        self.radial = RadialModes(
-            basis, selection, settings.weights(basis.k), settings.r_min, discrete
-        )
-        self.window = Window(basis, mask.values, self.radial.big_l)
+    def __init__(self, sample: Sample, settings: Settings) -> None:
+        self.sample, self.settings = sample, settings
+        mask, selection = sample.survey.mask, sample.selection
+        volume = Volume(mask.values, settings.r_min, settings.r_max, settings.k_max)
+        self.basis: Basis = basis_class("sphere")(volume)
+        basis, discrete = self.basis, settings.covariance == "discrete"
+        self.radial = RadialModes(basis, selection, settings.weights(basis.k), discrete)
+        self.window = Window(basis, self.radial.big_l)
         self._to_mask = rotation("galactic", mask.coordinates)
 
         sigma = settings.smearing(settings.sigma_v)
@@ -41,21 +40,22 @@ class DataSpace:
         velocity = self._to_mask @ frame_velocity(settings.frame)
         dipole = -self.window.dipole(velocity / 100) * self.radial.smoothed(sigma)[2].sum(axis=0)[a]
         self.expected = monopole * weighted.sum(axis=1)[a] + dipole
-        """The modes of a survey with no clustering and no noise."""
+        """Eq. (14): the modes of a survey with no clustering and no noise."""
 
         self.whitening = Whitening(self.window.noise(noise), templates)
         self.size = self.whitening.size
-        self.block_whitening = np.zeros_like(noise)
-        """N^(−1/2) within each ℓ, for N averaged over m: shape (a, a′)."""
-        for _, block, _ in basis.blocks:
-            self.block_whitening[block, block] = _inverse_root(mask.f_sky * noise[block, block])
+        self.mean_whitening = [
+            _inverse_root(mask.f_sky * noise[d.radial, d.radial]) for d in basis.degrees
+        ]
+        """N^(−1/2) within each degree, for N averaged over its angular functions."""
 
     def modes(self, directions: Array, distances: Array) -> Array:
-        """D = Σ g Y − mean − dipole, for Galactic unit vectors and distances in Mpc/h."""
-        return transform(self.radial, directions @ self._to_mask.T, distances) - self.expected
+        """Eq. (6), for Galactic unit vectors and distances in Mpc/h."""
+        own = directions @ self._to_mask.T
+        return self.basis.transform(self.radial, own, distances) - self.expected
 
     def data(self, directions: Array, distances: Array) -> Array:
-        """The whitened data vector of these galaxies."""
+        """Eq. (15): the whitened data vector of these galaxies."""
         return self.whitening.vectors(self.modes(directions, distances)[None])[0]
 
 

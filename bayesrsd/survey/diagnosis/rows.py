@@ -1,6 +1,6 @@
 """The mistakes that a catalogue shows by itself, without its mask.
 
-Each check raises `InputError` for what is certainly wrong, and returns warnings for the rest.
+Each function raises `InputError` for what is certainly wrong, and returns warnings for the rest.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ MIN_ROWS = 20
 _BLUEST = -2000.0
 
 
-def check_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) -> list[str]:
+def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) -> list[str]:
     """Check positions in degrees; ``assumed`` if no unit was stated, ``rows`` counting from 0."""
     if (bad := np.abs(lat) > 90 + 1e-5).any():
         if np.abs(lon).max() <= 90:
@@ -57,7 +57,7 @@ def check_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: st
     return []
 
 
-def check_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
+def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
     """Check cz in km/s, which came from the argument ``key``: "cz" or "z"."""
     typical = float(np.quantile(np.abs(cz), 0.75, method="lower"))
     if key == "cz" and 0 < typical < MAX_REDSHIFT:
@@ -91,7 +91,7 @@ def check_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]
     return warnings
 
 
-def check_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: str) -> list[str]:
+def of_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: str) -> list[str]:
     """Look for rows with the same position and redshift, which pass for clustering."""
     # Only rows that share a cheap hash need the slow exact sort.
     _, group, size = np.unique(

@@ -7,22 +7,26 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.harmonics.basis import Basis
-from bayesrsd.inference.priors import ParameterSpace
-from bayesrsd.likelihood.vetting import vet
-from bayesrsd.spectra.base import model_parameters
+from bayesrsd.harmonics.basis import Volume
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.likelihood.integrability import require_integrable
+from bayesrsd.likelihood.responses import model_parameters
 from tests.helpers import small_likelihood
 from tests.likelihood.dense import cdm
 
-SURVEYS = [Basis.build(*limits) for limits in [(60, 0.3), (120, 0.1), (200, 0.13), (1500, 0.02)]]
+SURVEYS = [
+    Volume(np.ones(12), 0, *limits) for limits in [(60, 0.3), (120, 0.1), (200, 0.13), (1500, 0.02)]
+]
 K = np.geomspace(1e-4, 10, 800)
 
 
-def vet_everywhere(spectrum, **values):
+def require_everywhere(spectrum, **values):
     values = {"beta": [0]} | values
     corners = np.array(list(itertools.product(*values.values())), dtype=float)
     for basis in SURVEYS:
-        vet(spectrum, basis, {name: corners[:, [i]] for i, name in enumerate(values)})
+        require_integrable(
+            spectrum, basis, {name: corners[:, [i]] for i, name in enumerate(values)}
+        )
 
 
 def step(k):
@@ -56,22 +60,22 @@ def sharp(k, k_turn, slope):
 )
 def test_an_unusable_function_is_refused(function, message):
     with pytest.raises(br.InputError, match=message):
-        vet(br.Function(function), SURVEYS[2], {"beta": np.zeros((1, 1))})
+        require_integrable(br.Function(function), SURVEYS[2], {"beta": np.zeros((1, 1))})
 
 
 def test_the_refusal_names_the_parameters_at_fault():
     with pytest.raises(br.InputError, match="at slope = -2"):
-        vet_everywhere(br.Function(lambda k, slope: k**slope), slope=[0, -2])
+        require_everywhere(br.Function(lambda k, slope: k**slope), slope=[0, -2])
 
 
 def test_the_mends_that_are_offered_work():
-    vet_everywhere(br.Function(step, breaks=[0.047]))
-    vet_everywhere(br.Function(lambda k: k**-1.5, k_min=0.001))
+    require_everywhere(br.Function(step, breaks=[0.047]))
+    require_everywhere(br.Function(lambda k: k**-1.5, k_min=0.001))
 
 
 def test_a_cut_off_beyond_the_grid_is_refused():
     with pytest.raises(br.InputError, match="k_min"):
-        vet_everywhere(br.Function(lambda k: 1 / k, k_min=10))
+        require_everywhere(br.Function(lambda k: 1 / k, k_min=10))
 
 
 @pytest.mark.parametrize("slope", [0, -2.5])
@@ -81,13 +85,13 @@ def test_a_jump_is_refused_wherever_it_falls(slope, factor):
     spectrum = br.Function(lambda k, at: k**slope * np.where(k < at, 1, factor), k_min=0.001)
     for at in np.linspace(0.005, 0.2, 40):
         with pytest.raises(br.InputError, match="P jumps near"):
-            vet(spectrum, SURVEYS[2], {"at": np.full((1, 1), at)})
+            require_integrable(spectrum, SURVEYS[2], {"at": np.full((1, 1), at)})
 
 
 def test_a_narrow_spike_is_refused():
     spike = br.Function(lambda k: cdm(k, 0.4) * (1 + 30 * np.exp(-(((k - 0.05) / 5e-4) ** 2))))
     with pytest.raises(br.InputError, match="depend on the grid"):
-        vet(spike, SURVEYS[2], {})
+        require_integrable(spike, SURVEYS[2], {})
 
 
 def test_a_likelihood_vets_its_spectrum():
@@ -103,8 +107,8 @@ def test_a_likelihood_vets_its_spectrum():
 def test_every_default_prior_passes(spectrum):
     for basis in SURVEYS:
         model = spectrum.for_survey(basis.r_max, basis.k_max)
-        space = ParameterSpace(model_parameters(model, 420), br.Priors.default(model.kind))
-        vet(model, basis, space.values(space.span()))
+        space = JointPrior(model_parameters(model.parameters, 420), br.Priors.default(model.kind))
+        require_integrable(model, basis, space.values(space.span()))
 
 
 @pytest.mark.parametrize(
@@ -118,21 +122,23 @@ def test_every_default_prior_passes(spectrum):
     ids=["cdm", "power law", "low cut-off", "broken power law"],
 )
 def test_wide_ranges_pass(spectrum, values):
-    vet_everywhere(spectrum, delta_01=[0, 1], **values)
+    require_everywhere(spectrum, delta_01=[0, 1], **values)
 
 
 def test_baryon_wiggles_pass():
     wiggles = 1 + 0.1 * np.sin(105 * K) * np.exp(-((K / 0.25) ** 2))
-    vet_everywhere(br.Tabulated((K, cdm(K, 1) * wiggles), units="h/Mpc"), delta_01=[1])
+    require_everywhere(br.Tabulated((K, cdm(K, 1) * wiggles), units="h/Mpc"), delta_01=[1])
 
 
 def test_a_coarse_table_and_a_linear_interpolation_pass():
-    vet_everywhere(br.Tabulated((K[::60], cdm(K[::60], 1)), units="h/Mpc"), delta_01=[1])
-    vet_everywhere(br.Function(lambda k: np.interp(k, K[::10], cdm(K[::10], 1))))
+    require_everywhere(br.Tabulated((K[::60], cdm(K[::60], 1)), units="h/Mpc"), delta_01=[1])
+    require_everywhere(br.Function(lambda k: np.interp(k, K[::10], cdm(K[::10], 1))))
 
 
 def test_a_sharply_broken_power_law_passes():
-    vet_everywhere(br.Function(sharp), k_turn=np.geomspace(0.005, 0.1, 40), slope=[-3, -1.5, -0.5])
+    require_everywhere(
+        br.Function(sharp), k_turn=np.geomspace(0.005, 0.1, 40), slope=[-3, -1.5, -0.5]
+    )
 
 
 @pytest.mark.slow
@@ -149,4 +155,4 @@ def test_real_tables_pass(external):
     mixed = br.Tabulated(external / "data/mocks/mdm_power.txt", units="h/Mpc")
     path = external / "data/2mrs/CosmicEmu_spectrum_Planck18.dat"
     for table in (mixed, br.Tabulated(path, units="1/Mpc", h=0.6736)):
-        vet_everywhere(table, delta_01=[1])
+        require_everywhere(table, delta_01=[1])

@@ -29,7 +29,7 @@ _MAX_GALAXIES = 100_000
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _Coverage:
     """How well galaxies fill a mask."""
 
     inside: int
@@ -40,7 +40,7 @@ class _Fit:
     """The density of galaxies under the mask, over that in the open."""
 
 
-def inspect_sky(catalogue: Catalogue, mask: Mask) -> list[Finding]:
+def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
     """What is amiss between the galaxies' positions and the mask; empty if they agree."""
     directions = catalogue.directions
     if len(directions) > _MAX_GALAXIES:
@@ -48,20 +48,20 @@ def inspect_sky(catalogue: Catalogue, mask: Mask) -> list[Finding]:
         directions = np.random.default_rng(0).choice(directions, _MAX_GALAXIES, replace=False)
     own = directions @ sky.rotation("galactic", mask.coordinates).T
     probed = mask.values[_probes(mask.nside)]
-    fit = _fit(own, mask.values, probed)
-    if fit.inside and (fit.empty < SUSPICIOUS or fit.empty_cells < 5):
+    found = _coverage(own, mask.values, probed)
+    if found.inside and (found.empty < SUSPICIOUS or found.empty_cells < 5):
         return []
 
     cures = []
     # A few galaxies can miss a small mask by chance, and then no alternative is better founded.
-    if fit.inside or len(own) * probed.mean() > PER_CELL:
+    if found.inside or len(own) * probed.mean() > PER_CELL:
         for mend, turned, values, sampled in _alternatives(catalogue, mask, own, probed):
-            if _cures(trial := _fit(turned, values, sampled), fit):
+            if _cures(trial := _coverage(turned, values, sampled), found):
                 cures.append((trial, mend))
-    if fit.inside:
+    if found.inside:
         problem = (
             f"The mask ({mask.name}) does not fit the galaxies of {catalogue.name}: "
-            f"{fit.empty:.0%} of the sky that it leaves open is empty."
+            f"{found.empty:.0%} of the sky that it leaves open is empty."
         )
     else:
         problem = (
@@ -71,29 +71,29 @@ def inspect_sky(catalogue: Catalogue, mask: Mask) -> list[Finding]:
         # A wrong frame for the mask and one for the catalogue can be the very same rotation.
         least = min(trial.leak for trial, _ in cures)
         mends = [mend for trial, mend in cures if trial.leak <= least + 0.02][:3]
-        certain = not fit.inside or fit.empty_cells >= 10 or least < 0.05
+        certain = not found.inside or found.empty_cells >= 10 or least < 0.05
         return [Finding(f"{problem} It fits if {'; or if '.join(mends)}.", certain)]
     advice = (
         "The mask has to hide all the sky that was not surveyed. Check it, `galactic_cut`, any "
         "cuts on position, and the `coordinates` of both."
     )
-    if not fit.inside or (fit.empty > 0.7 and fit.empty_cells >= 30):
+    if not found.inside or (found.empty > 0.7 and found.empty_cells >= 30):
         return [Finding(f"{problem} {advice}", certain=True)]
     return [Finding(f"{problem} {advice} In a very shallow sample, voids can do the same.")]
 
 
-def _cures(trial: _Fit, fit: _Fit) -> bool:
+def _cures(trial: _Coverage, found: _Coverage) -> bool:
     """Whether a trial fills the gaps, and does so because the mask now follows the galaxies."""
-    filled = trial.empty < max(0.25 * fit.empty, 0.005) and trial.inside >= 10 * PER_CELL
-    return filled and trial.leak < min(0.7, 0.7 * fit.leak + 1e-9)
+    filled = trial.empty < max(0.25 * found.empty, 0.005) and trial.inside >= 10 * PER_CELL
+    return filled and trial.leak < min(0.7, 0.7 * found.leak + 1e-9)
 
 
-def _fit(directions: Array, values: Array, probed: Array) -> _Fit:
+def _coverage(directions: Array, values: Array, probed: Array) -> _Coverage:
     """Compare unit vectors with a RING map in their frame, and that map at the `_probes`."""
     seen = values[hp.vec2pix(hp.npix2nside(len(values)), *directions.T)] > 0
     inside, area, open_share = int(seen.sum()), probed.sum(dtype=float), (probed > 0).mean()
     if not inside or not area:
-        return _Fit(inside, float(not inside), 0, np.inf)
+        return _Coverage(inside, float(not inside), 0, np.inf)
     leak = (len(seen) / inside - 1) * open_share / (1 - open_share) if open_share < 1 else 0.0
 
     # Going by the whole sky's density too shows up a mask that misses nearly every galaxy.
@@ -106,7 +106,7 @@ def _fit(directions: Array, values: Array, probed: Array) -> _Fit:
     cells = hp.vec2pix(_PROBE_NSIDE, *directions.T, nest=True) >> merges
     counts = np.bincount(cells, minlength=len(expected))
     empty = (counts == 0) & (expected > 0.7 * PER_CELL)
-    return _Fit(inside, expected[empty].sum() / expected.sum(), int(empty.sum()), leak)
+    return _Coverage(inside, expected[empty].sum() / expected.sum(), int(empty.sum()), leak)
 
 
 def _typical(expected: Array) -> float:
@@ -123,10 +123,10 @@ def _probes(nside: int) -> Array:
 def _alternatives(
     catalogue: Catalogue, mask: Mask, own: Array, probed: Array
 ) -> Iterator[tuple[str, Array, Array, Array]]:
-    """Each common mistake undone: what to tell the user, and the arguments of `_fit`."""
+    """Each common mistake undone: what to tell the user, and the arguments of `_coverage`."""
     yield "the mask is inverted: it should be 1 where the sky was surveyed", own, *_inverse(mask)
 
-    stated = mask._stated
+    stated = mask.stated
     to_mask = sky.rotation(catalogue.coordinates, mask.coordinates)
     given = own @ to_mask
     # Each pair of equinoxes differs by under a degree, which this test cannot tell apart.

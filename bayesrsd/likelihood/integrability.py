@@ -1,12 +1,12 @@
-"""Refuse a spectrum that the covariance cannot represent."""
+"""Refuse a spectrum for which the integral over k in Eq. (12) cannot be trusted."""
 
 import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.harmonics.basis import Basis
+from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import ORDER, continuous_waves
-from bayesrsd.likelihood.signal import Values
+from bayesrsd.parameters import Values
 from bayesrsd.quadrature import gauss_legendre
 from bayesrsd.spectra.base import HIGHEST_K, Spectrum
 
@@ -16,11 +16,11 @@ _FIRST_TOLERANCE, _TOLERANCE = 2e-3, 1e-2
 _LARGEST_JUMP = 0.03  # as a share of P; it would move ln L by about as much
 
 
-def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
+def require_integrable(spectrum: Spectrum, volume: Volume, values: Values) -> None:
     """Check, at each draw, that P is finite, not negative, and resolved by the grid in k."""
-    if spectrum.k_min >= basis.k_max:
-        raise InputError(f"{spectrum!r} is zero up to k_max = {basis.k_max:g}. Lower its k_min.")
-    waves = continuous_waves(basis, spectrum.k_min, spectrum.breaks)
+    if spectrum.k_min >= volume.k_max:
+        raise InputError(f"{spectrum!r} is zero up to k_max = {volume.k_max:g}. Lower its k_min.")
+    waves = continuous_waves(volume, spectrum.k_min, spectrum.breaks)
     k, weights = gauss_legendre(waves.edges, ORDER)
     power = _evaluate(spectrum, k, values)
 
@@ -41,7 +41,7 @@ def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
     if not np.allclose(_evaluate(spectrum, k[3::7], values), power[:, 3::7], rtol=1e-6):
         raise refuse(0, "P at one k depends on the other k passed. Normalise on a grid of its own.")
 
-    probes = np.geomspace(max(spectrum.k_min, 0.1 / basis.r_max), 2 * basis.k_max, 600)
+    probes = np.geomspace(max(spectrum.k_min, 0.1 / volume.r_max), 2 * volume.k_max, 600)
     with np.errstate(invalid="ignore"):
         jumps = _jumps(_evaluate(spectrum, probes, values)) > _LARGEST_JUMP
     for named in spectrum.breaks:
@@ -77,6 +77,23 @@ def vet(spectrum: Spectrum, basis: Basis, values: Values) -> None:
             f"the answer would depend on the grid, because P still climbs steeply at its end, "
             f"k = {k[-1]:.2g}. Make P level off or fall at high k.",
         )
+
+
+def why_unusable(spectrum: Spectrum, values: Values) -> str:
+    """Why the covariance could not be factorised at one point, and the mend."""
+    k = np.geomspace(1e-7, 3, 1000)
+    power = _evaluate(spectrum, k, values)[0]
+    where = ", ".join(f"{name} = {column.item():.4g}" for name, column in values.items())
+    if (bad := ~(np.isfinite(power) & (power >= 0))).any():
+        found = "NaN" if np.isnan(power).any() else "inf" if power[bad][0] > 0 else "a negative P"
+        return (
+            f"The spectrum returned {found} at {where}. P must be finite and not negative: mend "
+            "the function, or narrow the priors."
+        )
+    return (
+        f"The covariance cannot be factorised at {where}: the signal swamps the shot noise beyond "
+        "the reach of double precision. Lower the amplitude, or the upper end of its prior."
+    )
 
 
 def _jumps(power: Array) -> Array:

@@ -1,0 +1,78 @@
+"""From a model back to the config that would make it again."""
+
+import inspect
+import logging
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.likelihood.model import Model
+from bayesrsd.readers.download import absolute
+from bayesrsd.spectra import SPECTRA
+from bayesrsd.spectra.bands import Bands
+from bayesrsd.survey.selection import SELECTIONS
+
+logger = logging.getLogger(__name__)
+
+
+def config_of(model: Model, prior: JointPrior) -> dict[str, Any]:
+    """The tables of the analysis. What only Python can express is listed under ``omitted``."""
+    (survey,) = (sample.survey for sample in model.samples)
+    masks = [{"path": path, **_given(options)} for path, options in survey.mask.factors]
+    priors = prior.describe()
+    tables = {
+        "catalogue": {"path": survey.catalogue.source or ..., **_given(survey.catalogue.options)},
+        "mask": masks if len(masks) > 1 else masks[0],
+        "selection": _with_kind(survey.selection, SELECTIONS),
+        "analysis": vars(model.settings),
+        "spectrum": _with_kind(model.spectrum, SPECTRA),
+        "priors": priors | {n: p for n, p in prior.free.items() if "scipy" in priors[n]},
+    }
+    omitted: dict[str, str] = {}
+    tables = _plain(tables, "", omitted)
+    if omitted:
+        logger.info("A config cannot hold %s; it will say so", ", ".join(omitted))
+    return tables | ({"omitted": omitted} if omitted else {})
+
+
+def _given(options: Any) -> dict[str, Any]:
+    """The fields of a dataclass that are not at their defaults."""
+    return {k: v for k, v in vars(options).items() if v is not getattr(type(options), k, ...)}
+
+
+def _with_kind(thing: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
+    """The table of a built-in object, which keeps its arguments as attributes."""
+    kind = next((name for name, target in kinds.items() if target is type(thing)), None)
+    if kind is None:
+        return thing
+    names = inspect.signature(type(thing)).parameters
+    table = {"kind": kind} | {name: getattr(thing, name) for name in names}
+    if isinstance(thing, Bands):
+        base, values = _with_kind(thing.base, kinds), table.pop("values")
+        table["base"] = base | {"values": values} if isinstance(base, dict) else base
+    if source := table.pop("source", None):
+        table |= {"rows": np.transpose(source)} if isinstance(source, tuple) else {"path": source}
+    return table
+
+
+def _plain(value: Any, key: str, omitted: dict[str, str]) -> Any:
+    """A value as TOML can hold it; or None, with a note in ``omitted``."""
+    if key == "analysis.bias" and is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        pairs = ((k, _plain(v, f"{key}.{k}".lstrip("."), omitted)) for k, v in value.items())
+        return {k: v for k, v in pairs if v is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item, key, omitted) for item in value]
+    if isinstance(value, os.PathLike) or (key.endswith(".readme") and value):
+        return absolute(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    omitted[key] = "data in memory" if value is ... else getattr(value, "__name__", repr(value))
+    return None

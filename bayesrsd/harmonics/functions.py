@@ -1,0 +1,74 @@
+"""Spherical Bessel functions and real spherical harmonics."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import sph_legendre_p_all, spherical_jn
+
+from bayesrsd._types import Array
+
+
+def neumann_roots(ell: int, limit: float) -> Array:
+    """The positive roots of j_ℓ′ up to ``limit``."""
+    # Roots lie above ℓ and more than π apart, so each cell of this grid holds at most one.
+    grid = np.arange(ell + 0.25, limit + 2.0, 1.0)
+    slope = spherical_jn(ell, grid, derivative=True)
+    x = grid[:-1][slope[:-1] * slope[1:] < 0] + 0.5
+    for _ in range(6):  # Newton's method, with j″ from Bessel's equation
+        j, slope = spherical_jn(ell, x), spherical_jn(ell, x, derivative=True)
+        x = x + slope / (2 * slope / x + (1 - ell * (ell + 1) / x**2) * j)
+    return x[x <= limit]
+
+
+def normalisation(ell: Array, k: Array, r_max: float) -> Array:
+    """The c for which c² ∫ j_ℓ(kr)² r² dr = 1 over the sphere, at a Neumann root: Eq. (4)."""
+    x = k * r_max
+    return k / np.abs(spherical_jn(ell, x)) / np.sqrt(r_max / 2 * (x**2 - ell * (ell + 1)))
+
+
+def bessel_spline(ell_max: int, x_max: float) -> CubicSpline:
+    """x ↦ j_ℓ(x) for every ℓ up to ``ell_max``, along a new last axis; good to 1e-7."""
+    x = np.arange(-0.5, x_max + 1, 0.1)
+    ell = np.arange(ell_max + 1)
+    parity = np.where(x[:, None] < 0, (-1.0) ** ell, 1.0)
+    return CubicSpline(x, parity * spherical_jn(ell, np.abs(x)[:, None]))
+
+
+def harmonic_indices(ell_max: int) -> tuple[Array, Array]:
+    """ℓ and m of each real harmonic, in the order ℓ² + ℓ + m."""
+    ell = np.repeat(np.arange(ell_max + 1), 2 * np.arange(ell_max + 1) + 1)
+    return ell, np.arange(len(ell)) - ell * (ell + 1)
+
+
+def polar_factors(ell_max: int, theta: Array) -> Array:
+    """The θ part of each real harmonic: shape ((ell_max + 1)², len(theta))."""
+    ell, m = harmonic_indices(ell_max)
+    return sph_legendre_p_all(ell_max, ell_max, theta)[0][ell, np.abs(m)]
+
+
+def azimuthal_factors(m_max: int, phi: Array) -> Array:
+    """The φ part for m from −m_max to m_max: √2 sin |m|φ, 1, or √2 cos mφ."""
+    angles = np.arange(1, m_max + 1)[:, None] * phi
+    return np.vstack([2**0.5 * np.sin(angles[::-1]), np.ones_like(phi), 2**0.5 * np.cos(angles)])
+
+
+def real_harmonics(ell_max: int, directions: Array) -> Array:
+    """Real Y_ℓm at unit vectors (n, 3): shape ((ell_max + 1)², n).
+
+    They carry the Condon–Shortley sign, so the ℓ = 1 set is proportional to (−y, z, −x).
+    The recurrence in ℓ, run on whole harmonics, is ten times as quick as SciPy's functions.
+    """
+    x, y, z = np.ascontiguousarray(directions.T)
+    harmonics = np.empty(((ell_max + 1) ** 2, len(z)))
+    rows = [harmonics[ell**2 : (ell + 1) ** 2] for ell in range(ell_max + 1)]
+    rows[0][0] = (4 * np.pi) ** -0.5
+    sectoral, across = 2**0.5 * rows[0][0], -(x + 1j * y)
+    for ell in range(1, ell_max + 1):
+        sectoral = sectoral * across * np.sqrt(1 + 0.5 / ell)
+        rows[ell][0], rows[ell][-1] = sectoral.imag, sectoral.real
+        m, inner = np.arange(1 - ell, ell)[:, None], rows[ell][1:-1]
+        np.multiply(rows[ell - 1], z, out=inner)
+        if ell > 1:
+            lower = ((ell - 1) ** 2 - m[1:-1] ** 2) / (4 * (ell - 1) ** 2 - 1)
+            inner[1:-1] -= np.sqrt(lower) * rows[ell - 2]
+        inner *= np.sqrt((4 * ell**2 - 1) / (ell**2 - m**2))
+    return harmonics

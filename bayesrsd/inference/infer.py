@@ -1,0 +1,150 @@
+"""From a model and a prior to a posterior in numbers."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.inference import statistics
+from bayesrsd.inference.evaluator import Evaluator, explain
+from bayesrsd.inference.explore import LogLikelihood
+from bayesrsd.inference.fast_path import sample_fast
+from bayesrsd.inference.options import Options
+from bayesrsd.inference.power import summarise_power
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.likelihood.factor import gaussian
+from bayesrsd.likelihood.model import HEADLINE, Model
+from bayesrsd.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
+from bayesrsd.runtime.journal import Journal
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A posterior in numbers, its draws, and the arrays that its plots and exports need."""
+
+    result: Inference
+    draws: dict[str, Array]
+    derived: dict[str, Array]
+    arrays: dict[str, Array]
+
+
+def infer(
+    model: Model,
+    prior: JointPrior,
+    options: Options,
+    *,
+    seed: int,
+    truth: dict[str, float],
+    journal: Journal,
+    progress: bool,
+) -> Run:
+    """Sample the posterior, Eq. (18), and summarise it."""
+    evaluator = Evaluator(model, prior, journal=journal)
+    job = Job(evaluator, prior, np.random.default_rng(seed), options, progress)
+    likelihood: Any = evaluator
+    if options.exact:
+        samples, fast_path = job.run(), FastPath(action="unused")
+    else:
+        samples, likelihood, fast_path = sample_fast(job, evaluator)
+    slow = likelihood is evaluator
+
+    best = statistics.maximise(likelihood, prior, samples.draws, samples.log_likelihood)
+    parameters = {n: _estimate(likelihood, prior, samples, best, n) for n in prior.names}
+    some = samples.draws[:: 1 + len(samples.draws) // (200 if slow else 4000)]
+    chi_squared, log_det = (float(part[0]) for part in evaluator.parts(best[None]))
+    goodness = statistics.goodness_of_fit(
+        chi_squared, len(model.data), float(likelihood.parts(some)[1].var())
+    )
+    power = summarise_power(model, evaluator.covariance, prior.values(samples.draws))
+    failed = evaluator.failed + ([] if slow else likelihood.failed)
+
+    warnings = explain(evaluator.spectrum, prior, failed) + power.warnings
+    if problem := samples.problem:
+        warnings.insert(0, f"NOT CONVERGED. {problem} Raise max_calls, or try another sampler.")
+    if fast_path.action == "replaced":
+        warnings.append("The fast likelihood failed its check, so the exact one was sampled.")
+    if goodness.p_value < SIGNIFICANCE:
+        warnings.append(f"The model fits poorly: {goodness}. `bayesrsd check` may show why.")
+    for name, u in zip(prior.names, prior.to_unit(samples.draws).T, strict=True):
+        if not 0.002 < np.median(u) < 0.998:
+            warnings.append(f"The data press {name} against one end of its prior. Widen the prior.")
+    for message in warnings:
+        logger.warning(message)
+
+    (sample,), evidence = model.samples, samples.evidence
+    result = Inference(
+        format_version=FORMAT_VERSION,
+        n_galaxies=model.n_galaxies,
+        n_modes=len(model.data),
+        sampler=options.sampler,
+        seed=seed,
+        converged=samples.problem is None,
+        effective_samples=int(samples.effective.min()),
+        parameters=parameters,
+        bands=power.bands,
+        derived=power.marginals,
+        log_evidence=evidence,
+        information=float(samples.log_likelihood.mean() - evidence.value) if evidence else None,
+        max_log_likelihood=float(gaussian(chi_squared, log_det, len(model.data))),
+        goodness_of_fit=goodness,
+        fast_path=fast_path,
+        likelihood_calls=samples.calls,
+        failed_evaluations=len(failed),
+        warnings=model.warnings + warnings,
+        exact_evaluations=evaluator.count,
+        reused_evaluations=journal.reused,
+        priors=prior.describe(),
+        catalogue=model.name,
+        rows=sample.rows,
+        mask={"name": sample.survey.mask.name, "f_sky": sample.survey.mask.f_sky},
+        selection=sample.selection.describe(),
+        bias={"r": list(sample.bias.r), "b": list(sample.bias.b)},
+        spectrum=model.spectrum.describe(),
+        fingerprint=model.fingerprint(),
+        truth=truth or None,
+    )
+    arrays = power.arrays | samples.arrays | sample.pictures()
+    arrays |= _surface(likelihood, prior, samples.draws, best, 16 if slow else 48)
+    arrays |= {
+        "log_likelihood": samples.log_likelihood,
+        "log_prior": prior.log_prior(samples.draws),
+    }
+    return Run(result, dict(zip(prior.names, samples.draws.T, strict=True)), power.draws, arrays)
+
+
+def _estimate(
+    likelihood: LogLikelihood, prior: JointPrior, samples: Samples, best: Array, name: str
+) -> Estimate:
+    i = prior.names.index(name)
+    draws = samples.draws[:, i]
+    low, high = statistics.conditional_interval(likelihood, prior, best, i, draws.std() / 2 + 1e-12)
+    return Estimate(
+        **statistics.marginal(draws),
+        label=prior.parameters[name].label,
+        conditional_sd=None if low is None or high is None else (high - low) / 2,
+        conditional_interval=[low, high],
+        maximum_likelihood=float(best[i]),
+        limit=statistics.limit(prior.free[name].cdf(draws)),
+        effective_samples=int(samples.effective[i]),
+        prior_range=[float(end) if np.isfinite(end) else None for end in prior.bounds[i]],
+    )
+
+
+def _surface(
+    likelihood: LogLikelihood, prior: JointPrior, draws: Array, best: Array, count: int
+) -> dict[str, Array]:
+    """ln L over the headline parameters, with any other held at the peak."""
+    if not set(HEADLINE) <= set(prior.names):
+        return {}
+    pair = [prior.names.index(name) for name in HEADLINE]
+    ends = draws.mean(axis=0) + np.array([[-4.0], [4.5]]) * draws.std(axis=0)
+    low, high = np.clip(ends, *statistics.search_bounds(prior).T)[:, pair]
+    axes, points = np.linspace(low, high, count).T, np.tile(best, (count**2, 1))
+    points[:, pair] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    arrays = {f"surface_{name}": axis for name, axis in zip(HEADLINE, axes, strict=True)}
+    return arrays | {"surface": likelihood(points).reshape(count, count)}

@@ -1,0 +1,28 @@
+"""The ways in which galaxies answer to the density field: the terms of Eq. (12)."""
+
+from collections.abc import Mapping
+
+from bayesrsd.errors import InputError
+from bayesrsd.likelihood.responses import base, kaiser
+from bayesrsd.parameters import Parameter
+
+RESPONSES: list[base.Response] = [
+    kaiser.Density(),
+    kaiser.Velocity(),
+]
+
+
+def responses_beside(taken: Mapping[str, Parameter]) -> list[base.Response]:
+    """All but the optional ones whose parameter's name a user's spectrum has ``taken``."""
+    return [r for r in RESPONSES if r.required or not taken.keys() & r.parameters]
+
+
+def model_parameters(spectrum: Mapping[str, Parameter], sigma_v: float) -> dict[str, Parameter]:
+    """Every parameter of the likelihood, given those of its spectrum."""
+    own = {n: p for r in responses_beside(spectrum) for n, p in r.parameters.items()} | {
+        "sigma_v": Parameter(r"\sigma_v", 0, 10_000, default=sigma_v),
+        "shot_noise": Parameter(r"A_\mathrm{shot}", 0.001, default=1.0),
+    }
+    if taken := spectrum.keys() & own:
+        raise InputError(f"The likelihood has its own {min(taken)!r}; rename the spectrum's.")
+    return {name: p for name, p in own.items() if p.default is None} | dict(spectrum) | own

@@ -1,0 +1,37 @@
+"""Linear theory: galaxies trace the density, and fall towards it."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.harmonics.kernel import Kernel
+from bayesrsd.likelihood.responses.base import Response
+from bayesrsd.parameters import Parameter, Values
+
+if TYPE_CHECKING:
+    from bayesrsd.survey.sample import Sample
+
+
+class Density(Response):
+    """The first of Eq. (11)."""
+
+    def weight(self, values: Values) -> float:
+        return 1.0
+
+    def kernel(self, sample: "Sample") -> Kernel:
+        return Kernel(sample.bias)
+
+
+class Velocity(Response):
+    """The second of Eq. (11)."""
+
+    parameters: Mapping[str, Parameter] = {"beta": Parameter(r"\beta", amplitude=True)}
+    typical = 0.5
+
+    def weight(self, values: Values) -> Array:
+        return values["beta"]
+
+    def kernel(self, sample: "Sample") -> Kernel:
+        return Kernel(np.ones_like, moves=True)

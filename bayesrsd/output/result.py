@@ -1,0 +1,74 @@
+"""What every result is: a typed summary, which prints as a table and saves as a folder."""
+
+import html
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from bayesrsd._types import Array, PathArg
+from bayesrsd.output.folder import Folder, claim
+from bayesrsd.output.tables import Listing
+from bayesrsd.results import Inference, from_dict
+
+T = TypeVar("T")
+
+
+class Result(ABC, Generic[T]):
+    """``summary`` is a dict of plain values, as it is stored, and ``result`` is the same, typed."""
+
+    _type: type[T]
+
+    def __init__(self, summary: dict[str, Any]) -> None:
+        self.summary = summary
+
+    @property
+    def result(self) -> T:
+        """The summary as typed records, with an attribute for each of its keys."""
+        return from_dict(self._type, self.summary)
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that looked amiss."""
+        return list(self.summary["warnings"])
+
+    def __repr__(self) -> str:
+        return "\nWarning: ".join([str(self._listing()), *self.warnings])
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
+        return warnings + self._listing().html()
+
+    def save(self, path: PathArg, *, overwrite: bool = False) -> None:
+        """Write the numbers, the plots and report.html to a folder, whole or not at all."""
+        with claim(path, overwrite) as destination:
+            write(self, destination)
+
+    @abstractmethod
+    def _listing(self) -> Listing: ...
+
+    @abstractmethod
+    def _write(self, folder: Path, name: str) -> None: ...
+
+
+def write(result: Result[Any], destination: Folder) -> None:
+    """Save a result to a destination that has been claimed, if it has a path."""
+    if destination.path is not None:
+        with destination.writing() as scratch:
+            result._write(scratch, destination.path.name)
+
+
+class Record(Result[Inference]):
+    """All that a run found. It holds no likelihood and no code, so it can always be stored."""
+
+    _type = Inference
+
+    def __init__(
+        self,
+        summary: dict[str, Any],
+        draws: dict[str, Array],
+        derived: dict[str, Array],
+        arrays: dict[str, Array],
+        config: dict[str, Any],
+    ) -> None:
+        super().__init__(summary)
+        self.draws, self.derived, self.arrays, self.config = draws, derived, arrays, config

@@ -1,0 +1,229 @@
+"""What a run finds, as typed records. Their dicts are the files summary.json and the like."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal, TypeVar
+
+from pydantic import TypeAdapter
+
+T = TypeVar("T")
+
+FORMAT_VERSION = 1
+
+SIGNIFICANCE = 0.01
+"""A test is flagged below this p."""
+
+_adapter: Any = cache(TypeAdapter)
+
+
+def to_dict(record: Any) -> dict[str, Any]:
+    """Plain values, without the optional fields that are not in use."""
+    return _adapter(type(record)).dump_python(record, exclude_defaults=True, warnings=False)
+
+
+def from_dict(kind: type[T], summary: dict[str, Any]) -> T:
+    return _adapter(kind).validate_python(summary)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginal:
+    """The posterior of one quantity. ``label`` is its symbol in TeX."""
+
+    mean: float
+    sd: float
+    q025: float
+    q05: float
+    q16: float
+    median: float
+    q84: float
+    q95: float
+    q975: float
+    label: str
+    share_beyond_k_max: float | None = None
+
+    @property
+    def varies(self) -> bool:
+        """False for what follows from fixed parameters alone, whose sd is rounding error."""
+        return self.sd > 1e-10 * abs(self.mean)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Marginal):
+    """A free parameter: its marginal posterior, and the likelihood along it through the peak."""
+
+    conditional_sd: float | None
+    conditional_interval: list[float | None]
+    maximum_likelihood: float
+    limit: Literal["upper", "lower", "none"] | None
+    effective_samples: int
+    prior_range: list[float | None]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    value: float
+    error: float
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    chi_squared: float
+    expected: int
+    sd: float
+    p_value: float
+
+    def __str__(self) -> str:
+        return f"χ² = {self.chi_squared:.0f}, where {self.expected} ± {self.sd:.0f} is expected"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FastPath:
+    """How the fast likelihood fared against the exact one."""
+
+    action: Literal["accepted", "reweighted", "replaced", "unused"]
+    draws: int | None = None
+    offset: float | None = None
+    scatter: float | None = None
+    efficiency: float | None = None
+    attempts: int | None = None
+    pareto_k: float | None = None
+
+
+@dataclass(frozen=True)
+class BandPowers:
+    edges: list[float]
+    k_effective: list[float]
+    base_delta2: list[float]
+    correlation: list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    """A posterior in numbers, and the survey and model that it came from."""
+
+    format_version: int
+    n_galaxies: int
+    n_modes: int
+    sampler: str
+    seed: int
+    converged: bool
+    effective_samples: int
+    parameters: dict[str, Estimate]
+    bands: BandPowers | None = None
+    derived: dict[str, Marginal]
+    log_evidence: Evidence | None
+    information: float | None
+    max_log_likelihood: float
+    goodness_of_fit: GoodnessOfFit
+    fast_path: FastPath
+    likelihood_calls: int
+    failed_evaluations: int
+    warnings: list[str]
+    exact_evaluations: int
+    reused_evaluations: int
+    priors: dict[str, Any]
+    catalogue: str
+    rows: dict[str, int]
+    mask: dict[str, Any]
+    selection: dict[str, Any]
+    bias: dict[str, Any]
+    spectrum: dict[str, Any]
+    fingerprint: dict[str, Any]
+    truth: dict[str, float] | None
+
+    @property
+    def quantities(self) -> dict[str, Marginal]:
+        """The free parameters, then the derived ones whose names they have not taken."""
+        return self.parameters | {n: q for n, q in self.derived.items() if n not in self.parameters}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rank:
+    """One model's standing in a comparison."""
+
+    name: str
+    log_evidence: float
+    log_bayes_factor: float
+    error: float
+    probability: float
+    log_bayes_factor_error: float
+    max_log_likelihood: float
+    information: float
+
+
+@dataclass(frozen=True)
+class Ranking:
+    models: list[Rank]
+    verdict: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recovery:
+    """One parameter over an ensemble. ``mocks`` holds each one's mean, sd, truth and rank."""
+
+    truth: float | None
+    stacked: float | None
+    stacked_sd: float | None
+    scatter: float
+    mean_sd: float
+    uniformity_p: float | None
+    coverage_68: float | None
+    coverage_68_error: float | None
+    coverage_95: float | None
+    coverage_95_error: float | None
+    conditional_coverage_68: float | None
+    conditional_coverage_68_error: float | None
+    conditional_coverage_95: float | None
+    conditional_coverage_95_error: float | None
+    mocks: dict[str, list[float]]
+    label: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ensemble:
+    n_mocks: int
+    parameters: dict[str, Recovery]
+    fast_path_error: float
+    warnings: list[str]
+    seed: int
+    catalogues: list[str]
+    reused_tasks: int
+    config: dict[str, Any]
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Points with error bars, and the line, called ``reference``, that they should follow."""
+
+    x: Any
+    y: Any
+    error: Any
+    expected: Any
+    xlabel: str
+    ylabel: str
+    reference: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of one consistency test."""
+
+    status: Literal["passed", "flagged", "not run"]
+    p_value: float | None
+    text: str
+    panels: list[Panel]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdicts:
+    """``fit`` holds the whole sample's mean and sd of each parameter."""
+
+    catalogue: str
+    fit: dict[str, dict[str, float]]
+    tests: dict[str, Verdict]
+    warnings: list[str]
+    seed: int
+    config: dict[str, Any]
+    versions: dict[str, str]
