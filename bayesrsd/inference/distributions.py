@@ -19,19 +19,23 @@ class Distribution(ABC):
     """A prior on one parameter."""
 
     @abstractmethod
-    def logpdf(self, x: Array) -> Array: ...
+    def logpdf(self, x: Array) -> Array:
+        """The log of the density."""
 
     @abstractmethod
-    def cdf(self, x: Array) -> Array: ...
+    def cdf(self, x: Array) -> Array:
+        """The probability below x."""
 
     @abstractmethod
-    def ppf(self, u: Array) -> Array: ...
+    def ppf(self, u: Array) -> Array:
+        """The inverse of `cdf`."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The distribution as a config would give it."""
 
     def support(self) -> tuple[float, float]:
+        """The least and greatest value."""
         return -np.inf, np.inf
 
 

@@ -3,9 +3,11 @@ import gzip
 import numpy as np
 import pytest
 from astropy.table import Table
+from click.testing import CliRunner
 from scipy import stats
 
 import bayesrsd as br
+from bayesrsd import cli
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.mocks.observe import as_catalogue
 from tests.helpers import demo_survey, small_likelihood, write_config
@@ -124,6 +126,16 @@ def test_mocks_reach_as_deep_as_the_analysis_looks(tmp_path):
     mocks = br.mock(like, {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}, count=2, seed=1)
     assert min(mock["cz"].max() for mock in mocks) > 100 * 220
     assert br.calibrate(like, None, mocks, seed=1, progress=False).result.n_mocks == 2
+
+
+def test_the_command_keeps_a_fixed_f(tmp_path):
+    tables = {"spectrum": {"kind": "bands", "edges": [0.04]}, "analysis": {"k_max": 0.05}}
+    priors = {"f": 0.2, "beta": {"uniform": [0, 2]}}
+    config = write_config(tmp_path / "a.toml", priors=priors, **tables)
+    arguments = ["mock", str(config), "--truth", "beta=0.5", "--out", str(tmp_path / "out")]
+    assert CliRunner().invoke(cli.commands, arguments).exit_code == 0
+    truth = Table.read(tmp_path / "out" / "mock_000.ecsv").meta["truth"]
+    assert truth == {"beta": 0.5, "f_1": 0.2, "f_2": 0.2}
 
 
 def test_f_stands_for_every_band_everywhere():
