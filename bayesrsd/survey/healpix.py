@@ -5,6 +5,7 @@ expands a partial-sky file to the whole sky however high its NSIDE.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from bayesrsd.errors import InputError
 from bayesrsd.readers.columns import find_column
 from bayesrsd.readers.tables import read_fits, reading
 from bayesrsd.survey import sky
+from bayesrsd.survey.completeness import Completeness, pixels_at
 
 MAX_NSIDE = 2048
 """Finer maps are averaged down to this."""
@@ -42,15 +44,47 @@ class SkyMap:
             values = whole
         return hp.reorder(values, n2r=True) if self.nested else values
 
+    def completeness(self, values: Array, coordinates: str) -> Completeness:
+        """As `to_ring`, for ``values`` from 0 to 1, but without losing a fine map's holes."""
+        means = self.to_ring(values)
+        if self.nside <= MAX_NSIDE:
+            return Completeness(means, coordinates)
+        mixed = (means > 0) & (self._average_down(values > 0) < 1)
+        parts = [(p[mixed[up]], v[mixed[up]]) for p, v, up in self._with_parents(values)]
+        pixels, kept = (np.concatenate(part) for part in zip(*parts, strict=True))
+        order = np.argsort(pixels)
+        fine = _Listed(self.nside, self.nested, coordinates, pixels[order], kept[order])
+        return Completeness(np.minimum(means, 1), coordinates, mixed, (fine,))
+
     def _average_down(self, values: Array) -> Array:
         coarse = np.zeros(12 * MAX_NSIDE**2, dtype=np.float32)
+        for _, chunk, parents in self._with_parents(values):
+            np.add.at(coarse, parents, chunk)
+        return coarse * np.float32((MAX_NSIDE / self.nside) ** 2)
+
+    def _with_parents(self, values: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Batches of the pixels that are not 0, their values, and their pixels at `MAX_NSIDE`."""
         for start in range(0, len(values), 2**22):
-            chunk = values[start : start + 2**22]
-            seen = np.flatnonzero(chunk)
-            pixels = start + seen if self.pixels is None else self.pixels[start + seen]
+            seen = start + np.flatnonzero(values[start : start + 2**22])
+            pixels = seen if self.pixels is None else self.pixels[seen]
             parents = hp.vec2pix(MAX_NSIDE, *hp.pix2vec(self.nside, pixels, nest=self.nested))
-            np.add.at(coarse, parents, chunk[seen].astype(np.float32))
-        return np.minimum(coarse * np.float32((MAX_NSIDE / self.nside) ** 2), 1)
+            yield pixels, values[seen].astype(np.float32), parents
+
+
+@dataclass(frozen=True)
+class _Listed:
+    """A map that is 0 except in some ``pixels``, which are in order."""
+
+    nside: int
+    nested: bool
+    coordinates: str
+    pixels: Array
+    values: Array
+
+    def at(self, directions: Array) -> Array:
+        pixels = pixels_at(directions, self.nside, self.coordinates, self.nested)
+        place = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)
+        return np.where(self.pixels[place] == pixels, self.values[place], 0)
 
 
 def from_array(array: Any, *, nested: bool, name: str) -> SkyMap:
@@ -153,7 +187,7 @@ def _floats(array: Any, name: str) -> Array:
     """A float copy, with NaN for masked and UNSEEN pixels."""
     data = np.asarray(array)
     if data.dtype.kind not in "biuf":
-        raise InputError(f"{name} does not hold numbers. Give a HEALPix map or a mangle file.")
+        raise InputError(f"{name} does not hold numbers. Give a HEALPix map, or a file's path.")
     with np.errstate(invalid="ignore"):
         values: Array = np.array(data, dtype=np.float64 if data.itemsize > 4 else np.float32)
         # UNSEEN is -1.6375e30, to a precision that depends on the types it has passed through.

@@ -1,4 +1,4 @@
-"""mangle polygon files, and their weights at the centres of HEALPix pixels.
+"""mangle polygon files, and the completeness that they describe.
 
 A polygon is an intersection of caps. A cap with axis a and size cm holds the directions r with
 1 − a·r < cm, or for a negative cm those with 1 − a·r ≥ |cm| (Hamilton & Tegmark 2004).
@@ -8,12 +8,14 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import healpy as hp
 import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
+from bayesrsd.survey.completeness import Completeness
 
 MAX_POLYGONS = 2_000_000
 MAX_CAPS = 1000
@@ -27,9 +29,9 @@ _POLYGON = re.compile(r"polygon\s+-?\d+\s*\(([^)]{0,300})\)", re.IGNORECASE)
 _FIELD = re.compile(r"([^\s,]+)\s+(cap|weight|pixel|str)", re.IGNORECASE)
 _KEYWORDS = ("pixelization", "snapped", "balkanized", "real", "unit")
 
-# A shift of 0.0002 arcsec takes pixel centres off the edges that polygons share, where rounding
+# A shift of 0.0002 arcsec takes points off the edges that polygons share, where rounding
 # could leave them in neither.
-_NUDGE = np.array([[0.53e-9], [0.31e-9], [0.79e-9]])
+_NUDGE = np.array([0.53e-9, 0.31e-9, 0.79e-9])
 _BATCH = 2**18
 
 
@@ -93,8 +95,8 @@ def parse_polygons(text: str, name: str) -> Polygons:
 
 def rasterise(
     polygons: Polygons, nside: int, rotation: Array, name: str
-) -> tuple[Array, list[str]]:
-    """The weight at each pixel centre, and any warnings.
+) -> tuple[Completeness, list[str]]:
+    """The polygons' weights on the sky, and any warnings.
 
     Parameters
     ----------
@@ -103,14 +105,14 @@ def rasterise(
     nside
         A power of 2.
     rotation
-        From the polygons' coordinates to the map's, of shape (3, 3).
+        From the polygons' coordinates to Galactic, of shape (3, 3).
     name
         What messages call the file.
 
     Returns
     -------
-    weights
-        A RING map, NaN outside every polygon.
+    completeness
+        It is 0 outside every polygon.
     warnings
         If the pixels do not add up to the area that the file states.
     """
@@ -121,25 +123,48 @@ def rasterise(
     radii = 2 * np.arcsin(np.sqrt(np.minimum(np.abs(cm) / 2, 1)))
     axes, radii = np.where(cm[:, None] < 0, -axes, axes), np.where(cm < 0, np.pi - radii, radii)
 
-    owner = np.full(12 * nside**2, -1, dtype=np.int64)
-    starts, hits = np.cumsum(polygons.sizes) - polygons.sizes, 0
+    # The last polygon to cover each pixel, at each NSIDE; and pixels with those that may cut them.
+    owners = {2**i: np.full(12 * 4**i, -1, dtype=np.int32) for i in range(nside.bit_length())}
+    cuts = [np.empty((2, 0), dtype=np.int32)]
+    starts, hits, load = np.cumsum(polygons.sizes) - polygons.sizes, 0, 0
     for size in np.unique(polygons.sizes):
         members = np.flatnonzero(polygons.sizes == size)
         caps = starts[members, None] + np.arange(size)
-        for which, pixels in _cover(axes[caps], radii[caps], nside):
-            np.maximum.at(owner, pixels, members[which])
-            hits += len(pixels)
-            if hits > MAX_LAYERS * len(owner):
+        for level, which, pixels, whole in _cover(axes[caps], radii[caps], nside):
+            np.maximum.at(owners[level], pixels[whole], members[which[whole]].astype(np.int32))
+            hits += int(whole.sum()) * (nside // level) ** 2
+            if level == nside:
+                cuts.append(np.array([pixels[~whole], members[which[~whole]]], dtype=np.int32))
+                load += cuts[-1].shape[1]
+            if hits + load > MAX_LAYERS * 12 * nside**2:
                 raise InputError(
                     f"The polygons of {name} cover the sky over {MAX_LAYERS} times. Remove the "
                     "overlaps with mangle's `balkanize`."
                 )
-    weights = hp.reorder(np.append(polygons.weights, np.nan).astype(np.float32)[owner], n2r=True)
+    owner = reduce(lambda coarse, fine: np.maximum(coarse.repeat(4), fine), owners.values())
+    pixels, which = np.concatenate(cuts, axis=1)
+    counts = np.bincount(pixels, minlength=len(owner))
+    lookup = _Lookup(
+        nside=nside,
+        owner=owner,
+        offsets=np.append(0, np.cumsum(counts)).astype(np.int32),
+        cutting=which[np.argsort(pixels)],
+        starts=starts,
+        sizes=polygons.sizes,
+        axes=axes,
+        least=np.where(radii < np.pi, np.cos(radii), -2.0),
+        weights=np.append(polygons.weights, 0).astype(np.float32),
+    )
+    values, mixed = (hp.reorder(x, n2r=True) for x in (lookup.weights[owner], counts))
+    completeness = Completeness(values, "galactic", mixed > 0, (lookup,)).averaged(mixed > 0)
 
-    covered = int((owner >= 0).sum())
+    centred = lookup.holds(which, np.transpose(hp.pix2vec(nside, pixels, nest=True)))
+    covered = owner >= 0
+    covered[pixels[centred]] = True
+    hits += int(centred.sum())
     stated, found = polygons.areas.sum(), hits * hp.nside2pixarea(nside)
     warnings = []
-    if hits > 1.001 * covered and np.ptp(polygons.weights) > 0:
+    if hits > 1.001 * covered.sum() and np.ptp(polygons.weights) > 0:
         warnings.append(f"{name}: polygons overlap, and there the later one's weight is used.")
     if abs(found - stated) > 0.02 * stated > 0:
         warnings.append(
@@ -147,16 +172,63 @@ def rasterise(
             f"NSIDE {nside}. They are damaged or too fine for those pixels; a finer HEALPix map "
             "can be given instead."
         )
-    return weights, warnings
+    return completeness, warnings
 
 
-def _cover(axes: Array, radii: Array, nside: int) -> Iterator[tuple[Array, Array]]:
-    """Batches of (polygon, NESTED pixel) pairs with the pixel's centre in the polygon.
+@dataclass(frozen=True)
+class _Lookup:
+    """The weight at any point, from the few polygons that reach its NESTED pixel."""
+
+    nside: int
+    owner: Array
+    """The last polygon to cover the whole of each pixel, or −1."""
+    offsets: Array
+    cutting: Array
+    """The polygons whose edges may cut pixel p, from ``offsets[p]`` to ``offsets[p + 1]``."""
+    starts: Array
+    sizes: Array
+    """The first cap of each polygon, and how many it has."""
+    axes: Array
+    least: Array
+    """A cap holds the directions r with axis · r above this."""
+    weights: Array
+    """Of each polygon, and then 0 for none."""
+
+    def at(self, directions: Array) -> Array:
+        pixels = hp.vec2pix(self.nside, *directions.T, nest=True)
+        owner, first, stop = self.owner[pixels], self.offsets[pixels], self.offsets[pixels + 1]
+        left = np.flatnonzero(first < stop)
+        while len(left):
+            which = self.cutting[first[left]]
+            held = self.holds(which, directions.take(left, 0))
+            owner[left] = np.maximum(owner[left], np.where(held, which, -1))
+            first[left] += 1
+            left = left[first[left] < stop[left]]
+        return self.weights[owner]
+
+    def holds(self, which: Array, directions: Array) -> Array:
+        """Whether each of these polygons holds its own one of the directions."""
+        directions, sizes = directions + _NUDGE, self.sizes[which]
+        # A star's cap is so small that the least error in length would change its size.
+        directions /= np.sqrt(np.einsum("nj,nj->n", directions, directions))[:, None]
+        held, left, done = np.ones(len(which), dtype=bool), np.flatnonzero(sizes), 0
+        while len(left):
+            caps = self.starts[which[left]] + done
+            cosines = np.einsum("nj,nj->n", self.axes.take(caps, 0), directions.take(left, 0))
+            held[left] = inside = cosines > self.least[caps]
+            done += 1
+            left = left[inside & (sizes[left] > done)]
+        return held
+
+
+def _cover(axes: Array, radii: Array, nside: int) -> Iterator[tuple[int, Array, Array, Array]]:
+    """Batches of an NSIDE, polygons, NESTED pixels that they may touch, and if they cover them.
 
     ``axes`` has shape (polygons, caps, 3), and ``radii`` (polygons, caps). The search goes down
-    the tree of pixels, and leaves a branch as soon as it lies clear of any one cap.
+    the tree of pixels, and leaves a branch once it lies clear of any one cap, or inside them all.
     """
     count, size = radii.shape
+    reach = np.where(radii < np.pi, radii, np.inf)
     batch = max(_BATCH // max(size, 1), 64)
     stack = [(1, np.repeat(np.arange(count), 12), np.tile(np.arange(12), count))]
     while stack:
@@ -164,18 +236,15 @@ def _cover(axes: Array, radii: Array, nside: int) -> Iterator[tuple[Array, Array
         if len(pixels) > batch:
             stack.append((level, which[batch:], pixels[batch:]))
             which, pixels = which[:batch], pixels[:batch]
-        centres = np.array(hp.pix2vec(level, pixels, nest=True)) + _NUDGE
-        margin = 0.0 if level == nside else 1.05 * hp.max_pixrad(level)
-        first, last = which[0], which[-1] + 1
-        reach = radii[first:last] + margin
-        least = np.where(reach < np.pi, np.cos(reach), -2.0)
-        near = (np.einsum("ncj,jn->nc", axes[which], centres) > least[which - first]).all(axis=1)
-        which, pixels = which[near], pixels[near]
-        if level == nside:
-            yield which, pixels
-        elif len(pixels):
-            children = (4 * pixels[:, None] + np.arange(4)).ravel()
-            stack.append((2 * level, np.repeat(which, 4), children))
+        cosines = np.einsum("ncj,jn->nc", axes[which], hp.pix2vec(level, pixels, nest=True))
+        outside = (np.arccos(np.clip(cosines, -1, 1)) - reach[which]).max(axis=1, initial=-np.inf)
+        margin = 1.05 * hp.max_pixrad(level)
+        near = outside < margin
+        which, pixels, whole = which[near], pixels[near], outside[near] < -margin
+        yield level, which, pixels, whole
+        if level < nside and not whole.all():
+            children = (4 * pixels[~whole, None] + np.arange(4)).ravel()
+            stack.append((2 * level, np.repeat(which[~whole], 4), children))
 
 
 def _numbers(line: str) -> list[float]:

@@ -2,23 +2,19 @@
 
 import copy
 import math
-import os
+from dataclasses import replace
 from typing import Any, Self
 
-import healpy as hp
 import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.options import takes
-from bayesrsd.readers.decoding import decode, read_bytes
-from bayesrsd.readers.download import absolute, file_name, locate
-from bayesrsd.readers.tables import FITS_MAGIC
-from bayesrsd.survey import healpix, mangle, sky
+from bayesrsd.readers.decoding import decode
+from bayesrsd.survey import gaps, mangle, sky
+from bayesrsd.survey.completeness import SAMPLING_NSIDE, Completeness, beyond_latitude
 from bayesrsd.survey.options import MaskOptions
-
-SAMPLING_NSIDE = 512
-"""Polygons, Galactic cuts and products across frames are sampled at these pixels' centres."""
+from bayesrsd.survey.source import Source, refuse
 
 
 class Mask:
@@ -45,11 +41,14 @@ class Mask:
         The checksum of the file. A URL needs one.
     hdu
         Which extension of a FITS file that has several tables.
+    trim
+        Remove the sky within this angle of the edges, in degrees. Holes of under 3 deg² keep
+        their size. In a product, each factor trims its own edges.
 
     Attributes
     ----------
     values
-        The completeness as a RING map, of shape (12 nside²,).
+        The mean completeness of each pixel, as a RING map of shape (12 nside²,).
     coordinates
         The system of ``values``: a HEALPix map's own, and otherwise Galactic.
     warnings
@@ -65,31 +64,35 @@ class Mask:
             raise InputError(f"galactic_cut must be from 0 to under 90°; got {o.galactic_cut!r}.")
         if not 0 < o.scale < np.inf:
             raise InputError(f"A mask's scale must be positive; got {o.scale!r}.")
+        if o.trim is not None and not 0 <= o.trim < 90:
+            raise InputError(f"trim must be from 0 to under 90°; got {o.trim!r}.")
+        if o.trim and source is None and not o.galactic_cut:
+            raise InputError(
+                "The whole sky has no edges to trim. Give `trim` beside the `path` or the "
+                "`galactic_cut` whose edges it is to trim."
+            )
         self.warnings: list[str] = []
-        self.name, self.coordinates = "whole sky", "galactic"
+        self.name = "whole sky"
         # The system that the source was said to be in, for naming a better one.
         self.stated = "galactic" if o.coordinates is None else sky.canonical(o.coordinates)
         # How each factor of a product was made. An ellipsis stands for an array.
-        named = absolute(source) if isinstance(source, str | os.PathLike) else None
-        self.factors: list[tuple[Any, MaskOptions]] = [
-            (source if source is None else named or ..., o)
-        ]
+        self.factors: list[tuple[Any, MaskOptions]] = [(None, o)]
 
         if source is None:
-            _refuse("a mask with no file", o, "column nested min max scale sha256 hdu")
-            self.values, self.stated = np.ones(12 * 64**2, dtype=np.float32), "galactic"
+            refuse("a mask with no file", o, "column nested min max scale sha256 hdu")
+            self.stated = "galactic"
+            found = Completeness(np.ones(12 * 64**2, dtype=np.float32), "galactic")
         else:
-            sky_map = self._read(source, o)
-            self.values = sky_map.to_ring(self._completeness(sky_map.values, o.min, o.max, o.scale))
-            if sky_map.nside != self.nside:
-                self.warnings.append(
-                    f"{self.name} was averaged down from NSIDE {sky_map.nside} to {self.nside}."
-                )
+            read = Source(source, o, "mask")
+            self.name, self.factors = read.name, [(read.path or ..., o)]
+            found = self._from_map(read, o) if read.is_healpix else self._from_polygons(read, o)
         if o.galactic_cut:
             cut = f"|b| > {o.galactic_cut:g}°"
             self.name = cut if source is None else f"{self.name} × {cut}"
-            self._cut(o.galactic_cut)
-        self._check_open()
+            found *= beyond_latitude(o.galactic_cut, max(found.nside, SAMPLING_NSIDE))
+        self._adopt(found)
+        if o.trim:
+            self._trim(o.trim)
 
     @property
     def nside(self) -> int:
@@ -102,77 +105,62 @@ class Mask:
         return float(self.values.mean(dtype=float))
 
     def at(self, directions: Array) -> Array:
-        """The completeness, of shape (n,), at Galactic unit vectors of shape (n, 3)."""
-        own = np.asarray(directions, dtype=float) @ sky.rotation("galactic", self.coordinates).T
-        return self.values[hp.vec2pix(self.nside, *own.T)].astype(float)
+        """The completeness, of shape (n,), at Galactic unit vectors of shape (n, 3).
+
+        It is that of the very point, even in a pixel that a hole or an edge partly hides.
+        """
+        return self._whole().at(np.asarray(directions, dtype=float))
 
     def __mul__(self, other: "Mask") -> Self:
         if not isinstance(other, Mask):
             return NotImplemented
         product = copy.copy(self)
-        coarse, nside = sorted((self.nside, other.nside))
-        if self.coordinates != other.coordinates:
-            product.coordinates = "galactic"
-        # Pixels nest only where the resolutions differ by a power of 2.
-        nesting = nside % coarse == 0 and (nside // coarse).bit_count() == 1
-        if self.coordinates != other.coordinates or not nesting:
-            nside = max(nside, SAMPLING_NSIDE)
-        frame = product.coordinates
-        product.values = self._sampled(nside, frame) * other._sampled(nside, frame)
         product.name = f"{self.name} × {other.name}"
         product.warnings = self.warnings + other.warnings
         product.factors = self.factors + other.factors
-        product.stated = self.stated if self.stated == other.stated else frame
-        product._check_open()
+        product._adopt(self._whole() * other._whole())
+        product.stated = self.stated if self.stated == other.stated else product.coordinates
         return product
 
     def __repr__(self) -> str:
         return f"<Mask {self.name}: f_sky {self.f_sky:.3f}, NSIDE {self.nside}, {self.coordinates}>"
 
-    def _read(self, source: Any, o: MaskOptions) -> healpix.SkyMap:
-        """The map that the source holds; sets the name and the coordinates."""
-        stated = None if o.coordinates is None else self.stated
-        if not isinstance(source, str | os.PathLike):
-            self.name = "array"
-            _refuse("an array", o, "column sha256 hdu")
-            sky_map = healpix.from_array(source, nested=bool(o.nested), name="The mask")
-            self.coordinates = self.stated = self._settle(stated, None)
-            return sky_map
-        self.name = file_name(source)
-        data = read_bytes(locate(source, o.sha256))
-        if data.startswith(FITS_MAGIC):
-            sky_map = healpix.from_fits(
-                data, self.name, column=o.column, nested=o.nested, hdu=o.hdu
+    def _whole(self) -> Completeness:
+        return Completeness(self.values, self.coordinates, *self._detail)
+
+    def _adopt(self, found: Completeness) -> None:
+        if not found.values.any():
+            raise InputError(
+                f"The mask {self.name} leaves no sky. Check its values, its coordinates, and any "
+                "`min`, `max`, `galactic_cut` and `trim`."
             )
-            self.coordinates = self.stated = self._settle(stated, sky_map.coordinates)
-            return sky_map
-        polygons = mangle.parse_polygons(decode(data, self.name), self.name)
-        _refuse(f"the polygons of {self.name}", o, "column nested hdu")
-        self.stated = self._settle(stated, None)
+        self.values, self.coordinates = found.values, found.coordinates
+        self._detail = found.mixed, found.factors
+
+    def _from_map(self, read: Source, o: MaskOptions) -> Completeness:
+        sky_map = read.sky_map()
+        self.stated = read.coordinates(sky_map.coordinates)
+        values = self._scaled(sky_map.values, o.min, o.max, o.scale)
+        found = sky_map.completeness(values, self.stated)
+        if sky_map.nside != found.nside:
+            self.warnings.append(
+                f"{self.name} was averaged down from NSIDE {sky_map.nside} to {found.nside}."
+            )
+        return found
+
+    def _from_polygons(self, read: Source, o: MaskOptions) -> Completeness:
+        polygons = mangle.parse_polygons(decode(read.contents, self.name), self.name)
+        refuse(f"the polygons of {self.name}", o, "column nested hdu")
+        self.stated = read.coordinates(None)
+        weights = self._scaled(polygons.weights.astype(np.float32), o.min, o.max, o.scale)
         # Sampling in Galactic coordinates spares most products a second resampling.
         to_galactic = sky.rotation(self.stated, "galactic")
-        weights, self.warnings = mangle.rasterise(polygons, SAMPLING_NSIDE, to_galactic, self.name)
-        return healpix.SkyMap(weights, SAMPLING_NSIDE, nested=False)
-
-    def _settle(self, stated: str | None, card: str | None) -> str:
-        """The coordinates, from the user's word and the file's."""
-        # The card has no way to give an equinox, so B1950 refines it and does not contradict it.
-        family = {"b1950": "icrs", "ecliptic_b1950": "ecliptic"}
-        if stated and card and card not in (stated, family.get(stated)):
-            raise InputError(
-                f"{self.name} says that it is in {card} coordinates (its COORDSYS card), but "
-                f"`coordinates` is {stated!r}. Remove `coordinates`, or correct the card."
-            )
-        if system := stated or card:
-            return system
-        raise InputError(
-            f"The mask {self.name} does not say what coordinates it is in. Set `coordinates` to "
-            f"one of: {', '.join(sky.SYSTEMS)}."
+        found, self.warnings = mangle.rasterise(
+            replace(polygons, weights=weights), SAMPLING_NSIDE, to_galactic, self.name
         )
+        return found
 
-    def _completeness(
-        self, values: Array, low: float | None, high: float | None, scale: float
-    ) -> Array:
+    def _scaled(self, values: Array, low: float | None, high: float | None, scale: float) -> Array:
         """Scale and threshold a map's values. NaN, for no data, becomes 0."""
         with np.errstate(over="ignore"):
             values = values * float(scale)
@@ -189,37 +177,12 @@ class Mask:
             )
         return np.clip(values, 0, 1, out=values)
 
-    def _cut(self, latitude: float) -> None:
-        nside = max(self.nside, SAMPLING_NSIDE)
-        self.values, self.coordinates = self._sampled(nside, "galactic"), "galactic"
-        starts, lengths, z, *_ = hp.ringinfo(nside, np.arange(1, 4 * nside))
-        inside = np.flatnonzero(np.abs(z) <= np.sin(np.radians(latitude)) + 1e-12)
-        self.values[starts[inside[0]] : starts[inside[-1]] + lengths[inside[-1]]] = 0
-
-    def _sampled(self, nside: int, coordinates: str) -> Array:
-        """A new RING map of the completeness at the centres of other pixels."""
-        if (nside, coordinates) == (self.nside, self.coordinates):
-            return self.values.copy()
-        if (self.values == self.values[0]).all():
-            return np.full(12 * nside**2, self.values[0])
-        rotation = sky.rotation(coordinates, self.coordinates)
-        values = np.empty(12 * nside**2, dtype=self.values.dtype)
-        for start in range(0, len(values), 2**20):
-            pixels = np.arange(start, min(start + 2**20, len(values)))
-            centres = rotation @ hp.pix2vec(nside, pixels)
-            values[pixels] = self.values[hp.vec2pix(self.nside, *centres)]
-        return values
-
-    def _check_open(self) -> None:
-        if not self.values.any():
-            raise InputError(
-                f"The mask {self.name} leaves no sky. Check its values, its coordinates, and any "
-                "`min`, `max` and `galactic_cut`."
+    def _trim(self, angle: float) -> None:
+        name, before = self.name, self.f_sky
+        self.name = f"{name}, trimmed by {angle:g}°"
+        self._adopt(gaps.trimmed(self._whole(), angle))
+        if self.f_sky > before * (1 - 1e-9):
+            self.warnings.append(
+                f"`trim` removes nothing from {name}: it has no gap of {gaps.SMALLEST_GAP:g} deg² "
+                f"or more, or {angle:g}° is under half a pixel. Remove `trim`, or raise it."
             )
-
-
-def _refuse(what: str, options: MaskOptions, keys: str) -> None:
-    """Refuse options that would otherwise be ignored."""
-    for key in keys.split():
-        if getattr(options, key) != getattr(MaskOptions, key):
-            raise InputError(f"`{key}` does not apply to {what}. Remove it.")

@@ -46,6 +46,24 @@ class MaskOptions:
     scale: float = 1.0
     sha256: str | None = None
     hdu: int | str | None = None
+    trim: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TemplateOptions:
+    """How to read and use a template: see `Template`."""
+
+    coordinates: str | None = None
+    column: int | str | None = None
+    nested: bool | None = None
+    sha256: str | None = None
+    hdu: int | str | None = None
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        if isinstance(self.degree, bool) or self.degree not in range(21):
+            raise InputError(f"degree must be a whole number from 0 to 20; got {self.degree!r}.")
+        object.__setattr__(self, "degree", int(self.degree))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,21 +25,21 @@ polygon 1 ( 1 cap, 1 weight, 1.2566371 str):
 
 
 def weights(text, nside=32):
-    values, warnings = mangle.rasterise(mangle.parse_polygons(text, "m"), nside, np.eye(3), "m")
-    return np.nan_to_num(values), warnings
+    return mangle.rasterise(mangle.parse_polygons(text, "m"), nside, np.eye(3), "m")
 
 
 def test_weights_and_areas():
-    values, warnings = weights(TEXT, 64)
-    assert [(values == w).mean() for w in (0.5, 1)] == pytest.approx([0.25, 0.1], abs=0.005)
-    assert values[hp.vec2pix(64, [-1, 1, 0], 0, [1, 1, -1])].tolist() == [0.5, 0, 1]
+    found, warnings = weights(TEXT, 64)
+    assert found.values.mean() == pytest.approx(0.5 * 0.25 + 0.1, abs=1e-3)
+    assert found.at(np.array([[-0.6, 0, 0.8], [0.6, 0, 0.8], [0, 0, -1]])).tolist() == [0.5, 0, 1]
     assert warnings == []
     assert "state an area" in weights(TEXT.replace("3.14", "6.28"))[1][0]
 
 
-def test_tree_search_agrees_with_testing_every_pixel():
+def test_tree_search_agrees_with_testing_every_point():
     rng = np.random.default_rng(3)
-    centres = np.array(hp.pix2vec(32, np.arange(12 * 32**2)))
+    centres = rng.normal(size=(3, 50_000))
+    centres /= np.linalg.norm(centres, axis=0)
     text, expected = "", np.zeros(centres.shape[1], dtype="f4")
     for number in range(60):
         size, weight, inside = number % 5 + 1, rng.random(), True
@@ -49,8 +49,8 @@ def test_tree_search_agrees_with_testing_every_pixel():
             text += " ".join(map(str, [*axis, cm])) + "\n"
             inside &= (1 - axis @ centres < abs(cm)) == (cm > 0)
         expected[inside] = weight
-    values, warnings = weights(text)
-    np.testing.assert_array_equal(values, expected)
+    found, warnings = weights(text)
+    np.testing.assert_array_equal(found.at(centres.T), expected)
     assert "overlap" in warnings[0]
 
 
@@ -89,7 +89,7 @@ def test_damaged_files(edits):
     for start, length, piece in edits:
         text = text[:start] + piece + text[start + length :]
     with suppress(InputError):
-        assert np.isfinite(weights(text, 4)[0]).all()
+        assert np.isfinite(weights(text, 4)[0].values).all()
 
 
 def test_pscz_mask(external):

@@ -82,6 +82,7 @@ def test_a_fine_map_is_averaged_down(write, monkeypatch, partial):
     monkeypatch.setattr(healpix, "MAX_NSIDE", 4)
     mask = Mask(write(UNSEEN, partial=partial))
     np.testing.assert_allclose(mask.values, hp.ud_grade(MAP, 4))
+    np.testing.assert_array_equal(mask.at(CENTRES), MAP)
     assert "from NSIDE 16 to 4" in mask.warnings[0]
 
 
@@ -124,6 +125,9 @@ def test_products():
         (np.ones(108), {"nested": True}, "power of 2"),
         (None, {"max": 1}, "`max` does not apply"),
         (None, {"galactic_cut": -5}, "galactic_cut"),
+        (None, {"trim": 3}, "no edges to trim"),
+        (MAP, {"trim": -1}, "trim must be"),
+        (None, {"galactic_cut": 85, "trim": 6}, "leaves no sky"),
     ],
 )
 def test_refusals(source, options, message):
