@@ -19,6 +19,7 @@ nav:
   - Use:
       - tutorial.md
       - survey.md
+      - deep-surveys.md
       - files.md
       - models.md
       - checks.md

@@ -34,8 +34,10 @@ from .survey.bias import Bias as Bias
 from .survey.bias import LuminosityBias as LuminosityBias
 from .survey.catalogue import Catalogue as Catalogue
 from .survey.mask import Mask as Mask
+from .survey.randoms import Randoms as Randoms
 from .survey.selection import DoublePowerLaw as DoublePowerLaw
 from .survey.selection import FittedSelection as FittedSelection
 from .survey.selection import Selection as Selection
 from .survey.selection import TabulatedSelection as TabulatedSelection
 from .survey.survey import Survey as Survey
+from .survey.template import Template as Template

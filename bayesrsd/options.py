@@ -37,7 +37,7 @@ def validate(options: Any) -> None:
         if field.default is None:
             if value is None:
                 continue
-            kind = get_args(kind)[0]
+            kind = get_args(kind)[0] if get_args(kind)[1:] == (type(None),) else kind
         if get_origin(kind) is Literal:
             choose(name, value, get_args(kind))
         elif kind in (Positive, NotNegative, Count):

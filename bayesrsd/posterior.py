@@ -109,7 +109,10 @@ class Posterior(Record):
             "A marginal interval allows for all the other parameters. A conditional error holds "
             "them at their best fit, and so is smaller."
         )
-        mask = "Mask: {name}, covering {f_sky:.1%} of the sky.".format(**result.mask)
+        whole = {"name": result.catalogue, "rows": result.rows, "mask": result.mask}
+        regions = [
+            _in_words(x) for x in result.regions or [whole | {"selection": result.selection}]
+        ]
         views = [
             ("sky.png", "The galaxies used, over the mask (grey)."),
             ("counts.png", "Their distances, against the selection function."),
@@ -122,7 +125,7 @@ class Posterior(Record):
         return [
             Section("Result", [errors], self._listing()),
             Section("Posterior", figures=figures),
-            Section("Survey", [f"Rows: {describe_rows(result.rows)}.", mask], figures=views),
+            Section("Survey", regions, figures=views),
             Section(
                 "Convergence",
                 [effort, tables.fast_path(result.fast_path)],
@@ -132,6 +135,15 @@ class Posterior(Record):
             Section("Goodness of fit", [tables.goodness(result.goodness_of_fit)]),
             Section("Settings", table=tables.settings(self.config)),
         ]
+
+
+def _in_words(region: Mapping[str, Any]) -> str:
+    mask, randoms = region["mask"], region["selection"].get("rows")
+    source = f"Randoms ({describe_rows(randoms)})" if randoms else "Mask"
+    return (
+        f"{region['name']}: {describe_rows(region['rows'])}. {source}: {mask['name']}, covering "
+        f"{mask['f_sky']:.1%} of the sky."
+    ) + (f" Blind to {', '.join(mask['templates'])}." if "templates" in mask else "")
 
 
 def load(path: PathArg) -> Posterior:

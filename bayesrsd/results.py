@@ -104,6 +104,8 @@ class Inference:
     format_version: int
     n_galaxies: int
     n_modes: int
+    modes: str | None = None
+    z_pivot: float | None = None
     sampler: str
     seed: int
     converged: bool
@@ -126,6 +128,7 @@ class Inference:
     rows: dict[str, int]
     mask: dict[str, Any]
     selection: dict[str, Any]
+    regions: list[dict[str, Any]] | None = None
     bias: dict[str, Any]
     spectrum: dict[str, Any]
     fingerprint: dict[str, Any]

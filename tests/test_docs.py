@@ -16,7 +16,8 @@ from astropy.table import MaskedColumn, Table
 import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.config import schema
-from tests import api_page
+from bayesrsd.readers.toml import read_toml
+from tests import api_page, deep
 from tests.helpers import DEMO, ROOT, demo_survey
 from tests.references import expected
 
@@ -93,6 +94,37 @@ def test_the_pscz_config_reads_a_mock_in_viziers_layout(external, folder):
     assert summary["mask"]["f_sky"] == pytest.approx(0.677, abs=0.005)
     for name, p in summary["parameters"].items():
         assert p["mean"] == pytest.approx(truth[name], abs=3 * p["sd"])
+
+
+@pytest.mark.slow
+def test_the_page_on_randoms_reaches_its_corner_plot(folder):
+    rng = np.random.default_rng(0)
+    (mock,) = br.mock(deep.likelihood(deep.survey(frame="heliocentric")), deep.POINT, seed=1)
+    mock["RA", "DEC", "Z", "WEIGHT"].to_pandas().to_csv("NGC_clustering.dat.fits")
+    for i in range(2):
+        inside = mock[(mock["Z"] > 0.2) & (mock["Z"] < 0.3)]
+        deep.shuffled(rng, inside).write(f"NGC_{i}_clustering.ran.fits")
+    (code,) = blocks(DOCS / "deep-surveys.md", "python")
+    exec(code, scope := {})
+    assert scope["post"].converged and not scope["post"].warnings
+    assert (folder / "corner.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", ["desi", "boss"])
+def test_the_ready_configs_with_randoms_read_mocks_in_their_layouts(folder, name):
+    rng, config = np.random.default_rng(0), read_toml(DOCS / "configs" / f"{name}.toml")
+    low, high = config["analysis"]["z_min"], config["analysis"]["z_max"]
+    for region, dec in zip(config["regions"], [(80, 90), (-90, -82)], strict=True):
+        for part, count in [("catalogue", 3000), ("randoms", 30_000)]:
+            table = deep.points(rng, count, dec)
+            table["Z"] = rng.uniform(low, high, count)
+            if name == "boss":
+                table["WEIGHT_SYSTOT"] = table["WEIGHT_CP"] = table["WEIGHT_NOZ"] = table["WEIGHT"]
+                del table["WEIGHT"]
+            table.write(region[part]["path"].replace("*", "0"))
+    likelihood = br.load_config(shutil.copy(DOCS / "configs" / f"{name}.toml", folder)).likelihood
+    assert not likelihood.warnings and likelihood.n_galaxies == 6000
+    assert likelihood(**deep.POINT | {"delta_01": 0.1}) > likelihood(**deep.POINT)
 
 
 def test_the_api_reference_is_up_to_date():

@@ -24,3 +24,16 @@ def test_the_posterior_and_evidence_match(external, name, sampler):
     setup = br.load_config(external / "reference" / f"{name}.toml")
     result = br.sample(setup.likelihood, setup.priors, **setup.sampling | {"sampler": sampler})
     assert_matches(result.summary, expected(external, name))
+
+
+def test_sdss_matches_and_only_its_published_mask_draws_a_warning(external):
+    setup = br.load_config(external / "reference" / "sdss.toml")
+    post = br.sample(setup.likelihood, setup.priors, **setup.sampling)
+    # The dense code's modes are not quite ours, which moves a mean by a few tenths of its sd.
+    for name, (mean, sd) in {"beta": (0.41, 0.13), "delta_01": (0.644, 0.027)}.items():
+        assert post.result.parameters[name].mean == pytest.approx(mean, abs=0.75 * sd)
+        assert post.result.parameters[name].sd == pytest.approx(sd, rel=0.15)
+    assert not post.warnings
+    published = br.Mask(external / "data/sdss/mask_as_published.fits.gz")
+    setup.survey = br.Survey(setup.survey.catalogue, published, setup.survey.selection)
+    assert any("trim" in warning for warning in setup.likelihood.warnings)

@@ -15,7 +15,6 @@ from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.model import HEADLINE, Model
 from bayesrsd.parameters import Values
 from bayesrsd.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
-from bayesrsd.survey.sample import Sample
 
 
 class FixedShape(Spectrum):
@@ -54,10 +53,6 @@ class Baseline:
             model = model.with_spectrum(shape)
             prior = JointPrior(model.parameters, priors)
         return cls(model, prior, _draws(Evaluator(model, prior), rng)[0][0].mean(axis=0))
-
-    @property
-    def sample(self) -> Sample:
-        return self.model.samples[0]
 
     @property
     def values(self) -> Values:

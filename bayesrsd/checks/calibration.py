@@ -34,7 +34,7 @@ from bayesrsd.output.tables import Listing, rounded, with_error
 from bayesrsd.parameters import ungroup
 from bayesrsd.results import SIGNIFICANCE, Ensemble, Recovery, to_dict
 from bayesrsd.runtime.parallel import serial_blas
-from bayesrsd.survey.survey import Survey
+from bayesrsd.survey.survey import Survey, replaced
 
 _BATCH = 25  # It is fixed, so that results do not depend on the number of workers.
 _PER_MOCK = ("mean", "sd", "truth", "rank", "conditional_68", "conditional_95")
@@ -116,7 +116,8 @@ def calibrate(
     ----------
     catalogues
         Mocks, each in place of the survey's catalogue: `Catalogue` objects, the tables or files
-        that `mock` makes, or other files with the columns of the survey's own.
+        that `mock` makes, or other files with the columns of the survey's own. The survey's
+        randoms serve them all. With several regions, give each mock's file for every region.
     truth
         True values by name; ``f`` stands for every band. Those that `mock` recorded are
         the default.
@@ -134,7 +135,7 @@ def calibrate(
         raise InputError("Give two or more mock catalogues, or else a number of draws; not both.")
     with claim(out, overwrite, resume) as destination:
         plan(model, prior, Options())
-        mocks = [_in_place(model, source) for source in catalogues]
+        mocks = _in_place(model, catalogues)
         known = _truth(prior, truth, mocks)
         stack = bool(np.isfinite(known).all() or (mocks and np.isfinite(known).any()))
         inputs = {
@@ -178,13 +179,22 @@ def calibrate(
     return calibration
 
 
-def _in_place(model: Model, source: Any) -> Model:
-    survey = model.samples[0].survey
-    mock = model.varied(
-        [Survey(as_catalogue(source, survey.catalogue), survey.mask, survey.selection)]
-    )
-    mock.refuse_misfits()
-    return mock
+def _in_place(model: Model, sources: Sequence[Any]) -> list[Model]:
+    """The analysis of each mock. A catalogue stands in for those regions that it fills."""
+    surveys: list[list[Survey]] = [[] for _ in model.samples]
+    for source in sources:
+        for sample, own in zip(model.samples, surveys, strict=True):
+            catalogue = as_catalogue(source, sample.survey.catalogue)
+            inside = catalogue.directions[sample.mask.at(catalogue.directions) > 0]
+            if len(surveys) == 1 or len(inside) > 0.2 * len(sample.distances):
+                own.append(replaced(sample.survey, catalogue=catalogue))
+    if sources and (len({len(own) for own in surveys}) > 1 or len(surveys[0]) < 2):
+        counts = (f"{len(own)} for {s.name}" for s, own in zip(model.samples, surveys, strict=True))
+        raise InputError(f"Give each region as many mocks, at least two; got {', '.join(counts)}.")
+    mocks = [model.varied(regions) for regions in zip(*surveys, strict=True)]
+    for mock in mocks:
+        mock.refuse_misfits()
+    return mocks
 
 
 def _truth(prior: JointPrior, given: Mapping[str, float] | None, mocks: list[Model]) -> Array:
@@ -211,11 +221,11 @@ def _tasks(
     seed: int,
     local: bool,
 ) -> dict[str, Callable[[], Outcome]]:
-    shared = not (mocks and any(sample.adapts for sample in model.samples))
-    if shared and local:
-        Evaluator(model, prior)  # Built now, the matrices have every core to themselves.
+    shared = not any(sample.adapts for mock in mocks for sample in mock.samples)
+    if local:  # Built now, what the mocks share has every core to itself.
+        _ = Evaluator(model, prior) if shared else model.blocks
     count = 2 * math.ceil(len(truths) / _BATCH / 2) if shared else len(truths)
-    galaxies = [[(s.directions, s.distances) for s in mock.samples] for mock in mocks]
+    galaxies = [[sample.points for sample in mock.samples] for mock in mocks]
     tasks: dict[str, Callable[[], Outcome]] = {}
     for i, batch in enumerate(np.array_split(np.arange(len(truths)), count)):
         rest = (prior, truths[batch], stack, (seed, i + 1))

@@ -100,9 +100,9 @@ def check(
     ``magnitude``. The other arguments are those of `calibrate`.
     """
     model = model_of(likelihood)
-    prior, catalogue = joint_prior(model, priors), model.samples[0].survey.catalogue
-    has_flux = bool(catalogue.flux or catalogue.magnitude)
-    columns = [subsamples.brightness(catalogue, c) for c in (None, other_flux)] if has_flux else []
+    prior, has_flux = joint_prior(model, priors), subsamples.has_flux(model)
+    catalogues = [sample.survey.catalogue for sample in model.samples if has_flux]
+    columns = [subsamples.brightness(x, name) for x in catalogues for name in (None, other_flux)]
     with claim(out, overwrite, resume) as destination:
         plan(model, prior, Options())
         fluxes = [f"{flux @ np.linspace(1, 2, len(flux)):.10g}" for flux in columns]

@@ -14,6 +14,7 @@ from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.coefficients import Coefficients
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.outline import Outline
+from bayesrsd.survey.census import Points
 
 _DROPS = {68: 0.5, 95: 1.92}  # in ln L, at the ends of a conditional interval
 
@@ -30,13 +31,13 @@ def fit_draws(
 
 def fit_catalogues(
     model: Model,
-    galaxies: Sequence[Sequence[tuple[Array, Array]]] | None,
+    galaxies: Sequence[Sequence[Points]] | None,
     prior: JointPrior,
     truths: Array,
     stack: bool,
     seed: Sequence[int],
 ) -> Outcome:
-    """Fit each set of directions and distances, or with none, the model's own galaxies."""
+    """Fit each set of galaxies, or with none, the model's own galaxies."""
     if galaxies is None:
         evaluator = Evaluator(model.varied(), prior)  # a copy, whose matrices are then let go
     else:

@@ -1,22 +1,22 @@
 """Are the modes, and the counts, what the fitted model expects?"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy import stats
-from scipy.special import spherical_jn
 
 from bayesrsd._types import Array
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.tasks import Outcome
-from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
+from bayesrsd.checks.verdicts import not_run, panel, verdict
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.statistics import goodness_of_fit
-from bayesrsd.quadrature import gauss_legendre
+from bayesrsd.likelihood.counts import clustering
 from bayesrsd.results import Panel, Verdict
-from bayesrsd.survey.diagnosis.coverage import of_coverage
+from bayesrsd.survey.diagnosis.sample import of_sky
 
 _K_BINS = 6
 _SHELLS = 5
@@ -27,13 +27,15 @@ _MISFIT = "The mask, the selection function or the model of P(k) is wrong."
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """The whole sample's fit, and its whitened modes summed in groups."""
     rng = np.random.default_rng(seed)
-    evaluator, (block,) = Evaluator(base.model, base.prior), base.model.blocks
-    factor, basis = evaluator.covariance.at(base.values), block.basis
-    whitened = factor.whiten(evaluator.data)[0]
-    # Of all the ways to whiten, the orthogonal factor of the map from modes keeps each number
-    # closest to its own mode, and so to its ℓ and k.
-    to_data = factor.whiten(block.whitening.vectors(np.eye(basis.size))).T
-    labelled = scipy.linalg.polar(to_data / np.linalg.norm(to_data, axis=0))[0]
+    evaluator, blocks = Evaluator(base.model, base.prior), base.model.blocks
+    factor, bases = evaluator.covariance.at(base.values), [block.basis for block in blocks]
+    whitened, parts = factor.whiten(evaluator.data)[0], []
+    for block, own in zip(blocks, factor.blocks, strict=True):
+        # Of all the ways to whiten, the orthogonal factor of the map from modes keeps each number
+        # closest to its own mode, and so to its ℓ and k.
+        to_data = own.whiten(block.whitening.vectors(np.eye(block.basis.size))).T
+        parts.append(scipy.linalg.polar(to_data / np.linalg.norm(to_data, axis=0))[0])
+    labelled = scipy.linalg.block_diag(*parts)
     modes = whitened @ labelled
 
     def sums(groups: Array) -> Array:
@@ -47,15 +49,16 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
             )
         return np.array(rows)
 
-    ell, k = basis.ell[basis.radial_index], basis.k[basis.radial_index]
-    first = (np.diff(basis.ell, prepend=0) > 0)[basis.radial_index]
+    ell = np.concatenate([b.ell[b.radial_index] for b in bases])
+    k = np.concatenate([b.k[b.radial_index] for b in bases]) / base.model.settings.k_max
+    first = np.concatenate([(np.diff(b.ell, prepend=0) > 0)[b.radial_index] for b in bases])
     # Errors on large angular scales would be lost among the many modes of high ℓ.
-    tops = np.unique(np.maximum(basis.ell_max // np.array([4, 2, 1]), 1))
+    tops = np.unique(np.maximum(ell.max() // np.array([4, 2, 1]), ell.min()))
     variance = (labelled**2).sum(axis=0)
     outcome = base.estimate(evaluator, rng)
     return outcome | {
         "by_ell": sums(ell - 1),
-        "by_k": sums(np.minimum((_K_BINS * k / basis.volume.k_max).astype(int), _K_BINS - 1)),
+        "by_k": sums(np.minimum((_K_BINS * k).astype(int), _K_BINS - 1)),
         "first_by_ell": sums(np.where(first, ell - 1, -1)),
         "first_up_to": np.vstack([sums(np.where(first & (ell <= top), 0, -1)) for top in tops]),
         "tops": tops,
@@ -141,43 +144,45 @@ def _gaussianity(modes: Array) -> Verdict:
 
 def _selection(base: Baseline) -> Verdict:
     """The counts in shells, against the selection function and the scatter of the fitted model."""
-    model, sample = base.model, base.sample
-    values = base.prior.fixed | dict(zip(base.prior.names, base.centre, strict=True))
-    # The nearest shell is left out: a few groups fill it, and its scatter is far from Gaussian.
-    edges, seen, expected = (x[1:] for x in sample.histogram(_SHELLS + 1))
-    r, dr = gauss_legendre(edges, 24)
-    k, dk = gauss_legendre(np.linspace(0, 100 / edges[-1], 41), 8)
-    galaxies = (dr * r**2 * sample.selection(r)).reshape(_SHELLS, -1)
-    # For shells, a displacement adds to the overdensity as a bias would.
-    waves = sum(w * kernel.profile(r) for w, kernel in model.tracer(sample, values)) * spherical_jn(
-        0, k[:, None] * r
-    )
-    windows = (waves.reshape(len(k), _SHELLS, -1) * galaxies).sum(axis=2) / galaxies.sum(axis=1)
-    power = model.spectrum(k, **{name: values[name] for name in model.spectrum.parameters})
-    clustering = windows.T * (dk * k**2 * power / (2 * np.pi**2)) @ windows
-    covariance = clustering / sample.survey.mask.f_sky + np.diag(1 / np.maximum(expected, 1))
-    departure = np.log((seen + 0.5) / (expected + 0.5))
-    chi_squared = departure @ np.linalg.solve(covariance, departure)
+    model, values = base.model, {name: column.item() for name, column in base.values.items()}
+    power = partial(model.spectrum, **{name: values[name] for name in model.spectrum.parameters})
+    chances, panels, worst = [], [], (-1.0, "")
+    for sample, volume in zip(model.samples, model.volumes, strict=True):
+        # The nearest shell is left out: a few groups fill it, and its scatter is far from Gaussian.
+        edges, seen, expected = (x[1:] for x in sample.histogram(_SHELLS + 1))
+        covariance = clustering(sample, volume, model.tracer(sample, values), power, edges)
+        covariance += np.diag(sample.unit / np.maximum(expected, 1))
+        departure, error = np.log((seen + 0.5) / (expected + 0.5)), np.sqrt(covariance.diagonal())
+        chances.append(stats.chi2.sf(departure @ np.linalg.solve(covariance, departure), _SHELLS))
 
-    centres, ratio = (edges[1:] + edges[:-1]) / 2, np.exp(departure)
-    error = np.sqrt(covariance.diagonal())
-    i = int(np.argmin(two_sided(departure / error)))
-    text = (
-        f"Near {centres[i]:.0f} Mpc/h there are {ratio[i]:.2f} ± {error[i]:.2f} times the "
-        "expected galaxies."
-    )
-    plot = panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected")
+        centres, ratio, i = (
+            (edges[1:] + edges[:-1]) / 2,
+            np.exp(departure),
+            abs(departure / error).argmax(),
+        )
+        region = f" in {sample.name}" if model.samples[1:] else ""
+        text = (
+            f"Near {centres[i]:.0f} Mpc/h{region} there are {ratio[i]:.2f} ± {error[i]:.2f} times "
+            "the expected galaxies."
+        )
+        worst = max(worst, (abs(departure / error)[i], text))
+        panels.append(
+            panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected" + region)
+        )
     advice = 'The selection function does not describe this catalogue: try kind = "fit".'
-    return verdict(stats.chi2.sf(chi_squared, _SHELLS), text, advice, [plot])
+    advice = "The randoms do not describe this catalogue." if sample.census else advice
+    return verdict(np.array(chances), worst[1], advice, panels)
 
 
 def _coverage(base: Baseline) -> Verdict:
-    """Is any open sky empty? Voids have no simple statistics, so this verdict has no p."""
-    sample = base.sample
-    findings = of_coverage(sample.survey.catalogue, sample.survey.mask)
-    sky, pixel = sample.patches(_SKY_NSIDE)
-    seen = np.bincount(pixel, minlength=len(sky))
-    density = np.sort((seen / np.maximum(sky, 1e-9))[sky > sky.max() / 2]) * sky.sum() / seen.sum()
+    """Is any open sky empty, or short of galaxies? This has no simple statistics, and so no p."""
+    findings, parts = [], []
+    for sample in base.model.samples:
+        findings += of_sky(sample)
+        sky, pixel = sample.patches(_SKY_NSIDE)
+        seen = np.bincount(pixel, sample.weights, len(sky))
+        parts.append((seen / np.maximum(sky, 1e-9))[sky > sky.max() / 2] * sky.sum() / seen.sum())
+    density = np.sort(np.concatenate(parts))
     share = (np.arange(len(density)) + 0.5) / len(density)
     text = " ".join(f.message for f in findings) or "Galaxies fill the sky that is left open."
     plot = panel(share, density, 0 * share, 1, "open sky, emptiest first", "galaxies / mean")

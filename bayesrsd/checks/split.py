@@ -1,7 +1,7 @@
 """Bright against faint: two halves of a survey that share their distances and their structure."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtr
@@ -12,10 +12,11 @@ from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
 from bayesrsd.checks.verdicts import panel, verdict
 from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.results import Verdict
+from bayesrsd.survey.census import Points
+from bayesrsd.survey.noise import share_of_randoms
 from bayesrsd.survey.sample import Sample
-from bayesrsd.survey.selection import Selection
-from bayesrsd.survey.survey import Survey
 
 _RANDOM_SPLITS = 100
 _SHELL = 1.0  # Mpc/h, or 100 km/s
@@ -27,36 +28,30 @@ _ADVICE = (
 )
 
 
-class _Halved(Selection):
-    def __init__(self, whole: Selection) -> None:
-        self._whole = whole
-
-    def __call__(self, r: Array) -> Array:
-        return self._whole(r) / 2
-
-    def freedom(self, r: Array) -> Array:
-        return self._whole.freedom(r)
-
-    def describe(self) -> dict[str, Any]:
-        return {"kind": "half", "of": self._whole.describe()}
-
-
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
-    """Both halves' parameters and counts in cells: split by flux first, then at random."""
-    rng, sample, survey = np.random.default_rng(seed), base.sample, base.sample.survey
-    half = base.model.varied([Survey(survey.catalogue, survey.mask, _Halved(sample.selection))])
-    keys = [brightness(survey.catalogue)[sample.used]]
-    keys += [np.zeros(len(sample.distances))] * _RANDOM_SPLITS
-    upper = [_upper_half(sample.distances, key, rng) for key in keys]
+    """Both halves' parameters and counts in cells: split by flux first, then at random.
 
-    (block,) = half.blocks
-    first = np.array(
-        [block.modes(sample.directions[keep], sample.distances[keep]) for keep in upper]
+    With its weights doubled, a half has the whole survey's signal and twice its galaxies' noise.
+    """
+    rng, data, cells = np.random.default_rng(seed), [], []
+    for block in base.model.blocks:
+        sample = block.sample
+        keys = [brightness(sample.survey.catalogue)[sample.used]]
+        keys += [np.zeros(len(sample.distances))] * _RANDOM_SPLITS
+        upper = [_upper_half(sample.distances, key, rng) for key in keys]
+        first = np.array(
+            [block.transform(Points(*(x[own] for x in sample.points))) for own in upper]
+        )
+        halves = np.stack([first, block.transform(sample.points) - first], axis=1)
+        data.append(block.whitening.vectors(2 * np.concatenate(halves) - block.expected))
+        cells.append(_cell_statistics(sample, upper))
+    noise = base.prior.fixed["shot_noise"] + 1 / (1 + share_of_randoms(sample))
+    prior = JointPrior(
+        base.prior.parameters, base.prior.free | base.prior.fixed | {"shot_noise": noise}
     )
-    second = block.modes(sample.directions, sample.distances) - block.expected - first
-    data = block.whitening.vectors(np.stack([first, second], axis=1).reshape(-1, first.shape[1]))
-    outcome = base.estimate(Evaluator(half, base.prior, data), rng, fitted=2)
-    return outcome | {"cells": _cell_statistics(sample, upper)}
+    evaluator = Evaluator(base.model.varied(), prior, np.hstack(data))
+    outcome = replace(base, prior=prior).estimate(evaluator, rng, fitted=2)
+    return outcome | {"cells": np.mean(cells, axis=0)}
 
 
 def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
@@ -119,7 +114,7 @@ def _cell_statistics(sample: Sample, splits: list[Array]) -> Array:
     """For each split: each half's variance in cells, less shot noise, and their difference's."""
     sky, pixel = sample.patches(_CELL_NSIDE)
     edges, _, expected = sample.histogram(_CELL_SHELLS)
-    mean = np.outer(expected / 2, sky / sky.sum()).ravel()
+    mean = np.outer(expected / (2 * sample.weights.mean()), sky / sky.sum()).ravel()
     shell = np.searchsorted(edges, sample.distances) - 1
     cell = shell * len(sky) + pixel
     total = np.bincount(cell, minlength=len(mean))

@@ -15,12 +15,14 @@ from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
 from bayesrsd.errors import InputError, RunError
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.settings import Settings
 from bayesrsd.results import Verdict
 from bayesrsd.survey.catalogue import Catalogue
 from bayesrsd.survey.mask import Mask
+from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.selection import FittedSelection
 from bayesrsd.survey.sky import rotation
-from bayesrsd.survey.survey import Survey
+from bayesrsd.survey.survey import Survey, replaced
 
 NO_FLUX = "It needs a `flux` or `magnitude` column, named in [catalogue]."
 
@@ -51,6 +53,10 @@ class Variation:
     column: str | None = None
 
 
+def has_flux(model: Model) -> bool:
+    return all(s.survey.catalogue.flux or s.survey.catalogue.magnitude for s in model.samples)
+
+
 def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
     """A number that rises with flux: the survey's own column, or another of the same kind."""
     name = column or catalogue.flux or catalogue.magnitude or ""
@@ -65,8 +71,7 @@ def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
 def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
     """A fit for each variation; `judge` expects these names."""
     shares = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
-    catalogue = base.sample.survey.catalogue
-    if catalogue.flux or catalogue.magnitude:
+    if has_flux(base.model) and not any(sample.census for sample in base.model.samples):
         shares["flux_limit"] = (*_FLUX_SHARES, 1.0)  # The whole sample's selection is refitted too.
     variations = [Variation(test, share) for test, some in shares.items() for share in some]
     if "flux_limit" in shares and other_flux:
@@ -83,7 +88,7 @@ def judge(
     settings, whole = base.model.settings, outcomes["whole"]
     axes = {
         "k_max": (_K_SHARES, settings.k_max, r"$k_\mathrm{max}$ [$h$/Mpc]", "k_max = {:.3g}"),
-        "r_max": (_R_SHARES, settings.r_max, r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.3g}"),
+        "r_max": (_R_SHARES, settings.r_max, r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.0f}"),
         "mask": (_SKY_SHARES, 1, "share of the open sky", "{:.0%} of the sky"),
         "flux_limit": (
             _FLUX_SHARES,
@@ -92,14 +97,19 @@ def judge(
             "the brightest {:.0%}",
         ),
     }
-    verdicts = {"flux_limit": not_run(NO_FLUX), "other_flux": not_run(NO_FLUX)}
+    why = "The randoms describe only the whole sample." if has_flux(base.model) else NO_FLUX
+    verdicts = {"flux_limit": not_run(why), "other_flux": not_run(why)}
     for test, (shares, scale, xlabel, wording) in axes.items():
-        fits = {s * scale: fit for s in shares if (fit := outcomes.get(f"{test} {s}"))}
+        fits = {
+            _value(settings, test, s): fit for s in shares if (fit := outcomes.get(f"{test} {s}"))
+        }
         usable = {x: fit for x, fit in fits.items() if "mean" in fit}
         large = outcomes.get(f"{test} 1.0", whole)
         if usable and "mean" in large:
             variances = [
-                _nested_variance(fit, large, x if test == "mask" else 1)
+                _nested_variance(
+                    fit, large, x if (test, settings.modes) == ("mask", "sphere") else 1
+                )
                 for x, fit in usable.items()
             ]
             x = [*usable, scale]
@@ -120,7 +130,7 @@ def judge(
 def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
-    share, catalogue = _FLUX_SHARES[-1], base.sample.survey.catalogue
+    share, catalogue = _FLUX_SHARES[-1], base.model.samples[0].survey.catalogue
     fits = [
         outcomes[f"other_flux {share}"],
         outcomes[f"flux_limit {share}"],
@@ -130,8 +140,9 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
         return not_run("The selection function could not be fitted to these samples.")
     # Each sample differs from the whole by the galaxies it drops; the two differ by those that
     # only one of them drops.
-    first, second = (_brightest(base.model, share, name) for name in (None, column))
-    swapped = (first & ~second)[base.sample.used].mean()
+    swapped = np.concatenate(
+        [(_brightest(s, share) & ~_brightest(s, share, column))[s.used] for s in base.model.samples]
+    ).mean()
     unshared = min(swapped / (share * (1 - share)), 1)
     variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
     names = [column, catalogue.flux or catalogue.magnitude or ""]
@@ -143,8 +154,8 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
 def _nested_variance(small: Outcome, large: Outcome, sky: float = 1.0) -> Array:
     """Of the difference between two estimates: σ²_small − σ²_large, if the samples truly nest.
 
-    A smaller ``sky`` keeps nearly as many modes in less volume, so it gains information from
-    smaller scales. Only that share of the large sample's is common to both.
+    A smaller ``sky`` keeps nearly as many of the sphere's modes in less volume, so it gains
+    information from smaller scales. Only that share of the large sample's is common to both.
     """
     covariance = np.minimum(large["variance"], sky * small["variance"])
     return (1 + _OWN_VARIANCE) * small["variance"] + large["variance"] - 2 * covariance
@@ -184,25 +195,36 @@ def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
         return {"warnings": as_array([reason])}
 
 
+def _value(settings: Settings, test: str, share: float) -> float:
+    """The k_max or r_max that keeps this share of its range, or else the share itself."""
+    if test == "r_max":
+        return settings.r_min + share * (settings.r_max - settings.r_min)
+    return share * (settings.k_max if test == "k_max" else 1)
+
+
 def _vary(model: Model, variation: Variation) -> Model:
-    test, share = variation.test, variation.share
-    catalogue, mask = model.samples[0].survey.catalogue, model.samples[0].survey.mask
-    selection = model.samples[0].selection  # as fitted to the whole sample
-    if test in ("k_max", "r_max"):
-        change = {test: share * getattr(model.settings, test)}
-        return model.varied([Survey(catalogue, mask, selection)], **change)
-    if test == "mask":
-        return model.varied([Survey(catalogue, mask * _interior(mask, share), selection)])
-    bright = catalogue.subset(_brightest(model, share, variation.column))
-    own = model.samples[0].survey.selection
-    refit = own if isinstance(own, FittedSelection) and own.adapts else FittedSelection()
-    return model.varied([Survey(bright, mask, refit)])
+    value, settings = _value(model.settings, variation.test, variation.share), model.settings
+    changes: dict[str, Any] = {variation.test: value} if variation.test[1:] == "_max" else {}
+    if "r_max" in changes and settings.evolves:
+        changes = {"r_max": None, "z_max": float(settings.redshift(np.array(value)))}
+    return model.varied([_cut_back(sample, variation) for sample in model.samples], **changes)
 
 
-def _brightest(model: Model, share: float, column: str | None = None) -> Array:
+def _cut_back(sample: Sample, variation: Variation) -> Survey:
+    survey, share = sample.survey, variation.share
+    if variation.test in ("flux_limit", "other_flux"):
+        bright, own = _brightest(sample, share, variation.column), survey.selection
+        refit = own if isinstance(own, FittedSelection) and own.adapts else FittedSelection()
+        return replaced(survey, catalogue=survey.catalogue.subset(bright), selection=refit)
+    mask = survey.mask * _interior(sample.mask, share) if variation.test == "mask" else survey.mask
+    # The selection stays as it was fitted to the whole sample.
+    return replaced(survey, mask=mask, selection=survey.selection and sample.selection)
+
+
+def _brightest(sample: Sample, share: float, column: str | None = None) -> Array:
     """The rows above the flux limit that keeps this share of the galaxies in use."""
-    flux = brightness(model.samples[0].survey.catalogue, column)
-    return flux >= np.quantile(flux[model.samples[0].used], 1 - share)
+    flux = brightness(sample.survey.catalogue, column)
+    return flux >= np.quantile(flux[sample.used], 1 - share)
 
 
 def _interior(mask: Mask, share: float) -> Mask:

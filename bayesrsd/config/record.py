@@ -15,20 +15,19 @@ from bayesrsd.readers.download import absolute
 from bayesrsd.spectra import SPECTRA
 from bayesrsd.spectra.bands import Bands
 from bayesrsd.survey.selection import SELECTIONS
+from bayesrsd.survey.survey import Survey
 
 logger = logging.getLogger(__name__)
 
 
 def config_of(model: Model, prior: JointPrior) -> dict[str, Any]:
     """The tables of the analysis. What only Python can express is listed under ``omitted``."""
-    (survey,) = (sample.survey for sample in model.samples)
-    masks = [{"path": path, **_given(options)} for path, options in survey.mask.factors]
-    priors = prior.describe()
+    regions, priors = [_region(sample.survey) for sample in model.samples], prior.describe()
+    analysis = dict(vars(model.settings))
+    analysis |= {f"r_{end}": None for end in ("min", "max") if analysis[f"z_{end}"] is not None}
     tables = {
-        "catalogue": {"path": survey.catalogue.source or ..., **_given(survey.catalogue.options)},
-        "mask": masks if len(masks) > 1 else masks[0],
-        "selection": _with_kind(survey.selection, SELECTIONS),
-        "analysis": vars(model.settings),
+        **({"regions": regions} if regions[1:] or regions[0]["name"] else regions[0]),
+        "analysis": analysis,
         "spectrum": _with_kind(model.spectrum, SPECTRA),
         "priors": priors | {n: p for n, p in prior.free.items() if "scipy" in priors[n]},
     }
@@ -37,6 +36,21 @@ def config_of(model: Model, prior: JointPrior) -> dict[str, Any]:
     if omitted:
         logger.info("A config cannot hold %s; it will say so", ", ".join(omitted))
     return tables | ({"omitted": omitted} if omitted else {})
+
+
+def _region(survey: Survey) -> dict[str, Any]:
+    def table(part: Any, options: Any) -> dict[str, Any]:
+        return {"path": part.source or ..., **_given(options)}
+
+    masks = [{"path": path, **_given(options)} for path, options in survey.mask.factors]
+    return {
+        "name": survey.name,
+        "catalogue": table(survey.catalogue, survey.catalogue.given),
+        "randoms": survey.randoms and table(survey.randoms, survey.randoms.given),
+        "mask": masks if len(masks) > 1 else masks[0],
+        "selection": _with_kind(survey.selection, SELECTIONS),
+        "templates": [table(template, template.options) for template in survey.templates] or None,
+    }
 
 
 def _given(options: Any) -> dict[str, Any]:
@@ -62,7 +76,7 @@ def _with_kind(thing: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
 def _plain(value: Any, key: str, omitted: dict[str, str]) -> Any:
     """A value as TOML can hold it; or None, with a note in ``omitted``."""
     if key == "analysis.bias" and is_dataclass(value):
-        value = vars(value)
+        value = vars(value) | ({"r": None} if getattr(value, "z", None) else {})
     if isinstance(value, Mapping):
         pairs = ((k, _plain(v, f"{key}.{k}".lstrip("."), omitted)) for k, v in value.items())
         return {k: v for k, v in pairs if v is not None}

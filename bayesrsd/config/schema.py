@@ -4,7 +4,9 @@ Importing this loads no slow library, so errors come quickly.
 """
 
 import contextlib
+import glob
 import inspect
+import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -23,7 +25,8 @@ from bayesrsd.readers.download import is_url
 from bayesrsd.readers.toml import read_toml
 from bayesrsd.spectra import SPECTRA
 from bayesrsd.survey.bias import Bias, LuminosityBias
-from bayesrsd.survey.options import Columns, MaskOptions
+from bayesrsd.survey.columns import Columns, RandomColumns
+from bayesrsd.survey.options import MaskOptions, TemplateOptions
 from bayesrsd.survey.selection import SELECTIONS
 
 
@@ -45,7 +48,19 @@ def _file(value: str, info: ValidationInfo) -> str:
     return value if is_url(value) else str(locate(value, info.context["folder"]))
 
 
+def _files(given: str | list[str], info: ValidationInfo) -> str | list[str]:
+    """One file, or those of a list or a pattern."""
+    assert info.context is not None
+    folder, found = info.context["folder"], []
+    for name in [given] if isinstance(given, str) else given:
+        literal = is_url(name) or not re.search(r"[*?[]", name) or (folder / name).exists()
+        matches = [] if literal else sorted(glob.glob(os.path.expanduser(name), root_dir=folder))  # noqa: PTH111, PTH207
+        found += [_file(each, info) for each in matches or [name]]
+    return found[0] if len(found) == 1 else found
+
+
 File = Annotated[str, AfterValidator(_file)]
+Files = Annotated[str | list[str], AfterValidator(_files)]
 
 
 class Section(pydantic.BaseModel):
@@ -104,8 +119,16 @@ def _by_kind(kinds: Mapping[str, Callable[..., Any]], **own: Any) -> Any:
 
 
 def _bias(given: Any) -> Any:
+    if isinstance(given, Mapping) and given.keys() == {"b"}:
+        raise ValueError("give the distances bias.r, or the redshifts bias.z, of these values.")
     relation = isinstance(given, Mapping) and given.keys() & LuminosityBias.__dataclass_fields__
     return _LUMINOSITY if relation else _BIAS
+
+
+def _several(table: Any) -> Any:
+    """A list of such tables, or a single one."""
+    tables: Any = GenericAlias(list, table)
+    return Annotated[tables, BeforeValidator(lambda x: x if isinstance(x, list) else [x])]
 
 
 def _weights(given: Any) -> Any:
@@ -118,18 +141,23 @@ TABLES: list[type[Section]] = []
 """Every kind of table that a config can hold."""
 
 _LUMINOSITY = section(LuminosityBias)
-_BIAS = section(Bias, r=(list[float], ...), b=(list[float], ...))
+_BIAS = section(Bias, r=(list[float], None), z=(list[float], None), b=(list[float], ...))
 _SHAPES = {kind: spectrum for kind, spectrum in SPECTRA.items() if kind != "bands"}
 _BASE = _by_kind(_SHAPES, **{kind: {"values": (dict[str, float], None)} for kind in _SHAPES})
-_MASKS: Any = GenericAlias(list, section(MaskOptions, path=(File, None)))
 _SAMPLER = Annotated[str, BeforeValidator(lambda name: choose("sampler", name, SAMPLERS))]
 
 _SEED = Annotated[int, pydantic.Field(ge=0)]
+_SURVEY: dict[str, Any] = {
+    "catalogue": (section(Columns, path=(Files, ...)), ...),
+    "randoms": (section(RandomColumns, path=(Files, ...)), None),
+    "mask": (_several(section(MaskOptions, path=(File, None))), None),
+    "selection": (_by_kind(SELECTIONS), None),
+    "templates": (_several(section(TemplateOptions, path=(File, ...))), None),
+}
+_REGION = section(lambda: None, name=(str, None), **_SURVEY)
 _CONFIG = section(
     lambda: None,
-    catalogue=(section(Columns, path=(File, ...)), ...),
-    mask=(Annotated[_MASKS, BeforeValidator(lambda m: m if isinstance(m, list) else [m])], None),
-    selection=(_by_kind(SELECTIONS), ...),
+    **dict.fromkeys([*_SURVEY, "regions"], (Any, None)),
     analysis=(
         section(Settings, bias=(_chosen(_bias), None), weight_power=(_chosen(_weights), None)),
         ...,
@@ -143,7 +171,10 @@ _CONFIG = section(
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """Read a config, and report everything that is wrong with its keys."""
+    """Read a config, and report everything that is wrong with its keys.
+
+    The tables of the survey come back as ``regions``, each of them whole.
+    """
     tables = read_toml(path)
     if omitted := tables.pop("omitted", None):
         raise InputError(
@@ -154,26 +185,53 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: [spectrum] `values` is for the base of bands. Fix a parameter in [priors]."
         )
-    try:
-        return pydantic.TypeAdapter(_CONFIG).validate_python(
-            tables, context={"folder": path.parent}
+    problems: dict[str, str] = {}
+
+    def validated(kind: Any, given: Any, region: str = "") -> Any:
+        try:
+            return pydantic.TypeAdapter(kind).validate_python(
+                given, context={"folder": path.parent}
+            )
+        except ValidationError as error:
+            for problem in error.errors():
+                # Pydantic adds the members of a union to the location; only keys are of use.
+                keys = [k for k in problem["loc"] if isinstance(k, str) and k.isidentifier()]
+                table, *rest = [k for k in keys if k not in ("str", "int", "float")] or [""]
+                where = f"[{table}] {'.'.join(rest)}".strip() if table else "top level"
+                problems.setdefault(
+                    region + where.removeprefix(region and "top level"), _explain(problem)
+                )
+
+    listed, shared = tables.get("regions", [{}]), {k: tables[k] for k in _SURVEY if k in tables}
+    if not (listed and isinstance(listed, list) and all(isinstance(x, dict) for x in listed)):
+        raise InputError(f"{path}: write each region as a table under its own [[regions]].")
+    labels = [f"region {x.get('name', i)} " if x else "" for i, x in enumerate(listed, 1)]
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{path}: two regions are the same. Give each its own `name` and files.")
+    regions = [
+        validated(_REGION, _overridden(shared, x), y) for x, y in zip(listed, labels, strict=True)
+    ]
+    config = validated(_CONFIG, tables)
+    if problems:
+        raise InputError(
+            "\n".join(f"{path}: {at.strip()}: {text}" for at, text in problems.items())
         )
-    except ValidationError as error:
-        problems: dict[str, str] = {}
-        for problem in error.errors():
-            # Pydantic adds the members of a union to the location; only keys are of use.
-            keys = [k for k in problem["loc"] if isinstance(k, str) and k.isidentifier()]
-            table, *rest = [k for k in keys if k not in ("str", "int", "float")] or [""]
-            where = f"[{table}] {'.'.join(rest)}".strip() if table else "top level"
-            problems.setdefault(where, _explain(problem))
-        lines = [f"{path}: {where}: {message}" for where, message in problems.items()]
-        raise InputError("\n".join(lines)) from None
+    return {k: v for k, v in config.items() if k not in _SURVEY} | {"regions": regions}
+
+
+def _overridden(shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """A region's keys over the top level's. Another `kind` starts its table afresh."""
+    tables = {**shared, **own}
+    for name in shared.keys() & own:
+        old, new = shared[name], own[name]
+        if isinstance(old, dict) and isinstance(new, dict):
+            tables[name] = old | new if new.get("kind") in (None, old.get("kind")) else new
+    return tables
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "missing":
-        frames = " (heliocentric, cmb or local_group)" if problem["loc"][-1] == "frame" else ""
-        return f"missing, and it has no default. Add it{frames}; `bayesrsd init` shows how."
+        return "missing, and it has no default. Add it; `bayesrsd init` shows how."
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
     if problem["type"] == "literal_error":

@@ -20,6 +20,7 @@ from bayesrsd.likelihood.responses import model_parameters
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.spectra import SPECTRA
 from bayesrsd.survey.bias import Bias, LuminosityBias
+from bayesrsd.survey.columns import Columns
 from bayesrsd.survey.selection import SELECTIONS
 
 
@@ -29,7 +30,7 @@ class Setup:
     Attributes
     ----------
     survey, priors, likelihood
-        The likelihood is made on first use.
+        With several regions, ``survey`` is a list. The likelihood is made on first use.
     sampling, checking
         The tables ``[sampler]`` and ``[check]``, as keyword arguments of `sample` and `check`.
     """
@@ -51,7 +52,11 @@ class Setup:
         sampler = config.get("sampler", {})
         self.sampling = {"sampler": sampler.pop("name", Options.sampler), **sampler}
         self.checking = config.get("check", {})
-        self.survey = self._survey(config)
+        for region in config["regions"]:
+            with self._naming("catalogue", region):
+                Columns(**{k: v for k, v in region["catalogue"].items() if k != "path"}).completed()
+        surveys = [self._survey(region) for region in config["regions"]]
+        self.survey: Any = surveys if surveys[1:] else surveys[0]
 
     @functools.cached_property
     def likelihood(self) -> "br.Likelihood":
@@ -71,11 +76,12 @@ class Setup:
         return f"<Setup from {self._path}: {self.survey!r}, {self._spectrum!r}, {self.priors!r}>"
 
     @contextlib.contextmanager
-    def _naming(self, table: str) -> Iterator[None]:
+    def _naming(self, table: str, region: Mapping[str, Any] | None = None) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            where = f"[{table}] " if table else ""
+            where = f"region {region['name']} " if region and "name" in region else ""
+            where += f"[{table}] " if table else ""
             raise InputError(
                 f"{self._path}: {where}{str(error).removeprefix('Priors: ')}"
             ) from None
@@ -95,13 +101,25 @@ class Setup:
         return Priors(**{n: p for n, p in start.items() if not ("f" in own and n in bands)}) | own
 
     def _survey(self, tables: Mapping[str, Any]) -> "br.Survey":
-        with self._naming("catalogue"):
-            catalogue = _make(br.Catalogue, tables["catalogue"])
-        with self._naming("mask"):
-            masks = [_make(br.Mask, table) for table in tables.get("mask") or [{}]]
-            mask = functools.reduce(operator.mul, masks)
-        with self._naming("selection"):
-            return br.Survey(catalogue, mask, _make_kind(SELECTIONS, tables["selection"]))
+        def made(name: str, make: Callable[[Any], Any]) -> Any:
+            with self._naming(name, tables):
+                return make(tables[name]) if name in tables else None
+
+        def masks(factors: list[Any]) -> "br.Mask":
+            return functools.reduce(operator.mul, [_make(br.Mask, x) for x in factors or [{}]])
+
+        with self._naming("", tables):
+            if ("selection" in tables) == ("randoms" in tables):
+                raise InputError("give either [selection] or [randoms]; `bayesrsd init` shows how.")
+        parts = {
+            "catalogue": made("catalogue", functools.partial(_make, br.Catalogue)),
+            "mask": made("mask", masks),
+            "selection": made("selection", functools.partial(_make_kind, SELECTIONS)),
+            "randoms": made("randoms", functools.partial(_make, br.Randoms)),
+            "templates": made("templates", lambda x: [_make(br.Template, t) for t in x]) or (),
+        }
+        with self._naming("", tables):
+            return br.Survey(**parts, name=tables.get("name"))
 
 
 def load_config(path: PathArg) -> Setup:

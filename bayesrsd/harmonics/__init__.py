@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-BASES = {"sphere": "sphere.Sphere"}
+BASES = {"sphere": "sphere.Sphere", "survey": "footprint.Footprint"}
 """The module and class of each basis. They are slow to import, so they wait until needed."""
 
 

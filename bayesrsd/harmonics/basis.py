@@ -1,12 +1,14 @@
 """What every basis is: angular functions times radial functions, paired by their degree ℓ."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesrsd._types import Array
+from bayesrsd.harmonics.pixels import resample
 
 if TYPE_CHECKING:
     from bayesrsd.harmonics.radial import RadialModes
@@ -14,23 +16,49 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """A shell seen through a mask, a RING-ordered HEALPix map, and the finest scale wanted."""
+    """A shell seen through a mask, a RING-ordered HEALPix map, and the modes wanted of it.
+
+    Edges mix in waves beyond the modes, with tails that fall as a power of the excess in k times
+    the size of the volume, and likewise in L. So the margins on both are mostly additive.
+    """
 
     mask: Array
     r_min: float
     r_max: float
     k_max: float
+    modes: str = "sphere"
 
-    ell_margin = 55
+    @property
+    def depth(self) -> float:
+        return self.r_max - self.r_min
+
+    @cached_property
+    def fill(self) -> float:
+        """The open share of the 4° patches that the mask touches: small if it is narrow."""
+        if self.modes == "sphere":
+            return 1.0
+        seen = resample(np.sign(self.mask), 16)[1]
+        return max(float(seen.mean()), 0.04)
+
+    @cached_property
+    def open_share(self) -> float:
+        """The share of the sky that is not wholly masked."""
+        return np.count_nonzero(self.mask) / len(self.mask)
+
+    def at(self, k_max: float) -> "Volume":
+        other = replace(self, k_max=k_max)
+        vars(other).update(fill=self.fill, open_share=self.open_share)
+        return other
+
+    @property
+    def ell_margin(self) -> int:
+        return round(55 / self.fill)
 
     @property
     def k_limit(self) -> float:
-        """Where the integral over k ends.
-
-        Edges mix in waves beyond the basis, with tails that fall as a power of the excess in
-        k r_max, and likewise in L. So both margins are mostly additive.
-        """
-        return 1.5 * self.k_max + 130 / self.r_max
+        """Where the integral over k ends."""
+        size = self.r_max if self.modes == "sphere" else min(self.depth, 2 * self.fill * self.r_max)
+        return 1.5 * self.k_max + 130 / size
 
 
 @dataclass(frozen=True)
@@ -73,9 +101,22 @@ class Basis(ABC):
         """The radial functions at these distances: shape (s, a)."""
 
     @abstractmethod
-    def window(self, big_l: int) -> Array:
-        """Eq. (9): W[α, LM] = ∫ dΩ A_α M Y_LM, up to this L."""
+    def window(self, big_l: int) -> list[Array]:
+        """Eq. (9) for each L up to this one: W[α, μ] = ∫ dΩ A_α M Y_Lμ.
+
+        Above L = 1, any matrix with the same W Wᵀ will do.
+        """
 
     @abstractmethod
-    def transform(self, radial: "RadialModes", directions: Array, distances: Array) -> Array:
-        """The sum in Eq. (6), Σ g_a(s) A_α, over points at unit vectors (n, 3) and distances."""
+    def overlap(self, sky: Array) -> Array:
+        """∫ dΩ A_α A_α′ times a RING map, which is zero outside the mask."""
+
+    @abstractmethod
+    def moments(self, sky: Array) -> Array:
+        """∫ dΩ A_α times such a map."""
+
+    @abstractmethod
+    def transform(
+        self, radial: "RadialModes", directions: Array, distances: Array, weights: Array
+    ) -> Array:
+        """The sum in Eq. (6), Σ w g_a(s) A_α, over points at unit vectors (n, 3) and distances."""

@@ -45,6 +45,22 @@ def polar_factors(ell_max: int, theta: Array) -> Array:
     return sph_legendre_p_all(ell_max, ell_max, theta)[0][ell, np.abs(m)]
 
 
+def polar_factors_of(m: Array, ell_max: int, theta: Array) -> Array:
+    """The same for a few consecutive orders, as [m, ℓ, θ], by a recurrence good to ℓ = 3,500."""
+    steps = np.cumsum(np.log1p(0.5 / np.arange(1, m[-1] + 1)))
+    size = (np.append(0, steps)[m, None] - np.log(4 * np.pi)) / 2
+    # Values are carried e⁶⁰⁰ too large, or the first of each order could underflow.
+    first = (-1.0) ** m[:, None] * np.exp(size + m[:, None] * np.log(np.sin(theta)) + 600)
+    factors, z = np.zeros((len(m), ell_max + 2, len(theta))), np.cos(theta)
+    factors[np.arange(len(m)), m] = first
+    for ell in range(m[0] + 1, ell_max + 1):
+        own, below = factors[: ell - m[0]], m[: ell - m[0], None]
+        lower = np.sqrt(((ell - 1) ** 2 - below**2) / abs(4 * (ell - 1) ** 2 - 1))
+        rise = np.sqrt((4 * ell**2 - 1) / (ell**2 - below**2))
+        own[:, ell] = rise * (z * own[:, ell - 1] - lower * own[:, ell - 2])
+    return factors[:, :-1] * np.exp(-600)
+
+
 def azimuthal_factors(m_max: int, phi: Array) -> Array:
     """The φ part for m from −m_max to m_max: √2 sin |m|φ, 1, or √2 cos mφ."""
     angles = np.arange(1, m_max + 1)[:, None] * phi

@@ -17,6 +17,7 @@ ORDER = 12
 
 _PHASE = 14.0  # Radians of oscillation across a panel that ORDER nodes integrate to 1e-7.
 _REACH = 6.0  # The Gaussian is followed for this many σ.
+_NEGLIGIBLE = 1e-9  # as a share of one test function
 _SHARP = 1e-3  # σ = 0 is taken as the limit, reached at this many Mpc/h.
 
 
@@ -62,16 +63,37 @@ def discrete_waves(basis: Basis) -> Waves:
 class RadialModes:
     """Eq. (5): the test functions g_a(s), each a radial function over 1 + n̄(s) P_w(k_a).
 
-    ``weight_power`` is P_w at the basis's k. With ``discrete``, the outer boundary is left
-    undistorted and fingers of God only damp each function.
+    They are combinations, ``mix[a, p]``, of a ``few`` functions, which all the integrals are done
+    for. ``weight_power`` is P_w at the basis's k, and ``stretch`` turns the scatter σ into that at
+    each distance. With ``discrete``, the outer boundary is left undistorted and fingers of God only
+    damp each function.
     """
 
-    def __init__(self, basis: Basis, density: Profile, weight_power: Array, discrete: bool) -> None:
-        self.basis, self.density, self.discrete = basis, density, discrete
+    def __init__(
+        self,
+        basis: Basis,
+        density: Profile,
+        weight_power: Array,
+        discrete: bool,
+        stretch: Profile = np.ones_like,
+    ) -> None:
+        self.basis, self.density, self.discrete, self._stretch = basis, density, discrete, stretch
         self.r_min, self.r_max = basis.volume.r_min, basis.volume.r_max
         self.big_l = discrete_limits(basis)[0] if discrete else basis.big_l
         s = np.linspace(max(self.r_min, 1e-6 * self.r_max), self.r_max, 2048)
-        self.g = CubicSpline(s, basis.radial(s) / (1 + density(s)[:, None] * weight_power))
+        g = basis.radial(s) / (1 + density(s)[:, None] * weight_power)
+        if discrete:
+            self.few, self.mix = CubicSpline(s, g), np.eye(len(basis.k))
+        else:
+            norms = np.linalg.norm(g, axis=0)
+            few, strength, mix = np.linalg.svd(g / norms, full_matrices=False)
+            kept = strength > _NEGLIGIBLE
+            self.few, self.mix = CubicSpline(s, few[:, kept]), (mix.T * strength)[:, kept]
+            self.mix *= norms[:, None]
+
+    def g(self, s: Array) -> Array:
+        """The test functions at these distances: shape (s, a)."""
+        return self.few(s) @ self.mix.T
 
     def counts(self, sigma: float) -> tuple[Array, Array]:
         """Nodes s, and weights for ∫ ds s² n̄_s: the galaxies per steradian in redshift space."""
@@ -82,28 +104,28 @@ class RadialModes:
         return s.ravel(), (weights[:, None] * kernel).ravel()
 
     def smoothed(self, sigma: float) -> tuple[Array, Array, Array]:
-        """Eq. (7): nodes r, and ḡ and ḡ′ there, each (r, a) and times the weights for ∫ dr r² n̄."""
+        """Eq. (7): nodes r, and ḡ and ḡ′ there, each (r, p) and times the weights for ∫ dr r² n̄."""
         r, weights = self._nodes(sigma)
         if self.discrete:
             damping = np.exp(-((self.basis.k * sigma) ** 2) / 2)
-            g, slope = (weights[:, None] * damping * self.g(r, n) for n in (0, 1))
+            g, slope = (weights[:, None] * damping * self.few(r, n) for n in (0, 1))
             if self.r_min == 0:
                 return r, g, slope
             # Galaxies do cross an inner boundary, which puts a delta function in ḡ′.
             edge = np.array([self.r_min])
-            step = self.r_min**2 * self.density(edge) * damping * self.g(edge)
+            step = self.r_min**2 * self.density(edge) * damping * self.few(edge)
             return np.append(r, edge), np.vstack([g, 0 * step]), np.vstack([slope, step])
         s, *kernels = self._scatter(r, sigma)
-        at_s = self.g(s)
+        at_s = self.few(s)
         g, slope = (np.einsum("r,rs,rsa->ra", weights, k, at_s, optimize=True) for k in kernels)
         return r, g, slope
 
     def transfer(self, waves: Waves, sigma: float, kernels: Sequence[Kernel]) -> Array:
-        """Eq. (10) for each kernel, as [kernel, L, a, q], scaled so that a variance is Σ_q P R²."""
+        """Eq. (10) for each kernel, as [kernel, L, p, q], scaled so that a variance is Σ_q P R²."""
         r, *smoothed = self.smoothed(sigma)
         weighted = [(smoothed[each.moves] * each.profile(r)[:, None]).T for each in kernels]
         bessel = bessel_spline(self.big_l, waves.k.max() * r.max())
-        transfer = np.empty((len(kernels), self.big_l + 1, len(self.basis.k), waves.k.shape[1]))
+        transfer = np.empty((len(kernels), self.big_l + 1, self.mix.shape[1], waves.k.shape[1]))
         big = np.arange(self.big_l + 1)
         for q, k in enumerate(waves.k.T):
             own = big % len(k)  # Continuous waves share one k among all L.
@@ -119,7 +141,8 @@ class RadialModes:
         r_max = self.r_max
         width = _PHASE / (self.basis.volume.k_limit + self.basis.volume.k_max)
         breaks = [width / 16, width / 4]
-        reach = 0.0 if self.discrete else _REACH * max(sigma, _SHARP)
+        widest = sigma * self._stretch(np.linspace(self.r_min, r_max, 9)).max()
+        reach = 0.0 if self.discrete else _REACH * max(widest, _SHARP)
         for boundary in (self.r_min, r_max):
             breaks += [boundary - reach, boundary, boundary + reach]
         edges = panel_edges(max(self.r_min - reach, 0), r_max + reach, breaks, width)
@@ -128,9 +151,9 @@ class RadialModes:
 
     def _scatter(self, r: Array, sigma: float) -> tuple[Array, Array, Array]:
         """Where galaxies at r appear within the survey, with the Gaussian's weights and d/dr."""
-        sigma = max(sigma, _SHARP)
-        span = r[:, None] + _REACH * sigma * np.linspace(-1, 1, 4)
+        width = np.maximum(sigma * self._stretch(r), _SHARP)[:, None]
+        span = r[:, None] + _REACH * width * np.linspace(-1, 1, 4)
         s, weights = gauss_legendre(np.clip(span, self.r_min, self.r_max), ORDER)
-        x = (s - r[:, None]) / sigma
-        kernel = weights * np.exp(-(x**2) / 2) / (sigma * np.sqrt(2 * np.pi))
-        return s, kernel, kernel * x / sigma
+        x = (s - r[:, None]) / width
+        kernel = weights * np.exp(-(x**2) / 2) / (width * np.sqrt(2 * np.pi))
+        return s, kernel, kernel * x / width

@@ -20,6 +20,8 @@ _TASK = 8 * _CHUNK
 class Sphere(Basis):
     """Every mode with ℓ ≥ 1, j_ℓ′(k r_max) = 0 and k ≤ k_max: Eq. (4)."""
 
+    _overlap: Array | None = None
+
     def __init__(self, volume: Volume) -> None:
         limit = volume.k_max * volume.r_max
         roots = [functions.neumann_roots(ell, limit) for ell in range(1, max(int(limit), 1) + 1)]
@@ -38,16 +40,28 @@ class Sphere(Basis):
         j = [bessel(k * s)[:, ell] for ell, k in zip(self.ell, self.k, strict=True)]
         return np.transpose(j) * functions.normalisation(self.ell, self.k, self.volume.r_max)
 
-    def window(self, big_l: int) -> Array:
-        return _window_matrix(self.volume.mask, self.ell_max, big_l)[1:]
+    def window(self, big_l: int) -> list[Array]:
+        matrix = _window_matrix(self.volume.mask, self.ell_max, big_l)[1:]
+        self._overlap = matrix[:, 1 : len(matrix) + 1]
+        return np.hsplit(matrix, np.arange(1, big_l + 1) ** 2)
 
-    def transform(self, radial: RadialModes, directions: Array, distances: Array) -> Array:
+    def overlap(self, sky: Array) -> Array:
+        if sky is self.volume.mask and self._overlap is not None:
+            return self._overlap
+        return _window_matrix(sky, self.ell_max, self.ell_max)[1:, 1:]
+
+    def moments(self, sky: Array) -> Array:
+        return np.sqrt(4 * np.pi) * _window_matrix(sky, 0, self.ell_max)[0, 1:]
+
+    def transform(
+        self, radial: RadialModes, directions: Array, distances: Array, weights: Array
+    ) -> Array:
         def partial_sum(first: int) -> Array:
             modes = np.zeros(self.size)
             for start in range(first, min(first + _TASK, len(distances)), _CHUNK):
                 chunk = slice(start, start + _CHUNK)
                 harmonics = functions.real_harmonics(self.ell_max, directions[chunk])[1:]
-                g = radial.g(distances[chunk])
+                g = radial.g(distances[chunk]) * weights[chunk, None]
                 for d in self.degrees:
                     modes[d.modes] += (harmonics[d.angular] @ g[:, d.radial]).T.ravel()
             return modes

@@ -1,64 +1,93 @@
 """How the mask couples the modes to one another, and to the waves of the density field."""
 
+import hashlib
+import threading
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.harmonics.basis import Basis, Degree
+from bayesrsd.harmonics import basis_class
+from bayesrsd.harmonics.basis import Basis, Degree, Volume
 from bayesrsd.harmonics.functions import real_harmonics
+from bayesrsd.harmonics.radial import discrete_limits
 
 _CACHE_BYTES = 200e6
 
+_in_use: "weakref.WeakValueDictionary[tuple[object, ...], Window]" = weakref.WeakValueDictionary()
+_lock = threading.Lock()
+
+
+def window_of(volume: Volume, discrete: bool) -> "Window":
+    """A volume's basis and window. Analyses of one volume, such as its mocks', share them."""
+    mask = hashlib.sha256(np.ascontiguousarray(volume.mask).data).digest()
+    key = mask, volume.r_min, volume.r_max, volume.k_max, volume.modes, discrete
+    with _lock:
+        window = _in_use.get(key)
+    if window is None:
+        basis = basis_class(volume.modes)(volume)
+        window = Window(basis, discrete_limits(basis)[0] if discrete else basis.big_l)
+        with _lock:
+            _in_use[key] = window
+    return window
+
 
 class Window:
-    """The angular part of every matrix, from Eq. (9)'s W[α, LM] for L up to ``big_l``."""
+    """The angular part of every matrix, from Eq. (9)'s W[α, μ] for each L up to ``big_l``."""
 
     def __init__(self, basis: Basis, big_l: int) -> None:
-        self.basis, self.big_l, self.matrix = basis, big_l, basis.window(big_l)
-        squares = [(self.matrix[d.angular] ** 2).mean(axis=0) for d in basis.degrees]
-        self.mixing = np.add.reduceat(squares, np.arange(big_l + 1) ** 2, axis=1)
-        """Σ_M W², averaged over the angular functions of each degree: shape (degrees, L)."""
+        self.basis, self.big_l, self.matrices = basis, big_l, basis.window(big_l)
+        squares = np.column_stack([(each**2).sum(axis=1) for each in self.matrices])
+        self.mixing = np.array([squares[d.angular].mean(axis=0) for d in basis.degrees])
+        """Σ_μ W², averaged over the angular functions of each degree: shape (degrees, L)."""
         self._cache: list[list[Array]] | None = None
-        if 4 * len(self.matrix) ** 2 * big_l < _CACHE_BYTES:
+        if 4 * len(squares) ** 2 * big_l < _CACHE_BYTES:
             self._cache = [list(self._couplings(d)) for d in basis.degrees]
 
-    def noise(self, radial: Array) -> Array:
-        """Eq. (13): ∫ dΩ A_α M A_α′ times ``radial[a, a′]``, over all pairs of modes."""
+    def noise(self, overlap: Array, radial: Array) -> Array:
+        """Eq. (13): ``overlap[α, α′]`` times ``radial[a, a′]``, over all pairs of modes."""
         a, alpha = self.basis.radial_index, self.basis.angular_index
-        noise, overlap = np.empty((len(a), len(a))), self.matrix[:, 1:]
+        noise = np.empty((len(a), len(a)))
         for rows in (d.modes for d in self.basis.degrees):
             noise[rows] = overlap[np.ix_(alpha[rows], alpha)] * radial[np.ix_(a[rows], a)]
         return noise
 
-    def signal(self, radial: Array) -> Array:
-        """Eq. (12): Σ_L (Σ_M W_α,LM W_α′,LM) ``radial[L, a, a′]``, over all pairs of modes."""
+    def signal(self, radial: Array, mix: Array) -> Array:
+        """Eq. (12): Σ_L (Σ_μ W_α,Lμ W_α′,Lμ) (``mix radial[L] mixᵀ``)[a, a′], for all the modes."""
         degrees = self.basis.degrees
         signal = np.empty((self.basis.size, self.basis.size))
         for i, row in enumerate(degrees):
             couplings = self._cache[i] if self._cache else self._couplings(row)
+            # A deep, narrow field has so many radial functions that they are best mixed in last.
+            late = row.radial.stop > (row.angular.stop - row.angular.start) * row.angular.stop
+            left = mix[row.radial] @ radial
+            left = left if late else left @ mix[: row.radial.stop].T
             for column, coupling in zip(degrees, couplings, strict=False):
-                block = np.tensordot(radial[:, row.radial, column.radial], coupling, axes=(0, 0))
-                block = block.transpose(0, 2, 1, 3).reshape(row.modes.stop - row.modes.start, -1)
+                if late:
+                    block = np.tensordot(left, coupling, axes=(0, 0)).transpose(0, 2, 1, 3)
+                    block = mix[column.radial] @ block
+                else:
+                    block = np.tensordot(left[:, :, column.radial], coupling, axes=(0, 0))
+                    block = block.transpose(0, 2, 1, 3)
+                block = block.reshape(row.modes.stop - row.modes.start, -1)
                 signal[row.modes, column.modes], signal[column.modes, row.modes] = block, block.T
         return signal
 
     def monopole(self) -> Array:
-        """∫ dΩ A_α M for each mode."""
-        return np.sqrt(4 * np.pi) * self.matrix[self.basis.angular_index, 0]
+        """∫ dΩ A_α M for each angular function."""
+        return np.sqrt(4 * np.pi) * self.matrices[0][:, 0]
 
     def dipole(self, vector: Array) -> Array:
-        """∫ dΩ A_α M (vector · r̂) for each mode."""
-        coefficients = 4 * np.pi / 3 * real_harmonics(1, np.eye(3))[1:] @ vector
-        return self.matrix[self.basis.angular_index, 1:4] @ coefficients
+        """∫ dΩ A_α M (vector · r̂) for each angular function."""
+        return self.matrices[1] @ (4 * np.pi / 3 * real_harmonics(1, np.eye(3))[1:] @ vector)
 
     def _couplings(self, degree: Degree) -> Iterator[Array]:
-        """Σ_M W W as an array [L, α, α′], for each degree up to this one."""
-        rows, own = self.matrix[: degree.angular.stop], degree.angular
-        coupling = np.empty((self.big_l + 1, own.stop - own.start, len(rows)))
-        for big, out in enumerate(coupling):
-            columns = rows[:, big**2 : (big + 1) ** 2]
-            np.matmul(columns[own], columns.T, out=out)
+        """Σ_μ W W as an array [L, α, α′], for each degree up to this one."""
+        own = degree.angular
+        coupling = np.empty((self.big_l + 1, own.stop - own.start, own.stop))
+        for matrix, out in zip(self.matrices, coupling, strict=True):
+            np.matmul(matrix[own], matrix[: own.stop].T, out=out)
         for other in self.basis.degrees:
             if other.ell <= degree.ell:
                 yield np.ascontiguousarray(coupling[:, :, other.angular])

@@ -19,6 +19,7 @@ from bayesrsd.likelihood.factor import gaussian
 from bayesrsd.likelihood.model import HEADLINE, Model
 from bayesrsd.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
 from bayesrsd.runtime.journal import Journal
+from bayesrsd.survey.portrait import describe, pictures
 
 logger = logging.getLogger(__name__)
 
@@ -76,11 +77,13 @@ def infer(
     for message in warnings:
         logger.warning(message)
 
-    (sample,), evidence = model.samples, samples.evidence
+    evidence = samples.evidence
     result = Inference(
         format_version=FORMAT_VERSION,
         n_galaxies=model.n_galaxies,
         n_modes=len(model.data),
+        modes=model.settings.modes,
+        z_pivot=model.settings.z_pivot,
         sampler=options.sampler,
         seed=seed,
         converged=samples.problem is None,
@@ -100,15 +103,12 @@ def infer(
         reused_evaluations=journal.reused,
         priors=prior.describe(),
         catalogue=model.name,
-        rows=sample.rows,
-        mask={"name": sample.survey.mask.name, "f_sky": sample.survey.mask.f_sky},
-        selection=sample.selection.describe(),
-        bias={"r": list(sample.bias.r), "b": list(sample.bias.b)},
+        **describe(model.samples),
         spectrum=model.spectrum.describe(),
         fingerprint=model.fingerprint(),
         truth=truth or None,
     )
-    arrays = power.arrays | samples.arrays | sample.pictures()
+    arrays = power.arrays | samples.arrays | pictures(model.samples)
     arrays |= _surface(likelihood, prior, samples.draws, best, 16 if slow else 48)
     arrays |= {
         "log_likelihood": samples.log_likelihood,

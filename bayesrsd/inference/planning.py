@@ -28,6 +28,7 @@ def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
     checksum = model.require_integrable(prior.values(prior.span()), stand_in(model, prior))
     return model.fingerprint() | {
         "bias": [repr(sample.bias) for sample in model.samples],
+        "depth": [model.settings.z_pivot, model.settings.f_nl_p, model.settings.f_nl_gamma],
         "spectrum": [model.spectrum.describe(), checksum],
         "priors": prior.describe(),
         "version": __version__,
@@ -46,8 +47,9 @@ def plan(model: Model, prior: JointPrior, options: Options) -> None:
     cost.require(model.volumes, terms)
     evaluations = exact_calls(prior) if options.exact else 36 * len(prior)
     logger.info(
-        "About %s modes and %d free parameters: expect roughly %.1f GB and %s%s",
+        "About %s of the %s's modes and %d free parameters: expect roughly %.1f GB and %s%s",
         f"{sum(cost.count_modes(model.volumes)):,}",
+        model.settings.modes,
         len(prior),
         cost.memory(model.volumes, terms) / 1e9,
         cost.in_words(cost.seconds(model.volumes, terms, evaluations)),

@@ -3,12 +3,14 @@
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.harmonics import basis_class
-from bayesrsd.harmonics.basis import Basis, Volume
+from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import RadialModes
-from bayesrsd.harmonics.window import Window
+from bayesrsd.harmonics.window import window_of
+from bayesrsd.likelihood.blindness import patterns
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.likelihood.whitening import EIGENVALUE_FLOOR, Whitening
+from bayesrsd.survey.census import Points
+from bayesrsd.survey.noise import shot_noise
 from bayesrsd.survey.redshifts import frame_velocity
 from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.sky import rotation
@@ -20,43 +22,51 @@ class Block:
     Harmonics are taken in the mask's own coordinates, so the mask is never resampled.
     """
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.sample, self.settings = sample, settings
-        mask, selection = sample.survey.mask, sample.selection
-        volume = Volume(mask.values, settings.r_min, settings.r_max, settings.k_max)
-        self.basis: Basis = basis_class("sphere")(volume)
-        basis, discrete = self.basis, settings.covariance == "discrete"
-        self.radial = RadialModes(basis, selection, settings.weights(basis.k), discrete)
-        self.window = Window(basis, self.radial.big_l)
-        self._to_mask = rotation("galactic", mask.coordinates)
+    def __init__(self, sample: Sample, volume: Volume, settings: Settings) -> None:
+        self.sample, self.settings, stretch = sample, settings, sample.evolution.stretch
+        discrete = settings.covariance == "discrete"
+        self.window = window = window_of(volume, discrete)
+        self.basis = basis = window.basis
+        power = settings.weights(basis.k)
+        self.radial = radial = RadialModes(basis, sample.selection, power, discrete, stretch)
+        self._to_mask = rotation("galactic", sample.mask.coordinates)
 
         sigma = settings.smearing(settings.sigma_v)
-        s, weights = self.radial.counts(sigma)
-        g = self.radial.g(s)
-        weighted = g.T * weights
-        noise = weighted @ g
-        monopole, a = self.window.monopole(), basis.radial_index
-        templates = monopole[:, None] * (weighted @ selection.freedom(s))[a]
-        velocity = self._to_mask @ frame_velocity(settings.frame)
-        dipole = -self.window.dipole(velocity / 100) * self.radial.smoothed(sigma)[2].sum(axis=0)[a]
-        self.expected = monopole * weighted.sum(axis=1)[a] + dipole
+        s, counts = radial.counts(sigma)
+        few, a, alpha = radial.few(s), basis.radial_index, basis.angular_index
+        r, _, slopes = radial.smoothed(sigma)
+        velocity = self._to_mask @ frame_velocity(sample.frame)
+        dipole = -window.dipole(velocity / 100)[alpha] * (radial.mix @ (stretch(r) @ slopes))[a]
+        if sample.census:
+            mean = sample.alpha * sum(self.transform(points) for points, *_ in sample.randoms())
+        else:
+            mean = window.monopole()[alpha] * (radial.mix @ (counts @ few))[a]
+        self.expected = mean + dipole
         """Eq. (14): the modes of a survey with no clustering and no noise."""
 
-        self.whitening = Whitening(self.window.noise(noise), templates)
+        sky, factor = shot_noise(sample, s, counts)
+        overlap = basis.overlap(basis.volume.mask if sky is volume.mask else sky)
+        noise = radial.mix @ (few.T * (counts * factor) @ few) @ radial.mix.T
+        templates = [
+            across[alpha, None] * (radial.mix @ (few.T * counts @ along))[a]
+            for across, along in patterns(sample, window, s)
+        ]
+        self.whitening = Whitening(window.noise(overlap, noise), np.hstack(templates))
         self.size = self.whitening.size
         self.mean_whitening = [
-            _inverse_root(mask.f_sky * noise[d.radial, d.radial]) for d in basis.degrees
+            _inverse_root(overlap.diagonal()[d.angular].mean() * noise[d.radial, d.radial])
+            @ radial.mix[d.radial]
+            for d in basis.degrees
         ]
-        """N^(−1/2) within each degree, for N averaged over its angular functions."""
+        """From the few functions to those of each degree, whitened by their mean N."""
 
-    def modes(self, directions: Array, distances: Array) -> Array:
-        """Eq. (6), for Galactic unit vectors and distances in Mpc/h."""
-        own = directions @ self._to_mask.T
-        return self.basis.transform(self.radial, own, distances) - self.expected
+    def transform(self, points: Points) -> Array:
+        """The sum in Eq. (6)."""
+        return self.basis.transform(self.radial, points.directions @ self._to_mask.T, *points[1:])
 
-    def data(self, directions: Array, distances: Array) -> Array:
+    def data(self, points: Points) -> Array:
         """Eq. (15): the whitened data vector of these galaxies."""
-        return self.whitening.vectors(self.modes(directions, distances)[None])[0]
+        return self.whitening.vectors((self.transform(points) - self.expected)[None])[0]
 
 
 def _inverse_root(matrix: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,14 +16,21 @@ _BASELINE = 0.55e9  # bytes: the libraries, the mask and the plots
 
 def count_modes(volumes: Sequence[Volume]) -> list[int]:
     """About how many modes each block has."""
-    return [basis_class("sphere").count(volume) for volume in volumes]
+    return [basis_class(volume.modes).count(volume) for volume in volumes]
 
 
 def memory(volumes: Sequence[Volume], terms: int) -> float:
     """Peak bytes, for this many matrices in each block and two threads."""
     # In packed triangles: the terms, the whitening, and the threads' work space.
     triangles = terms + 2 + 2 * (min(max(terms // 4, 1), 8) + 2)
-    return _BASELINE + sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
+    matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
+    return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
+
+
+def _transfer_bytes(v: Volume) -> float:
+    """Some six arrays of Eq. (10), which outgrow the matrices in a deep and narrow field."""
+    big_l = min(1.5 * v.k_max * v.r_max, 1e50) + v.ell_margin
+    return 6 * 8 * big_l * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
 
 
 def seconds(volumes: Sequence[Volume], terms: int, evaluations: float) -> float:
@@ -52,9 +58,9 @@ def require(volumes: Sequence[Volume], terms: int) -> None:
     if needed <= limit:
         return
     first, advice = volumes[0], "No k_max would fit: ask for more memory."
-    for x in np.arange(min(first.k_max * first.r_max, 1000), 3, -0.1):
+    for x in np.geomspace(min(first.k_max * first.r_max, 1000), 3, 1000):
         k_max = float(f"{x / first.r_max:.3g}")
-        if memory([replace(volume, k_max=k_max) for volume in volumes], terms) <= limit:
+        if memory([volume.at(k_max) for volume in volumes], terms) <= limit:
             advice = f"k_max = {k_max:g} would fit."
             break
     raise InputError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.errors import Finding, InputError
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood import cost
@@ -25,6 +25,7 @@ from bayesrsd.parameters import Values, columns
 from bayesrsd.runtime.parallel import serial_blas
 from bayesrsd.runtime.sharing import SentOnce, built_once
 from bayesrsd.spectra.base import PIVOT, Spectrum
+from bayesrsd.survey.census import Points
 from bayesrsd.survey.diagnosis.sample import diagnose
 from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.survey import Survey
@@ -40,15 +41,24 @@ class Model(SentOnce):
     _held: tuple[Array, Covariance] | None = None
 
     def __init__(self, surveys: Sequence[Survey], spectrum: Spectrum, settings: Settings) -> None:
-        self.settings, s = settings, settings
-        self.volumes = [Volume(x.mask.values, s.r_min, s.r_max, s.k_max) for x in surveys]
+        power, ell = float(settings.weights(np.array([PIVOT]))[0]), settings.k_max * settings.r_max
+        self.samples = [Sample(survey, settings, power, ell) for survey in surveys]
+        self.settings = s = settings.settled(self.samples)
+        for sample in self.samples:
+            sample.geometry = s
+        shell = s.r_min, s.r_max, s.k_max, str(s.modes)
+        self.volumes = [Volume(sample.mask.values, *shell) for sample in self.samples]
         cost.require(self.volumes, terms=3)
         self._adopt(spectrum)
-        power = float(settings.weights(np.array([PIVOT]))[0])
-        self.samples = [Sample(survey, settings, power) for survey in surveys]
-        self._findings = [finding for sample in self.samples for finding in diagnose(sample)]
+        self._findings = diagnose(self.samples)
+        if s.modes == "sphere" and (least := min(x.mask.f_sky for x in self.samples)) < 0.4:
+            message = (
+                f"On {least:.0%} of the sky, the sphere's modes give errors that are too small and "
+                'a biased β. Use modes = "survey", with the continuous covariance.'
+            )
+            self._findings.append(Finding(message))
         self.warnings = [finding.message for finding in self._findings]
-        self.name = " + ".join(survey.catalogue.name for survey in surveys)
+        self.name = " + ".join(sample.name for sample in self.samples)
         self.n_galaxies = sum(len(sample.distances) for sample in self.samples)
 
     def refuse_misfits(self) -> None:
@@ -61,16 +71,16 @@ class Model(SentOnce):
     @built_once
     def blocks(self) -> list[Block]:
         with serial_blas():
-            return [Block(sample, self.settings) for sample in self.samples]
+            return [Block(*x, self.settings) for x in zip(self.samples, self.volumes, strict=True)]
 
     @built_once
     def data(self) -> Array:
-        return self.data_of([(sample.directions, sample.distances) for sample in self.samples])
+        return self.data_of([sample.points for sample in self.samples])
 
-    def data_of(self, galaxies: Sequence[tuple[Array, Array]]) -> Array:
-        """The data vector of other galaxies: directions and distances for each block."""
+    def data_of(self, galaxies: Sequence[Points]) -> Array:
+        """The data vector of other galaxies, given for each block."""
         with serial_blas():
-            return np.concatenate([b.data(*x) for b, x in zip(self.blocks, galaxies, strict=True)])
+            return np.concatenate([b.data(x) for b, x in zip(self.blocks, galaxies, strict=True)])
 
     def with_spectrum(self, spectrum: Spectrum) -> "Model":
         other = copy.copy(self)
@@ -137,21 +147,20 @@ class Model(SentOnce):
     def require_integrable(self, values: Values, stand_in: Spectrum | None = None) -> float:
         """Refuse an unusable spectrum. Return a checksum of P, which can change under one name."""
         spectrum = stand_in or self.spectrum
-        require_integrable(spectrum, self.volumes[0], values)
+        require_integrable(spectrum, max(self.volumes, key=lambda v: v.k_limit), values)
+        for response in self._active(values):
+            response.kernel(self.samples[0])  # It refuses an analysis that lacks what it needs.
         power = spectrum.power(np.geomspace(1e-3, 1, 200), values)
         return float(f"{np.log1p(power).sum(axis=0) @ np.linspace(1, 2, 200):.10g}")
 
     def fingerprint(self) -> dict[str, Any]:
         """What defines the data vector. The spectrum, the priors and b(r) do not."""
-        (sample,) = self.samples
-        mask, selection = sample.survey.mask, sample.survey.selection.describe()
-        if selection["kind"] == "table":
-            selection = {"kind": "table", "digest": _digest(repr(selection).encode())}
-        return self.settings.fingerprint() | {
-            "mask": f"{mask.coordinates} {_digest(np.asarray(mask.values, '<f4').tobytes())}",
-            "selection": selection,
-            "galaxies": f"{self.n_galaxies} {sample.digest()}",
-        }
+        regions = [_fingerprint(sample) for sample in self.samples]
+        if len(regions) == 1:
+            return self.settings.fingerprint() | regions[0]
+        regions.sort(key=lambda region: region["galaxies"])
+        keys = dict.fromkeys(key for region in regions for key in region)
+        return self.settings.fingerprint() | {k: [each.get(k) for each in regions] for k in keys}
 
     def _adopt(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum.for_survey(self.settings.r_max, self.settings.k_max)
@@ -161,6 +170,24 @@ class Model(SentOnce):
     def _active(self, values: Values) -> list[Response]:
         responses = responses_beside(self.spectrum.parameters)
         return [r for r in responses if r.required or np.any(r.weight(values))]
+
+
+def _fingerprint(sample: Sample) -> dict[str, Any]:
+    def of_map(sky: Any) -> str:
+        return f"{sky.coordinates} {_digest(np.asarray(sky.values, '<f4').tobytes())}"
+
+    survey, frame = sample.survey, sample.frame
+    parts: dict[str, Any] = {"frame": frame if isinstance(frame, str) else list(frame)}
+    if sample.census:
+        parts["randoms"] = f"{sample.random_rows['used']} {sample.census.digest()}"
+    elif survey.selection:
+        selection = survey.selection.describe()
+        if selection["kind"] == "table":
+            selection = {"kind": "table", "digest": _digest(repr(selection).encode())}
+        parts |= {"mask": of_map(survey.mask), "selection": selection}
+    if survey.templates:
+        parts["templates"] = sorted(f"{of_map(t)} {t.options.degree}" for t in survey.templates)
+    return parts | {"galaxies": f"{len(sample.distances)} {sample.digest()}"}
 
 
 def _grid(spectrum: Spectrum) -> tuple[object, ...]:

@@ -1,8 +1,8 @@
 """The choices of an analysis, and their defaults."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from bayesrsd._types import Array, Profile
 from bayesrsd.errors import InputError
 from bayesrsd.options import NotNegative, Positive
 from bayesrsd.spectra.analytic import CDM, FIDUCIAL
-from bayesrsd.survey.options import Geometry
-from bayesrsd.survey.redshifts import frame_velocity
+from bayesrsd.survey.geometry import Geometry
 
+if TYPE_CHECKING:
+    from bayesrsd.survey.sample import Sample
+
+_WIDE = 0.6  # the f_sky from which the sphere's modes serve
 _FIRST_ROOT = 2.0816  # k r_max of the lowest mode
 
-_DEFINE_THE_DATA = "r_max r_min frame distance omega_m k_max sigma_v sigma_cz covariance"
+_DEFINE_THE_DATA = "r_max r_min distance omega_m k_max sigma_v sigma_cz covariance"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,17 +28,32 @@ class Settings(Geometry):
     k_max: Positive
     sigma_v: NotNegative = 420.0
     sigma_cz: NotNegative = 0.0
+    modes: Literal["sphere", "survey"] | None = None
     covariance: Literal["continuous", "discrete"] = "continuous"
     weight_power: float | Mapping[str, float] | Profile | None = None
     strict: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.covariance == "discrete" and self.modes == "survey":
+            raise InputError('covariance = "discrete" is a sum over the sphere: remove `modes`.')
         if self.k_max * self.r_max < _FIRST_ROOT:
             raise InputError(
                 f"There is no mode below k_max = {self.k_max:g} h/Mpc within r_max = "
                 f"{self.r_max:g} Mpc/h. Raise either: a product of 15 to 40 is usual."
             )
+
+    def settled(self, samples: Sequence["Sample"]) -> "Settings":
+        """With the defaults that depend on the survey filled in."""
+        narrow = self.evolves or any(s.census or s.mask.f_sky < _WIDE for s in samples)
+        usual = "survey" if narrow and self.covariance == "continuous" else "sphere"
+        pivot = self.z_pivot
+        if self.evolves and pivot is None:
+            r, weights = np.hstack([sample.effective_volume() for sample in samples])
+            pivot = float(f"{np.average(self.redshift(r), weights=weights):.3g}")
+        frame = self.frame or (None if any(s.census for s in samples) else samples[0].frame)
+        changes: dict[str, Any] = {"modes": self.modes or usual, "z_pivot": pivot, "frame": frame}
+        return replace(self, **changes)
 
     def smearing(self, sigma_v: float) -> float:
         """Eq. (7): the radial scatter in Mpc/h, from a 3-D dispersion and the redshift error."""
@@ -56,8 +74,9 @@ class Settings(Geometry):
         plain = {name: getattr(self, name) for name in _DEFINE_THE_DATA.split()}
         at = self.k_max * np.array([0.1, 0.3, 1])
         plain["weight_power"] = [float(f"{power:.8g}") for power in self.weights(at)]
-        if not isinstance(self.frame, str):
-            plain["frame"] = frame_velocity(self.frame).tolist()
+        plain |= {} if self.modes == "sphere" else {"modes": self.modes}
+        plain |= {"evolves": True} if self.evolves else {}
+        plain |= {end: round(plain[end], 6) for end in ("r_min", "r_max") if self.evolves}
         if self.distance == "hubble":
             del plain["omega_m"]
         return plain

@@ -27,7 +27,7 @@ class Signal:
         self._latest: tuple[float, Array] | None = None
 
     def response(self, weights: Array, sigma_v: float) -> Array:
-        """Σ_i w_i R_i, as [L, a, q]."""
+        """Σ_i w_i R_i, as [L, p, q]."""
         latest = self._latest
         if latest is None or latest[0] != sigma_v:
             sigma = self.block.settings.smearing(sigma_v)
@@ -36,29 +36,28 @@ class Signal:
         return np.tensordot(weights, latest[1], 1)
 
     def radial(self, power: Array, left: Array, right: Array) -> Array:
-        """Σ_q P ``left`` ``right``, and the same the other way round if they differ: [L, a, a′]."""
+        """Σ_q P ``left`` ``right``, and the same the other way round if they differ: [L, p, p′]."""
         kernel = left * power.reshape(self.waves.k.shape)[:, None, :] @ right.transpose(0, 2, 1)
         return kernel if left is right else kernel + kernel.transpose(0, 2, 1)
 
     def matrix(self, radial: Array, out: Array | None = None) -> Array:
         """The packed matrix, in the space of the data, that a radial part gives."""
-        return self.block.whitening.matrix(self.block.window.signal(radial), out)
+        b = self.block
+        return b.whitening.matrix(b.window.signal(radial, b.radial.mix), out)
 
     def outline(self, radial: Array) -> list[Array]:
         """The same within each degree alone, and averaged over its angular functions."""
         b = self.block
-        parts = zip(b.basis.degrees, b.window.mixing, b.mean_whitening, strict=True)
-        return [w @ np.tensordot(m, radial[:, d.radial, d.radial], 1) @ w.T for d, m, w in parts]
+        mixed = np.tensordot(b.window.mixing, radial, 1)
+        return [w @ each @ w.T for each, w in zip(mixed, b.mean_whitening, strict=True)]
 
     def windows_at(self, sigma_v: float) -> Array:
         """Each radial function's signal-to-noise, per unit of P at each node: shape (a, k)."""
-        b, response = (
-            self.block,
-            self.response(np.array([r.typical for r in self.responses]), sigma_v),
-        )
+        b, typical = self.block, np.array([each.typical for each in self.responses])
+        response = self.response(typical, sigma_v)
         summed = "l,laq->aq" if len(self.waves.k) == 1 else "l,laq->alq"
-        parts = zip(b.basis.degrees, b.window.mixing, b.mean_whitening, strict=True)
-        windows = [np.einsum(summed, m, (w @ response[:, d.radial]) ** 2) for d, m, w in parts]
+        parts = zip(b.window.mixing, b.mean_whitening, strict=True)
+        windows = [np.einsum(summed, m, (w @ response) ** 2) for m, w in parts]
         return np.concatenate(windows).reshape(len(b.basis.k), -1)
 
     @cached_property

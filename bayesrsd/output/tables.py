@@ -130,10 +130,13 @@ def results(result: Inference) -> Listing:
 
 def _notes(result: Inference) -> list[str]:
     state = "converged" if result.converged else "has NOT CONVERGED"
+    modes = result.modes or "sphere"
     notes = [
-        f"{result.n_galaxies:,} galaxies, {result.n_modes:,} modes. {result.sampler} "
-        f"{state}, with {result.effective_samples:,} effective samples."
+        f"{result.n_galaxies:,} galaxies, {result.n_modes:,} modes (the {modes}'s). "
+        f"{result.sampler} {state}, with {result.effective_samples:,} effective samples."
     ]
+    if result.z_pivot is not None:
+        notes.append(f"beta, P(k) and f_sigma_8 are those at z = {result.z_pivot:g}.")
     if evidence := result.log_evidence:
         notes.append(f"ln Z = {evidence.value:.2f} ± {max(evidence.error, 0.01):.2f}.")
     notes += [goodness(result.goodness_of_fit), fast_path(result.fast_path)]

@@ -145,7 +145,9 @@ def origin(table: Table) -> str:
 
 def place(table: Table, label: str, row: int) -> str:
     """Where a cell is, for a message. ``row`` counts from 0, and the message from 1."""
-    return f"{origin(table)}, column {label!r}, data row {row + 1}"
+    return (
+        f"{origin(table)}, column {label!r}, data row {table.meta.get('rows_before', 0) + row + 1}"
+    )
 
 
 def _squeeze(label: str) -> str:

@@ -1,5 +1,7 @@
 """One way in for every table: files of any format, URLs, and tables in memory."""
 
+import glob
+import gzip
 import io
 import os
 import re
@@ -16,11 +18,12 @@ from bayesrsd._types import PathArg
 from bayesrsd.errors import InputError, suggest
 from bayesrsd.readers.columns import numeric_column
 from bayesrsd.readers.decoding import decode, read_bytes, read_text
-from bayesrsd.readers.download import file_name, is_url, locate
+from bayesrsd.readers.download import absolute, file_name, is_url, locate
 from bayesrsd.readers.text import parse_table
 
 __all__ = ["numeric_column", "read_table"]
 
+_CHUNK = 500_000
 FITS_MAGIC = b"SIMPLE  ="
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _BYTE_BY_BYTE = re.compile(r"^Byte-by-byte Description of file:(.*)$", re.IGNORECASE | re.MULTILINE)
@@ -87,6 +90,65 @@ def read_table(
     return _rename(_unfold(table), names, name)
 
 
+def expand(source: Any) -> list[Any]:
+    """The files that a list or a pattern such as ``*.fits`` stands for, or else the one source."""
+    if isinstance(source, list | tuple) and all(isinstance(x, str | os.PathLike) for x in source):
+        if not source:
+            raise InputError("The list of files is empty. Name at least one.")
+        files = [file for each in source for file in expand(each)]
+        if len({absolute(file) for file in files}) < len(files):
+            raise InputError(f"A file is named twice in {list(source)}. Name each once.")
+        return files
+    if not isinstance(source, str | os.PathLike) or is_url(source) or Path(source).exists():
+        return [source]
+    return sorted(glob.glob(str(Path(source).expanduser()))) or [source]  # noqa: PTH207
+
+
+def read_chunks(source: Any, **options: Any) -> Iterator[Table]:
+    """`read_table`, some rows at a time. A FITS file is never held whole, whatever its size."""
+    plain = not isinstance(source, str | os.PathLike)
+    path = None if plain else locate(source, options.get("sha256"))
+    if path and (chunks := _fits_chunks(path, file_name(source), options.get("hdu"))):
+        tables = (_rename(table, options.get("names"), path.name) for table in chunks)
+    else:
+        whole = read_table(source, **options)
+        tables = (whole[start : start + _CHUNK] for start in range(0, len(whole), _CHUNK))
+    before = 0
+    for table in tables:
+        table.meta |= {"rows_before": before} | ({} if plain else {"file_name": file_name(source)})
+        before += len(table)
+        yield table
+
+
+def _fits_chunks(path: Path, name: str, hdu: int | str | None) -> Iterator[Table] | None:
+    """The rows of a binary table, each chunk as a FITS file of its own; None for any other file."""
+    from astropy.io import fits
+
+    opener: Any = gzip.open if path.suffix == ".gz" else open
+    with reading(name, "a table"), opener(path, "rb") as stream:
+        if stream.read(len(FITS_MAGIC)) != FITS_MAGIC:
+            return None
+    with reading(name, "FITS"), fits.open(path) as file:
+        part = _table_part(file, hdu, name)
+        header, start = part.header.copy(), part.fileinfo()["datLoc"]
+    if header["XTENSION"] != "BINTABLE" or header["PCOUNT"]:
+        return None
+
+    def chunks(rows: int, width: int) -> Iterator[Table]:
+        with opener(path, "rb") as stream:
+            stream.seek(start)
+            for first in range(0, rows, _CHUNK):
+                header["NAXIS2"] = min(_CHUNK, rows - first)
+                with reading(name, "FITS"):
+                    data = stream.read(size := header["NAXIS2"] * width)
+                if len(data) < size:
+                    raise InputError(f"{name} is truncated. Download or copy it again.")
+                head = (fits.PrimaryHDU().header.tostring() + header.tostring()).encode()
+                yield read_fits(b"".join([head, data, bytes(-size % 2880)]), name, None)
+
+    return chunks(header["NAXIS2"], header["NAXIS1"])
+
+
 @contextmanager
 def reading(name: str, kind: str) -> Iterator[None]:
     """Report the failure of another library's reader as bad input.
@@ -112,9 +174,7 @@ def read_fits(data: bytes, name: str, hdu: int | str | None) -> Table:
     from astropy.io import fits
 
     with reading(name, "FITS"), fits.open(io.BytesIO(data)) as file:
-        kinds = fits.BinTableHDU | fits.TableHDU
-        tables = {i: part.name for i, part in enumerate(file) if isinstance(part, kinds)}
-        part = file[_pick(tables, hdu, name)]
+        part = _table_part(file, hdu, name)
         if (end := part.fileinfo()["datLoc"] + part.size) > len(data):
             raise InputError(
                 f"{name} is truncated: it has {len(data):,} bytes, but its header promises "
@@ -124,6 +184,12 @@ def read_fits(data: bytes, name: str, hdu: int | str | None) -> Table:
         if isinstance(part, fits.TableHDU):
             _mask_blank_fields(table, part, data)
         return table
+
+
+def _table_part(file: Any, hdu: int | str | None, name: str) -> Any:
+    kinds = ("BINTABLE", "TABLE", "A3DTABLE")
+    tables = {i: x.name for i, x in enumerate(file) if x.header.get("XTENSION") in kinds}
+    return file[_pick(tables, hdu, name)]
 
 
 def _mask_blank_fields(table: Table, part: Any, data: bytes) -> None:

@@ -17,6 +17,11 @@ FIDUCIAL = {"delta_01": 0.18**0.5, "gamma": 0.2}
 _HIGHEST_SLOPE = 0.5
 
 
+def transfer(q: Array) -> Array:
+    """The transfer function of CDM, at q = k/Γ."""
+    return (1 + (6.4 * q + (3.0 * q) ** 1.5 + (1.7 * q) ** 2) ** 1.13) ** (-1 / 1.13)
+
+
 class CDM(Spectrum):
     """The CDM fitting function of Bond & Efstathiou (1984).
 
@@ -33,9 +38,7 @@ class CDM(Spectrum):
 
     def power(self, k: Array, values: Values) -> Array:
         k = np.append(k, PIVOT)
-        q = k / values["gamma"]
-        damping = (1 + (6.4 * q + (3.0 * q) ** 1.5 + (1.7 * q) ** 2) ** 1.13) ** (2 / 1.13)
-        shape = k ** values["n_s"] / damping
+        shape = k ** values["n_s"] * transfer(k / values["gamma"]) ** 2
         return normalise(shape[:, :-1], shape[:, -1:], values["delta_01"])
 
 

@@ -11,27 +11,35 @@ from bayesrsd.errors import InputError
 
 @dataclass(frozen=True)
 class Bias:
-    """Relative bias ``b`` at distances ``r`` in Mpc/h: linear between them, constant beyond."""
+    """Relative bias ``b`` at distances ``r`` in Mpc/h, or absolute bias at redshifts ``z``.
+
+    It is linear between the points, and constant beyond.
+    """
 
     r: Sequence[float] = (0.0,)
     b: Sequence[float] = (1.0,)
+    z: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
+        axis = "r" if self.z is None else "z"
+        if axis == "z" and not np.array_equal(self.r, Bias.r):
+            raise InputError("Give bias.r or bias.z, not both.")
         try:
-            r, b = np.asarray(self.r, dtype=float), np.asarray(self.b, dtype=float)
+            r, b = np.asarray(getattr(self, axis), dtype=float), np.asarray(self.b, dtype=float)
         except (TypeError, ValueError):
-            raise InputError("bias.r and bias.b must be lists of numbers.") from None
+            raise InputError(f"bias.{axis} and bias.b must be lists of numbers.") from None
         if r.ndim != 1 or not r.size or r.shape != b.shape:
             raise InputError(
-                f"bias.r has {r.size} values and bias.b {b.size}; give one b for each r."
+                f"bias.{axis} has {r.size} values and bias.b {b.size}; give one b for each {axis}."
             )
         if not np.isfinite(r + b).all() or (np.diff(r) <= 0).any() or (b <= 0).any():
-            raise InputError("bias.r must increase and bias.b must be positive; mend the lists.")
-        object.__setattr__(self, "r", tuple(r.tolist()))
+            raise InputError(f"bias.{axis} must increase and bias.b be positive; mend the lists.")
+        object.__setattr__(self, axis, tuple(r.tolist()))
         object.__setattr__(self, "b", tuple(b.tolist()))
 
     def __call__(self, r: Array) -> Array:
-        return np.interp(r, self.r, self.b)
+        """The bias at distances, or at redshifts if that is how it was given."""
+        return np.interp(r, self.z or self.r, self.b)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps a config's errors quick.
@@ -42,6 +42,12 @@ def frame_velocity(frame: RestFrame) -> Array:
             f"components in km/s; got {frame!r}."
         )
     return velocity
+
+
+def as_frame(frame: Any) -> Any:
+    """A checked name, or a tuple of three components."""
+    velocity = frame_velocity(frame)
+    return frame if isinstance(frame, str) else tuple(velocity.tolist())
 
 
 def change_frame(cz: Array, directions: Array, source: RestFrame, target: RestFrame) -> Array:

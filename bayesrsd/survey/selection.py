@@ -17,14 +17,16 @@ from bayesrsd.loglog import LogLog
 class Counts:
     """What a selection function is fitted to.
 
-    The galaxies at ``distances`` are expected to number Σ ``volumes`` n̄(``r``). Fits weight them
-    by 1 / (1 + n̄ ``power``), as the test functions do: plain counts follow the nearest clusters.
+    The ``weights`` of the galaxies at ``distances`` are expected to sum to Σ ``volumes`` n̄(``r``).
+    Fits weight them further by 1 / (1 + n̄ ``power``), as the test functions do: plain counts
+    follow the nearest clusters.
     """
 
     distances: Array
     r: Array
     volumes: Array
     power: float
+    weights: Array | float = 1.0
 
 
 class Selection(ABC):
@@ -94,7 +96,7 @@ class DoublePowerLaw(Selection):
         at_galaxies, at_nodes = shape(counts.distances), shape(counts.r)
         phi_star = 0.0
         for _ in range(12):  # The weights depend, weakly, on the answer.
-            seen = (1 / (1 + phi_star * counts.power * at_galaxies)).sum()
+            seen = (counts.weights / (1 + phi_star * counts.power * at_galaxies)).sum()
             phi_star = seen / (
                 counts.volumes @ (at_nodes / (1 + phi_star * counts.power * at_nodes))
             )
@@ -189,7 +191,7 @@ class FittedSelection(Selection):
         best = np.zeros(self.degree + 2)
         best[0] = np.log(len(at_galaxies) / counts.volumes.sum())
         for _ in range(8):  # The weights depend, weakly, on the answer.
-            seen = (1 / (1 + power * np.exp(at_galaxies @ best))) @ at_galaxies
+            seen = (counts.weights / (1 + power * np.exp(at_galaxies @ best))) @ at_galaxies
             volumes = counts.volumes / (1 + power * np.exp(at_nodes @ best))
             best = _poisson_fit(at_nodes, volumes / seen[0], seen / seen[0], best)
         return replace(form, coefficients=tuple(best.tolist()))

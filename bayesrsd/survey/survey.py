@@ -1,6 +1,7 @@
 """A survey: its galaxies, and where galaxies could have been seen."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,39 +9,78 @@ import numpy as np
 from bayesrsd.errors import InputError, choose
 from bayesrsd.survey.catalogue import Catalogue
 from bayesrsd.survey.mask import Mask
+from bayesrsd.survey.randoms import Randoms
 from bayesrsd.survey.selection import SELECTIONS, Selection, TabulatedSelection
+from bayesrsd.survey.template import Template
 
 
 class Survey:
-    """A catalogue, the sky it covers and its selection function.
+    """A catalogue, and where it could have had galaxies: a mask and a selection, or randoms.
 
     Parameters
     ----------
     catalogue
         A `Catalogue`, or a file or table to read one from with ``options``.
     mask
-        A `Mask`, or a HEALPix file that states its frame. None is the whole sky.
+        A `Mask`, or a HEALPix file that states its frame. None is the whole sky. Beside randoms,
+        it only removes the galaxies and randoms where it is zero.
     selection
         A `Selection`; ``"fit"`` or ``"pscz"``; or a file or pair of arrays holding r and n̄.
+    randoms
+        `Randoms`, or their files or table, in place of a mask and a selection.
+    templates
+        Maps of possible systematics, to make the data blind to: each a `Template`, or a HEALPix
+        file that states its frame.
+    name
+        What to call it among several regions.
     **options
         Passed to `Catalogue`: ``lon``, ``lat``, ``cz``, ``coordinates``, ``frame`` and so on.
     """
 
-    def __init__(self, catalogue: Any, mask: Any, selection: Any, **options: Any) -> None:
+    def __init__(
+        self,
+        catalogue: Any,
+        mask: Any = None,
+        selection: Any = None,
+        *,
+        randoms: Any = None,
+        templates: Sequence[Any] = (),
+        name: str | None = None,
+        **options: Any,
+    ) -> None:
         if options and isinstance(catalogue, Catalogue):
             raise InputError(f"This catalogue is already read; give {', '.join(options)} to it.")
-        self.catalogue: Catalogue = (
-            catalogue if isinstance(catalogue, Catalogue) else Catalogue(catalogue, **options)
-        )
-        self.mask: Mask = mask if isinstance(mask, Mask) else Mask(mask)
+        if (selection is None) == (randoms is None):
+            raise InputError("A survey needs a selection function or else randoms; not both.")
+        self.catalogue: Catalogue = _as(Catalogue, catalogue, **options)
+        self.mask: Mask = _as(Mask, mask)
         if isinstance(selection, str) and selection.isidentifier():
             selection = SELECTIONS[choose("selection", selection, ("pscz", "fit"))]()
-        self.selection: Selection = (
-            selection if isinstance(selection, Selection) else TabulatedSelection(selection)
-        )
+        if not isinstance(selection, Selection | None):
+            selection = TabulatedSelection(selection)
+        self.selection: Selection | None = selection
+        self.randoms: Randoms | None = None
+        if randoms is not None:
+            self.randoms = _as(Randoms, randoms).beside(self.catalogue)
+        if self.randoms and self.randoms.source and self.randoms.source == self.catalogue.source:
+            raise InputError("The randoms are the catalogue's own file. Name the file of randoms.")
+        several = isinstance(templates, list | tuple)
+        self.templates = tuple(_as(Template, x) for x in (templates if several else [templates]))
+        self.name = name
 
     def __repr__(self) -> str:
-        return f"Survey({self.catalogue!r}, {self.mask!r}, {self.selection!r})"
+        return f"Survey({self.catalogue!r}, {self.mask!r}, {self.randoms or self.selection!r})"
+
+
+def _as(kind: Any, given: Any, **options: Any) -> Any:
+    return given if isinstance(given, kind) else kind(given, **options)
+
+
+def replaced(survey: Survey, **parts: Any) -> Survey:
+    """The same survey, but for these parts."""
+    other = copy.copy(survey)
+    vars(other).update(parts)
+    return other
 
 
 def snapshot(survey: Survey, share: bool = False) -> Survey:

@@ -72,6 +72,7 @@ class Template:
         total = sky_map.to_ring(np.where(known, sky_map.values, 0))
         share = sky_map.to_ring(known.astype(np.float32))
         self.values = total / np.where(share > 0, share, np.nan)
+        self.values.flags.writeable = False  # Likelihoods share it.
 
     @property
     def nside(self) -> int:

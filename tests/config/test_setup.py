@@ -34,7 +34,7 @@ def load(tmp_path):
         ({"analysis": {"kmax": 0.1}}, r"\[analysis\]: unknown key 'kmax'. Did you mean 'k_max'"),
         ({"analysis": {"kmax": 1, "sigmav": 1}}, "'k_max'.*'sigma_v'"),
         ({"prior": BETA}, "top level: unknown key 'prior'. Did you mean 'priors'"),
-        ({"selection": None}, r"\[selection\]: missing"),
+        ({"selection": None}, r"either \[selection\] or"),
         ({"catalogue": {"frame": None}}, r"\[catalogue\] frame: missing.*heliocentric"),
         ({"catalogue": {"frame": "helio-centric"}}, "frame: .*Did you mean 'heliocentric'"),
         ({"catalogue": {"path": "absent.csv"}}, r"\[catalogue\] path: there is no file .*absent"),
@@ -73,7 +73,7 @@ def test_an_error_names_the_file_the_key_and_the_mend(load, tables, message):
 
 def test_every_mistaken_table_is_reported_at_once(load):
     with pytest.raises(br.InputError) as error:
-        load(analysis={"r_max": None, "k_max": 0}, sampler={"sed": 1})
+        load(analysis={"sigma_v": -1, "k_max": 0}, sampler={"sed": 1})
     assert len(str(error.value).splitlines()) == 3
 
 

@@ -26,8 +26,8 @@ def test_scatter_in_radius_adds_its_variance_to_the_counts(sigma):
 @pytest.mark.parametrize("sigma", [0, 2.4])
 def test_the_slope_holds_both_edges(sigma):
     """By parts, ∫ r² ḡ′ = −2 ∫ r ḡ."""
-    r, g, slope = uniform(r_min=30).smoothed(sigma)
-    assert slope.sum(axis=0) == pytest.approx(-2 / r @ g, rel=1e-5)
+    r, g, slope = (modes := uniform(r_min=30)).smoothed(sigma)
+    assert modes.mix @ slope.sum(axis=0) == pytest.approx(modes.mix @ (-2 / r @ g), rel=1e-5)
 
 
 def test_a_discrete_mode_responds_to_its_own_wave_alone():
@@ -40,7 +40,7 @@ def test_the_continuous_waves_are_complete():
     """Parseval's theorem, for functions smooth enough to have no power beyond the grid."""
     modes = uniform()
     (density,) = modes.transfer(continuous_waves(BASIS.volume, 0, ()), 4, DENSITY)
-    _, g, _ = modes.smoothed(4)
+    density, g = modes.mix @ density, modes.smoothed(4)[1] @ modes.mix.T
     volumes = modes._nodes(4)[1]
     found = [(density[ell, a] ** 2).sum() for a, ell in enumerate(BASIS.ell)]
     assert found == pytest.approx(1 / volumes @ g**2, rel=1e-5)

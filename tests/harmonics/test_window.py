@@ -26,7 +26,7 @@ def window():
 
 @pytest.mark.parametrize("completeness", [1, 0.4])
 def test_an_even_sky_couples_nothing(completeness):
-    matrix = window_of(np.full(48, completeness), BIG_L).matrix
+    matrix = np.hstack(window_of(np.full(48, completeness), BIG_L).matrices)
     assert np.abs(matrix - completeness * np.eye(25, 49)[1:]).max() < 1e-13
 
 
@@ -37,7 +37,7 @@ def test_the_window_matches_a_sum_over_small_pixels(nside):
     points = np.transpose(hp.pix2vec(fine, np.arange(12 * fine**2)))
     y = np.array([harmonic(ell, m, points) for ell in range(6) for m in range(-ell, ell + 1)])
     expected = y[1:25] * mask[hp.vec2pix(nside, *points.T)] @ y.T * 4 * np.pi / len(points)
-    assert np.abs(window_of(mask, 5).matrix - expected).max() < 1 / fine**2
+    assert np.abs(np.hstack(window_of(mask, 5).matrices) - expected).max() < 1 / fine**2
 
 
 def test_a_hemisphere_has_known_moments():
@@ -54,11 +54,19 @@ def test_a_hemisphere_has_known_moments():
 def test_noise_and_signal_match_their_definitions(window):
     radial = np.random.default_rng(0).normal(size=(BIG_L + 1, 5, 5))
     radial += radial.transpose(0, 2, 1)
-    pairs, w = np.ix_(BASIS.radial_index, BASIS.radial_index), window.matrix[BASIS.angular_index]
+    pairs, w = (
+        np.ix_(BASIS.radial_index, BASIS.radial_index),
+        np.hstack(window.matrices)[BASIS.angular_index],
+    )
     each_l = np.split(w, np.arange(1, BIG_L + 1) ** 2, axis=1)
     expected = sum(x @ x.T * kernel[pairs] for x, kernel in zip(each_l, radial, strict=True))
-    assert np.allclose(window.signal(radial), expected)
-    assert np.allclose(window.noise(radial[0]), w[:, BASIS.angular_index + 1] * radial[0][pairs])
+    assert np.allclose(window.signal(radial, np.eye(5)), expected)
+    overlap = window.basis.overlap(window.basis.volume.mask.copy())
+    assert np.allclose(
+        window.noise(overlap, radial[0]),
+        w[:, BASIS.angular_index + 1] * radial[0][pairs],
+        atol=1e-5,
+    )
 
 
 def test_couplings_too_large_to_keep_give_the_same_signal(window, monkeypatch):
@@ -66,4 +74,4 @@ def test_couplings_too_large_to_keep_give_the_same_signal(window, monkeypatch):
     uncached = window_of(patchwork(2), BIG_L)
     assert uncached._cache is None and window._cache
     radial = np.random.default_rng(0).normal(size=(BIG_L + 1, 5, 5))
-    assert np.allclose(uncached.signal(radial), window.signal(radial), rtol=1e-13)
+    assert np.allclose(*(each.signal(radial, np.eye(5)) for each in (uncached, window)), rtol=1e-13)

@@ -87,7 +87,10 @@ def test_the_whole_sky_keeps_every_mode():
 
 def test_a_small_mask_drops_the_same_modes_as_the_dense_code():
     survey = unclustered(mask_of(lambda x, y, z: (0.6 * x + 0.8 * z > 0.5) * (0.8 + 0.2 * y)))
-    found, expected = small_likelihood(survey=survey, k_max=0.07), Dense(survey, k_max=0.07)
+    found, expected = (
+        small_likelihood(survey=survey, k_max=0.07, modes="sphere"),
+        Dense(survey, k_max=0.07),
+    )
     assert found.n_modes == len(expected.data) < len(expected.modes) - 10
     assert found(**POINT) == pytest.approx(expected(POWER, 0.6), abs=NEGLIGIBLE)
 

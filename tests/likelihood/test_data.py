@@ -8,6 +8,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.likelihood.core import model_of
+from bayesrsd.survey.census import Points
 from tests.helpers import demo_survey, sample_of, small_likelihood
 from tests.likelihood.dense import gauss, harmonic, mask_of, poisson_points
 
@@ -17,7 +18,9 @@ LOCAL_GROUP = np.array([65.6, -534.7, 311.0])
 
 def space_of(mask, selection=None, **settings):
     survey = br.Survey(demo_survey().catalogue, mask, selection or demo_survey().selection)
-    return model_of(small_likelihood(survey=survey, strict=False, **settings)).blocks[0]
+    return model_of(
+        small_likelihood(survey=survey, strict=False, **{"modes": "sphere"} | settings)
+    ).blocks[0]
 
 
 def observe(space, mask, surveys, density=None):
@@ -27,7 +30,7 @@ def observe(space, mask, surveys, density=None):
         directions, r = poisson_points(rng, density or demo_survey().selection, mask, 150)
         cz = rng.normal(100 * r, settings.sigma_v / 3**0.5)
         used = (cz > 100 * settings.r_min) & (cz < 100 * settings.r_max)
-        vectors.append(space.data(directions[used], cz[used] / 100))
+        vectors.append(space.data(Points(directions[used], cz[used] / 100, np.ones(used.sum()))))
     return np.array(vectors)
 
 
@@ -41,9 +44,10 @@ def assert_unit_gaussians(d):
     assert surveys * (correlations**2).mean() == pytest.approx(1, abs=4 * error)
 
 
-def test_poisson_points_have_unit_variance():
+@pytest.mark.parametrize("modes", ["sphere", "survey"])
+def test_poisson_points_have_unit_variance(modes):
     mask = demo_survey().mask
-    assert_unit_gaussians(observe(space_of(mask), mask, 100))
+    assert_unit_gaussians(observe(space_of(mask, modes=modes), mask, 100))
 
 
 @pytest.mark.slow
@@ -51,17 +55,20 @@ def test_poisson_points_have_unit_variance_with_r_min_and_a_fractional_mask():
     assert_unit_gaussians(observe(space_of(PATCHY, r_min=40, sigma_v=900), PATCHY, 100))
 
 
-def test_the_dipole_accounts_for_a_moving_observer():
+@pytest.mark.parametrize("modes", ["sphere", "survey"])
+def test_the_dipole_accounts_for_a_moving_observer(modes):
     """The survey is made 100 times denser, so that the motion stands well above shot noise."""
     demo = demo_survey()
     dense = replace(demo.selection, phi_star=100 * demo.selection.phi_star)
-    settings = {"k_max": 0.08, "weight_power": 100}
+    settings = {"k_max": 0.08, "weight_power": 100, "modes": modes}
     moving, still = (space_of(demo.mask, dense, frame=f, **settings) for f in (LOCAL_GROUP, "cmb"))
     rng = np.random.default_rng(7)
     directions, r = poisson_points(rng, dense, demo.mask, 140)
     s = rng.normal(r, 4.2 / 3**0.5) - directions @ LOCAL_GROUP / 100
     used = (s > 0) & (s < 120)
-    corrected, ignored = (x.data(directions[used], s[used]) ** 2 for x in (moving, still))
+    corrected, ignored = (
+        x.data(Points(directions[used], s[used], np.ones(used.sum()))) ** 2 for x in (moving, still)
+    )
     assert corrected.mean() == pytest.approx(1, abs=3 * np.sqrt(2 / moving.size))
     assert ignored.mean() > 5
 

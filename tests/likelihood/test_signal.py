@@ -74,7 +74,10 @@ def test_each_power_of_beta_matches_a_sum_over_plane_waves(extra):
     survey = br.Survey(catalogue_of(directions, 100 * r), mask, SELECTION)
     # Long fingers of God smooth the survey's edge over more than a cell.
     settings = {"r_max": 100, "k_max": 0.06, "sigma_v": 1200} | extra
-    likelihood, model = small_likelihood(power, survey, **settings), Dense(survey, **settings)
+    likelihood, model = (
+        small_likelihood(power, survey, modes="sphere", **settings),
+        Dense(survey, **settings),
+    )
     whiten = model_of(likelihood).blocks[0].whitening.vectors(np.eye(len(model.modes))).T
 
     for found, summed in zip(package_terms(likelihood), plane_wave_terms(model), strict=True):

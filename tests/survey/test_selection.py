@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import bayesrsd as br
-from bayesrsd.survey.options import Geometry
+from bayesrsd.survey.geometry import Geometry
 from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.selection import PSCZ
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points

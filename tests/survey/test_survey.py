@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.survey.options import Geometry
+from bayesrsd.survey.geometry import Geometry
 from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.selection import PSCZ
 from tests.helpers import demo_survey, small_likelihood

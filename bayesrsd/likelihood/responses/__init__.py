@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 
 from bayesrsd.errors import InputError
-from bayesrsd.likelihood.responses import base, kaiser
+from bayesrsd.likelihood.responses import base, kaiser, primordial
 from bayesrsd.parameters import Parameter
 
 RESPONSES: list[base.Response] = [
     kaiser.Density(),
     kaiser.Velocity(),
+    primordial.Primordial(),
 ]
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from bayesrsd._types import Array
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood.responses.base import Response
@@ -21,7 +19,7 @@ class Density(Response):
         return 1.0
 
     def kernel(self, sample: "Sample") -> Kernel:
-        return Kernel(sample.bias)
+        return Kernel(sample.evolution.density)
 
 
 class Velocity(Response):
@@ -34,4 +32,4 @@ class Velocity(Response):
         return values["beta"]
 
     def kernel(self, sample: "Sample") -> Kernel:
-        return Kernel(np.ones_like, moves=True)
+        return Kernel(sample.evolution.velocity, moves=True)

@@ -3,6 +3,9 @@
 Each function raises `InputError` for what is certainly wrong, and returns warnings for the rest.
 """
 
+import re
+from collections.abc import Mapping
+
 import numpy as np
 
 from bayesrsd._types import Array
@@ -91,7 +94,30 @@ def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
     return warnings
 
 
-def of_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: str) -> list[str]:
+def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: str) -> list[str]:
+    """Look for completeness weights that go unused, and for FKP weights that are used."""
+    if used is not None:
+        message = (
+            "{}: {!r} looks like an FKP weight. The modes carry their own, so leave it out of "
+            "`weight`."
+        )
+        return [message.format(name, column) for column in used if "fkp" in column.casefold()]
+    unused = [
+        label
+        for label, values in columns.items()
+        if re.search(r"^(?!.*fkp)(.*weight|w(g?t)?$|w(g?t)?_(sys|cp|noz|comp|tot))", label, re.I)
+        and (values != 1).any()
+    ]
+    message = (
+        f"{name} has weights that are not being used: {', '.join(unused)}. Name them in `weight`, "
+        "or give a `preset`. If they are not completeness weights, set weight = []."
+    )
+    return [message] if unused else []
+
+
+def of_duplicates(
+    lon: Array, lat: Array, cz: Array, rows: Array, *, name: str, weighted: bool = False
+) -> list[str]:
     """Look for rows with the same position and redshift, which pass for clustering."""
     # Only rows that share a cheap hash need the slow exact sort.
     _, group, size = np.unique(
@@ -114,6 +140,6 @@ def of_duplicates(lon: Array, lat: Array, cz: Array, rows: Array, *, name: str) 
         f"redshift of another (data rows {first} and {second}, for one). They add false power. "
         "Keep each galaxy once; for groups, use the members' own positions."
     )
-    if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25:
+    if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25 and not weighted:
         raise InputError(message)
     return [message]

@@ -1,0 +1,160 @@
+"""The survey's own modes: the vibrations of its footprint, times those of its shell."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import healpy as hp
+import numpy as np
+import scipy.linalg
+from numpy.polynomial import legendre
+from scipy import sparse
+
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError
+from bayesrsd.harmonics.basis import Basis, Volume
+from bayesrsd.harmonics.functions import polar_factors_of
+from bayesrsd.harmonics.mesh import Mesh
+from bayesrsd.harmonics.pixels import power_of_two, resample
+from bayesrsd.harmonics.radial import RadialModes
+
+_SPACING = 0.9  # between the mesh's nodes, times the highest ℓ
+_STEP = 0.06  # between the distances that points are binned at, times k_max
+_ORDERS = 48  # of the window, at a time
+_CHUNK = 2**18
+
+
+class Footprint(Basis):
+    """Eqs. (20) and (21): every mode of the observed volume with k ≤ k_max and free edges.
+
+    Integrals over the sky are sums over the open pixels, which are a few times finer than the mesh.
+    """
+
+    def __init__(self, volume: Volume) -> None:
+        limit = int(volume.k_max * volume.r_max)
+        self._mesh = Mesh(_SPACING / max(limit, 20))
+        self._nside = power_of_two(3 / self._mesh.spacing)
+        theta, phi, areas = self._pixels(volume.mask)
+        self._nodes, degrees, vectors = self._mesh.eigenfunctions(theta, phi, areas, limit)
+
+        shells = {ell: _shell(volume, ell) for ell in np.unique(degrees)}
+        ell = np.repeat(list(shells), [len(k) for k, _ in shells.values()])
+        if not len(ell):
+            raise InputError(
+                f"No mode with k below k_max = {volume.k_max:g} h/Mpc fits across this footprint. "
+                "Raise k_max, or go deeper."
+            )
+        kept = np.isin(degrees, ell)
+        self._vectors = np.ascontiguousarray(vectors[:, kept])
+        k, self._series = (np.concatenate(x) for x in zip(*shells.values(), strict=True))
+        super().__init__(volume, degrees[kept], ell, k)
+
+    @staticmethod
+    def count(volume: Volume) -> int:
+        """Weyl's law, with the shell's two faces and roughly with its sides."""
+        far, near = (min(volume.k_max * r, 1e50) for r in (volume.r_max, volume.r_min))
+        whole = 2 * (far**3 - near**3) / (9 * math.pi) + (far**2 + near**2) / 4
+        return math.ceil(whole * volume.open_share / math.sqrt(volume.fill))
+
+    def radial(self, s: Array) -> Array:
+        x = 2 * (s - self.volume.r_min) / self.volume.depth - 1
+        return legendre.legvander(x, self._series.shape[1] - 1) @ self._series.T
+
+    def window(self, big_l: int) -> list[Array]:
+        """Where an L has more harmonics than there are A_α, only W Wᵀ is ever held."""
+        size = self._vectors.shape[1]
+        few = min(max(size // 2, 2), big_l + 1)
+        low, high = np.zeros((size, few**2)), np.zeros((big_l + 1 - few, size, size))
+        for m, parts in self._harmonics(big_l):
+            for big in range(m[0], big_l + 1):
+                cosine, sine = parts[:, : big + 1 - m[0], big]
+                if big < few:
+                    centre, own = big * (big + 1), m[: len(sine)]
+                    low[:, centre - own], low[:, centre + own] = sine.T, cosine.T
+                else:
+                    high[big - few] += cosine.T @ cosine + sine.T @ sine
+        return [*np.hsplit(low, np.arange(1, few) ** 2), *map(_root, high)]
+
+    def overlap(self, sky: Array) -> Array:
+        theta, phi, areas = self._pixels(sky)
+        spread = self._spread(theta, phi)
+        return self._vectors.T @ (spread.T @ (spread * areas[:, None]) @ self._vectors)
+
+    def moments(self, sky: Array) -> Array:
+        theta, phi, areas = self._pixels(sky)
+        return areas @ self._spread(theta, phi) @ self._vectors
+
+    def transform(
+        self, radial: RadialModes, directions: Array, distances: Array, weights: Array
+    ) -> Array:
+        """Points are shared out among the nearest nodes and distances, and those are summed."""
+        v = self.volume
+        steps = max(int(v.k_max * v.depth / _STEP), 256)
+        bins = np.zeros((len(self._nodes), steps + 1))
+        for chunk in (slice(i, i + _CHUNK) for i in range(0, len(distances), _CHUNK)):
+            index, shares = self._corners(*hp.vec2ang(directions[chunk]))
+            t, step = np.modf((distances[chunk, None] - v.r_min) * (steps / v.depth))
+            index, shares = index * (steps + 1) + step.astype(int), shares * weights[chunk, None]
+            np.add.at(bins.ravel(), index.ravel(), (shares * (1 - t)).ravel())
+            np.add.at(bins.ravel(), index.ravel() + 1, (shares * t).ravel())
+        sums = (bins @ radial.few(np.linspace(v.r_min, v.r_max, steps + 1))).T @ self._vectors
+        return (radial.mix @ sums)[self.radial_index, self.angular_index]
+
+    def _pixels(self, sky: Array) -> tuple[Array, Array, Array]:
+        """The centres of the pixels where a map is not zero, ring by ring, and its integrals."""
+        pixels, values = resample(sky, self._nside)
+        order = np.argsort(hp.nest2ring(self._nside, pixels))
+        theta, phi = hp.pix2ang(self._nside, pixels[order], nest=True)
+        return theta, phi, values[order] * hp.nside2pixarea(self._nside)
+
+    def _corners(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        """Indices among the nodes in use, and weights. At any other node the modes are zero."""
+        corners, weights = self._mesh.corners(theta, phi)
+        index = np.minimum(self._nodes.searchsorted(corners), len(self._nodes) - 1)
+        return index, weights * (self._nodes[index] == corners)
+
+    def _spread(self, theta: Array, phi: Array) -> sparse.csr_array:
+        """The matrix from values at the nodes to values at these points."""
+        index, weights = self._corners(theta, phi)
+        rows = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, 4)
+        return sparse.csr_array(rows, (len(theta), len(self._nodes)))
+
+    def _harmonics(self, big_l: int) -> Iterator[tuple[Array, Array]]:
+        """Some orders m, and W as [cosine or sine, m, L, α], by Fourier sums on the rings."""
+        theta, phi, areas = self._pixels(self.volume.mask)
+        spread = (self._spread(theta, phi) * areas[:, None]).tocsr()
+        polar, starts = np.unique(theta, return_index=True)
+        rings = []
+        for start, stop in itertools.pairwise([*starts, len(theta)]):
+            part = spread[start:stop]
+            near = np.unique(part.indices)
+            rings.append((phi[start:stop, None], part[:, near].T.tocsr(), near))
+        for first in range(0, big_l + 1, _ORDERS):
+            m = np.arange(first, min(first + _ORDERS, big_l + 1))
+            sums = np.empty((2 * len(m), len(rings), self._vectors.shape[1]))
+            for i, (angles, part, near) in enumerate(rings):
+                steps = np.exp(1j * angles).repeat(len(m), axis=1)
+                steps[:, :1] = np.exp(1j * first * angles)
+                waves = (part @ steps.cumprod(axis=1).view(float)).T
+                sums[:, i] = np.vstack([waves[::2], waves[1::2]]) @ self._vectors[near]
+            factors = polar_factors_of(m, big_l, polar) * np.where(m, 2**0.5, 1)[:, None, None]
+            yield m, factors @ sums.reshape(2, len(m), *sums.shape[1:])
+
+
+def _shell(volume: Volume, ell: int) -> tuple[Array, Array]:
+    """Eq. (21) by Galerkin's method: the wavenumbers, and the functions as Legendre series."""
+    size = int(0.6 * volume.k_max * volume.depth) + 16
+    x, weights = legendre.leggauss(size + 1)
+    r, weights = volume.r_min + volume.depth * (1 + x) / 2, weights * volume.depth / 2
+    values = legendre.legvander(x, size - 1)
+    slopes = values[:, :-1] @ legendre.legder(np.eye(size)) * 2 / volume.depth
+    stiffness = slopes.T * weights * r**2 @ slopes + ell * (ell + 1) * values.T * weights @ values
+    squares, series = scipy.linalg.eigh(stiffness, values.T * weights * r**2 @ values)
+    kept = squares <= volume.k_max**2
+    return np.sqrt(squares[kept]), (series * np.sign(series.sum(axis=0)))[:, kept].T
+
+
+def _root(square: Array) -> Array:
+    """A matrix W of the fewest columns with this W Wᵀ, by a pivoted Cholesky factorisation."""
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(square, lower=1)
+    return np.tril(factor)[np.argsort(order), : max(rank, 1)]

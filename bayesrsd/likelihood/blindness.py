@@ -1,0 +1,45 @@
+"""The errors in the mean density that the data must be blind to: the templates t of Eq. (15)."""
+
+from collections.abc import Iterator
+
+import healpy as hp
+import numpy as np
+
+from bayesrsd._types import Array
+from bayesrsd.harmonics.pixels import power_of_two, resample
+from bayesrsd.harmonics.window import Window
+from bayesrsd.survey.mask import Mask
+from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.sky import rotation
+from bayesrsd.survey.template import Template
+
+
+def patterns(sample: Sample, window: Window, s: Array) -> Iterator[tuple[Array, Array]]:
+    """Each kind of error: ∫ dΩ A_α times its pattern on the sky, and its shapes at distances s."""
+    basis, v = window.basis, window.basis.volume
+
+    def polynomials(degree: int) -> Array:
+        return np.polynomial.legendre.legvander(2 * (s - v.r_min) / v.depth - 1, degree)
+
+    if sample.census:  # Shuffled redshifts erase the true n̄(r), on every scale that the modes see.
+        every = polynomials(int(v.k_max * v.depth / 2) + 5)
+        for part in sample.sub_regions or [v.mask]:
+            yield basis.moments(part), every
+    else:
+        yield window.monopole(), sample.selection.freedom(s)
+    for template in sample.survey.templates:
+        yield basis.moments(_masked(template, sample.mask)), polynomials(template.options.degree)
+
+
+def _masked(template: Template, mask: Mask) -> Array:
+    """M times the template, which is first given a mean of 0 and an r.m.s. of 1 there."""
+    turned = template.coordinates != mask.coordinates
+    nside = min(power_of_two(max(mask.nside, template.nside * (1 + turned))), 2048)
+    pixels, completeness = resample(mask.values, nside)
+    centres = rotation(mask.coordinates, "galactic") @ hp.pix2vec(nside, pixels, nest=True)
+    values = template.at(centres.T)
+    known, sky = np.isfinite(values), np.zeros(12 * nside**2)
+    if known.any() and np.ptp(values[known]):
+        values = values[known] - np.average(values[known], weights=completeness[known])
+        sky[hp.nest2ring(nside, pixels[known])] = completeness[known] * values / values.std()
+    return sky

@@ -1,0 +1,165 @@
+"""From the rows of a table to positions, redshifts and weights, with an account of each row."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table
+
+from bayesrsd._types import Array
+from bayesrsd.errors import InputError, choose
+from bayesrsd.readers.columns import (
+    column_unit,
+    find_column,
+    numeric_column,
+    origin,
+    place,
+    to_number,
+)
+from bayesrsd.survey import sky
+from bayesrsd.survey.angles import DEGREES_PER, as_list, read_angles
+from bayesrsd.survey.columns import Columns, Weight
+from bayesrsd.survey.redshifts import SPEED_OF_LIGHT
+
+_UNIT_NAMES = {
+    **dict.fromkeys(("degree", "degrees"), "deg"),
+    **dict.fromkeys(("radian", "radians"), "rad"),
+    **dict.fromkeys(("hours", "hourangle"), "hour"),
+}
+
+
+class Rows:
+    """The rows that pass the cuts and have a position and a redshift. ``index`` counts from 0."""
+
+    def __init__(self, table: Table, o: Columns) -> None:
+        self.name, self.coordinates = origin(table), sky.canonical(str(o.coordinates))
+        self.warnings: list[str] = []
+        self.hopeless: list[str] = []
+        """What to say of each cut that no row passes."""
+        unit = o.angle_unit
+        if unit is not None:
+            unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
+        assert o.lon is not None and o.lat is not None
+        lon = read_angles(table, o.lon, unit=unit, ra=self.coordinates in ("icrs", "b1950"))
+        lat = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
+        self.key = "cz" if o.z is None else "z"
+        cz = _read_cz(table, getattr(o, self.key), self.key, o.missing)
+        if as_list(o.lon) == as_list(o.lat):
+            raise InputError(f"{self.name}: `lon` and `lat` are the same column. Correct one.")
+
+        passed = self._apply_cuts(table, check_cuts(o.cuts or {}))
+        placed = np.isfinite(lon.degrees) & np.isfinite(lat.degrees)
+        self.index = rows = np.flatnonzero(passed & placed & np.isfinite(cz))
+        self.counts = {
+            "read": len(table),
+            "cut": int((~passed).sum()),
+            "unusable": int(passed.sum()) - len(rows),
+        }
+        if (lost := passed & ~placed & np.isfinite(cz)).any():
+            first = table.meta.get("rows_before", 0) + lost.argmax() + 1
+            self.warnings.append(
+                f"{self.name}: {lost.sum():,} rows with a redshift have no position and are left "
+                f"out, starting at data row {first}."
+            )
+        self.lon, self.lat, self.cz = lon.degrees[rows], lat.degrees[rows], cz[rows]
+        self.assumed, self.weights = lon.assumed, _read_weights(table, o.weight, rows)
+
+    @property
+    def directions(self) -> Array:
+        """Galactic unit vectors."""
+        return sky.unit_vectors(self.lon, self.lat) @ sky.rotation(self.coordinates, "galactic").T
+
+    def _apply_cuts(self, table: Table, cuts: Mapping[str, Mapping[str, float]]) -> Array:
+        passed = np.ones(len(table), dtype=bool)
+        for name, ends in cuts.items():
+            values = numeric_column(table, name)
+            limits = np.array([ends.get("min", -np.inf), ends.get("max", np.inf)])
+            dtype = table[find_column(table, name)].dtype
+            if dtype.kind == "f":
+                # A stored float32 0.6 is above the float64 0.6, and ends are included.
+                with np.errstate(over="ignore"):
+                    limits = limits.astype(dtype)
+            inside = (values >= limits[0]) & (values <= limits[1])
+            blank = np.isnan(values)
+            if not inside.any() and not blank.all():
+                self.hopeless.append(
+                    f"{self.name}: no galaxies are left by the cut {ends} on {name!r}, which runs "
+                    f"from {np.nanmin(values):g} to {np.nanmax(values):g}. Widen the cut."
+                )
+            if blank.any():
+                self.warnings.append(
+                    f"{self.name}: {blank.sum():,} rows have no {name!r}, and so fail its cut."
+                )
+            passed &= inside
+        return passed
+
+
+def reader_options(o: Columns) -> dict[str, Any]:
+    """The keywords of `read_table`."""
+    roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight), *(o.cuts or ()))
+    expect = [name for role in roles for name in as_list(role) if isinstance(name, str)]
+    keys = ("names", "sha256", "hdu", "readme", "readme_sha256")
+    return {key: getattr(o, key) for key in keys} | {"expect": expect}
+
+
+def factors(weight: Any) -> list[list[str]]:
+    """The columns of each factor of a weight."""
+    return [] if weight is None else [as_list(factor) for factor in as_list(weight)]
+
+
+def _read_weights(table: Table, weight: Weight | None, rows: Array) -> Array:
+    """The product of the factors. One of several columns is 1 plus the excess of each over 1."""
+    product = np.ones(len(rows))
+    for names in factors(weight):
+        values = np.sum([numeric_column(table, x)[rows] for x in names], 0) - (len(names) - 1)
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            raise InputError(
+                f"{place(table, ' + '.join(names), rows[bad][0])}: the weight is "
+                f"{values[bad][0]:g}, and {bad.sum():,} in all are negative or not finite. Mend "
+                "them, or leave those rows out with a cut."
+            )
+        product *= values
+    return product
+
+
+def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+    checked = {}
+    for name, given in cuts.items():
+        items = given.items() if isinstance(given, Mapping) else ()
+        ends = {choose("end of a cut", k, ("min", "max")): v for k, v in items if v is not None}
+        if not ends or not all(isinstance(end, Real) and end == end for end in ends.values()):
+            raise InputError(f"The cut on {name!r} needs a number for min or max; got {given!r}.")
+        if ends.get("min", -np.inf) > ends.get("max", np.inf):
+            raise InputError(f"The cut on {name!r} has min above max: {ends}. Exchange them.")
+        checked[name] = {end: float(value) for end, value in ends.items()}
+    return checked
+
+
+def _read_cz(table: Table, name: str, key: str, missing: Any) -> Array:
+    """cz in km/s, with NaN where there is none."""
+    label = find_column(table, name)
+    sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
+    values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
+    for sentinel in sentinels:
+        number = to_number(str(sentinel))
+        if number is not None:
+            # The tolerance is for a sentinel such as -9.99 that was stored as float32.
+            values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
+
+    unit = column_unit(table, label)
+    speed = unit is not None and unit.is_equivalent(u.km / u.s)
+    where = f"{origin(table)}: column {label!r} is in {str(unit)!r}"
+    if key == "z" and speed:
+        raise InputError(f"{where}, so it is cz and not z. Give it as `cz`.")
+    if speed:
+        scale = unit.to(u.km / u.s)
+    elif unit is None or (unit == u.h and "(h)" in label):  # V(h) is heliocentric, not in hours
+        scale = SPEED_OF_LIGHT if key == "z" else 1.0
+    elif key == "z" and (unit.is_equivalent(u.one) or str(unit).casefold() in ("redshift", "z")):
+        scale = SPEED_OF_LIGHT * (unit.to(u.one) if unit.is_equivalent(u.one) else 1.0)
+    else:
+        raise InputError(f"{where}, which is not a unit of {key}. Check the column and its unit.")
+    with np.errstate(over="ignore"):
+        return values * scale

@@ -1,0 +1,214 @@
+"""Weights, randoms, regions and templates."""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+from astropy.table import Table, vstack
+
+import bayesrsd as br
+from bayesrsd.likelihood.core import model_of
+from bayesrsd.readers import tables
+from bayesrsd.survey.sky import lon_lat
+from tests import deep
+from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood
+from tests.likelihood.dense import catalogue_of, poisson_points
+
+QUIET = {"sampler": "grid", "seed": 1, "progress": False}
+
+
+def data(likelihood):
+    return model_of(likelihood).data
+
+
+def assert_unit_variance(vectors):
+    d = np.concatenate(vectors)
+    assert (d**2).mean() == pytest.approx(1, abs=4 * (2 / len(d)) ** 0.5)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    rng = np.random.default_rng(0)
+    table = deep.galaxies(rng)
+    return table, deep.shuffled(rng, table)
+
+
+def test_unclustered_weighted_galaxies_have_unit_variance_even_with_few_randoms():
+    rng, vectors = np.random.default_rng(1), []
+    for _ in range(6):
+        table = deep.galaxies(rng)
+        like = deep.likelihood(
+            deep.survey(0, table, deep.shuffled(rng, table, times=2)), k_max=0.05
+        )
+        vectors.append(data(like))
+    assert_unit_variance(vectors)
+    assert any("too few randoms: 2." in warning for warning in like.warnings)
+
+
+def test_weights_beside_a_mask_give_unit_variance():
+    rng, real, vectors = np.random.default_rng(2), demo_survey(), []
+    for _ in range(20):
+        directions, r = poisson_points(rng, real.selection, real.mask, 150)
+        chance = (0.6 + 0.35 * directions[:, 0]) * (1 - r / 300)
+        seen = rng.random(len(r)) < chance
+        s = (r + 4.2 / 3**0.5 * rng.standard_normal(len(r)))[seen]
+        catalogue = catalogue_of(directions[seen], 100 * s, weight=1 / chance[seen])
+        like = small_likelihood(survey=br.Survey(catalogue, real.mask, real.selection))
+        vectors.append(data(like))
+    assert_unit_variance(vectors)
+
+
+@pytest.mark.parametrize("modes", ["sphere", "survey"])
+def test_dense_randoms_give_what_the_mask_and_selection_give(modes):
+    real, rng = demo_survey(), np.random.default_rng(3)
+    selection = br.DoublePowerLaw(**vars(real.selection) | {"phi_star": None})
+    directions, r = poisson_points(rng, lambda r: 150 * real.selection(r), real.mask, 130)
+    surveys = [br.Survey(real.catalogue, real.mask, selection)]
+    surveys.append(br.Survey(real.catalogue, randoms=catalogue_of(directions, 100 * r)))
+    likes = [small_likelihood(survey=survey, modes=modes, r_min=10) for survey in surveys]
+    first, second = (br.sample(like, CDM_PRIORS, **QUIET).result.parameters for like in likes)
+    for name, p in first.items():
+        assert second[name].mean == pytest.approx(p.mean, abs=0.4 * p.sd)
+        assert second[name].sd == pytest.approx(p.sd, rel=0.1)
+
+
+def test_halving_every_galaxy_changes_only_the_noise():
+    real = demo_survey()
+    lon, lat = lon_lat(np.vstack([real.catalogue.directions] * 2))
+    twice = {"lon": lon, "lat": lat, "cz": np.tile(real.catalogue.cz, 2), "weight": 0 * lon + 0.5}
+    halves = br.Catalogue(**twice, coordinates="galactic", frame="cmb")
+    whole, split = (
+        small_likelihood(survey=br.Survey(x, real.mask, "fit")) for x in (real.catalogue, halves)
+    )
+    for point in (deep.POINT, deep.POINT | {"beta": 1.2, "delta_01": 0.3}):
+        # The data are whitened by a noise half as large, whose Jacobian is all that is left.
+        expected = whole(**point) - whole.n_modes * np.log(2) / 2
+        assert split(**point, shot_noise=2) == pytest.approx(expected, abs=1e-4)
+
+
+def test_files_and_chunks_make_no_difference(pair, tmp_path, monkeypatch):
+    table, randoms = pair
+    whole = deep.likelihood(deep.survey(0, table, randoms))
+    randoms[:20_000].write(tmp_path / "ran_0.fits")
+    randoms[20_000:40_000].write(tmp_path / "plain.fits")
+    (tmp_path / "ran_1.fits.gz").write_bytes(gzip.compress((tmp_path / "plain.fits").read_bytes()))
+    randoms[40_000:].write(tmp_path / "ran_2.h5", path="randoms")
+    table[:99].write(tmp_path / "a.fits"), table[99:].write(tmp_path / "b.fits")
+    monkeypatch.setattr(tables, "_CHUNK", 7001)
+    parts = deep.survey(0, [tmp_path / "a.fits", tmp_path / "b.fits"], tmp_path / "ran_*")
+    like = pickle.loads(pickle.dumps(deep.likelihood(parts)))
+    assert like(**deep.POINT) == pytest.approx(whole(**deep.POINT), abs=1e-6)
+    assert model_of(like).fingerprint() == model_of(whole).fingerprint()
+    assert not like.warnings
+
+
+@pytest.mark.parametrize("value", [-1, np.nan, np.inf])
+def test_a_bad_weight_is_refused_with_its_row(pair, tmp_path, monkeypatch, value):
+    table, randoms = (x.copy() for x in pair)
+    randoms["WEIGHT"][12_344] = value
+    randoms.write(tmp_path / "r.fits")
+    monkeypatch.setattr(tables, "_CHUNK", 5000)
+    with pytest.raises(
+        br.InputError, match=r"r\.fits, column 'WEIGHT', data row 12345: the weight"
+    ):
+        deep.likelihood(deep.survey(0, table, tmp_path / "r.fits"))
+    table["WEIGHT"][6] = value
+    with pytest.raises(br.InputError, match="data row 7: the weight"):
+        br.Catalogue(table, preset="desi")
+
+
+def test_a_truncated_file_of_randoms_is_refused(pair, tmp_path):
+    pair[1].write(path := tmp_path / "r.fits")
+    path.write_bytes(path.read_bytes()[:-50_000])
+    with pytest.raises(br.InputError, match="truncated"):
+        deep.likelihood(deep.survey(0, pair[0], path))
+
+
+def test_each_preset_has_its_surveys_weights():
+    weights = {"WEIGHT": [7.0], "WEIGHT_SYSTOT": [1.1], "WEIGHT_CP": [2], "WEIGHT_NOZ": [3]}
+    table = Table({"RA": [100.0], "DEC": [20.0], "Z": [0.5], "WEIGHT_FKP": [0.1]} | weights)
+    for preset, galaxy, random in [("desi", 7, 7), ("eboss", 6.6, 6.6), ("boss", 4.4, 1)]:
+        survey = br.Survey(table, randoms=table, preset=preset)
+        assert survey.catalogue.weights == pytest.approx([galaxy])
+        assert next(survey.randoms.chunks()).weights == pytest.approx([random])
+        assert (survey.catalogue.frame, survey.catalogue.warnings) == ("heliocentric", [])
+
+
+def test_weights_that_go_unused_and_fkp_weights_draw_warnings(pair):
+    keys = {"lon": "RA", "lat": "DEC", "z": "Z", "coordinates": "icrs", "frame": "cmb"}
+    table = pair[0].copy()
+    table["WEIGHT_FKP"] = 0.3
+    assert "not being used: WEIGHT." in br.Catalogue(table, **keys).warnings[0]
+    assert not br.Catalogue(table, **keys, weight=[]).warnings
+    assert "FKP" in br.Catalogue(table, **keys, weight=["WEIGHT", "WEIGHT_FKP"]).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("dropped", "words"),
+    [
+        (lambda t: t["RA"] < 40, "lie clear of them"),
+        (lambda t: (t["RA"] < 180) & (np.arange(len(t)) % 3 > 0), "times its share"),
+        (lambda t: (t["Z"] < 0.23) & (np.arange(len(t)) % 3 > 0), "they imply"),
+    ],
+)
+def test_randoms_that_do_not_match_draw_a_warning(pair, dropped, words):
+    like = deep.likelihood(deep.survey(0, pair[0], pair[1][~dropped(pair[1])]))
+    assert any("do not match" in warning and words in warning for warning in like.warnings)
+
+
+def test_the_data_are_blind_to_redshifts_shuffled_within_sub_regions():
+    rng, parts = np.random.default_rng(4), {"N": (72, 90), "S": (60, 72)}
+    tables, randoms = [], []
+    for label, dec in parts.items():
+        table = deep.galaxies(rng, 6000 if label == "N" else 10_400, dec=dec)
+        tables.append(table)
+        randoms.append(deep.shuffled(rng, table, times=20, dec=dec))
+        randoms[-1]["PHOTSYS"] = label
+    table, randoms = vstack(tables), vstack(randoms)
+    # A radial wave in one sub-region, which shuffling there would have hidden.
+    wavy = table.copy()
+    wavy["WEIGHT"] *= 1 + 0.3 * (table["DEC"] > 72) * np.sin(63 * table["Z"])
+    changes = []
+    for columns in (randoms, randoms["RA", "DEC", "Z", "WEIGHT"]):
+        model, other = (
+            model_of(deep.likelihood(deep.survey(0, x, columns))) for x in (table, wavy)
+        )
+        changes.append(np.sum((model.data_of([other.samples[0].points]) - model.data) ** 2))
+    # What is left is the wave's own shot noise: 0.3²/2 of each mode's, in a third of the sky.
+    assert changes[0] < 0.03 * len(model.data) and changes[1] > 10 * changes[0]
+
+
+@pytest.mark.parametrize("modes", ["sphere", "survey"])
+def test_the_data_are_blind_to_a_template(modes):
+    real, rng = demo_survey(), np.random.default_rng(5)
+    template = deep.pattern_map(32)
+    directions, r = poisson_points(rng, lambda r: 100 * real.selection(r), real.mask, 120)
+    error = 0.002 * template.at(directions) * (1 + r / 100)
+    sizes = []
+    for templates in ([], [template]):
+        survey = br.Survey(real.catalogue, real.mask, real.selection, templates=templates)
+        (block,) = model_of(small_likelihood(survey=survey, modes=modes, sigma_v=0)).blocks
+        shift = block.transform(block.sample.points._make([directions, r, error]))
+        sizes.append(np.sum(block.whitening.vectors(shift[None]) ** 2))
+    # What is left is the shot noise of these points.
+    assert sizes[1] < 2 * 100 * np.mean(error**2) * block.size and sizes[0] > 100 * sizes[1]
+
+
+def test_regions_multiply_their_likelihoods():
+    north, south = deep.survey(name="N"), deep.survey(1, dec=(-90, -65), name="S")
+    both, first, second = (deep.likelihood(x, z_pivot=0.25) for x in ([north, south], north, south))
+    point = deep.POINT | {"f_nl": 100, "sigma_v": 600}
+    assert both(**point) == pytest.approx(first(**point) + second(**point), abs=1e-6)
+    assert model_of(both).fingerprint() == model_of(deep.likelihood([south, north])).fingerprint()
+    with pytest.raises(br.InputError, match="share 100% of their sky"):
+        deep.likelihood([north, north])
+
+
+def test_the_default_modes_follow_the_survey():
+    real = demo_survey()
+    narrow = br.Survey(real.catalogue, br.Mask(galactic_cut=40), real.selection)
+    assert [small_likelihood(survey=x).modes for x in (real, narrow)] == ["sphere", "survey"]
+    assert "too small" in small_likelihood(survey=narrow, modes="sphere").warnings[0]
+    assert small_likelihood(survey=narrow, covariance="discrete").modes == "sphere"
+    assert small_likelihood(r_max=None, z_max=0.04, distance="comoving").modes == "survey"

@@ -1,0 +1,65 @@
+"""Mocks that are made once and kept, and a quick estimate from each."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+import bayesrsd as br
+from bayesrsd.likelihood.core import model_of
+from bayesrsd.parameters import columns, complete
+from bayesrsd.runtime.parallel import thread_map
+from tests.validation import lightcone
+
+MOCKS = Path(os.environ.get("BAYESRSD_TEST_MOCKS", platformdirs.user_cache_path("bayesrsd-tests")))
+
+# Δ_0.1 is the galaxies' actual real-space amplitude, which is a little below the linear one.
+TRUTH = {
+    "sparse": {"beta": 0.6449, "delta_01": 0.411, "gamma": 0.2},
+    "dense": {"beta": 0.4353, "delta_01": 0.620, "gamma": 0.2},
+}
+SETTINGS = {"r_max": 200, "k_max": 0.13, "sigma_v": 490, "frame": "cmb", "distance": "hubble"}
+COLUMNS = {"lon": "l", "lat": "b", "cz": "cz", "coordinates": "galactic", "frame": "cmb"}
+
+
+def n_body(tracer, count=256):
+    """The files of that many surveys, and their true selection function."""
+    from tests.validation import nbody  # It needs numba.
+
+    files = [MOCKS / "nbody" / f"{tracer}-{i:03}.fits" for i in range(count)]
+    if missing := sorted({i // 8 for i, file in enumerate(files) if not file.exists()}):
+        nbody.write(MOCKS / "nbody", missing)
+    names = ("phi_star", "r0", "alpha", "eta", "gamma")
+    return files, br.DoublePowerLaw(**dict(zip(names, nbody.TRACERS[tracer][1], strict=True)))
+
+
+def deep(index):
+    """The two regions of a deep mock, and its truth. From the thirteenth, f_NL is 200."""
+    universe = lightcone.Universe(f_nl=200.0 * (index >= 12))
+    folder = MOCKS / f"deep{universe.f_nl:.0f}"
+    if not (folder / f"{index:02}_SGC_clustering.ran.fits").exists():
+        lightcone.write(universe, folder, [index])
+    stems = [folder / f"{index:02}_{cap}_clustering" for cap in ("NGC", "SGC")]
+    truth = {"beta": universe.beta, "delta_01": universe.delta_01, "f_nl": universe.f_nl}
+    return [(f"{stem}.dat.fits", f"{stem}.ran.fits") for stem in stems], truth
+
+
+def scoring_step(likelihood, truth, names=("beta", "delta_01")):
+    """One step of Fisher scoring from the truth, in ln Δ_0.1 and the others, and its covariance."""
+    model = model_of(likelihood)
+    point = complete(model.parameters, truth)
+    steps = {name: 1e-3 * (point[name] if name == "delta_01" else 1) for name in names}
+    moved = [point | {name: point[name] + s * steps[name]} for s in (1, -1) for name in names]
+    draws = {name: np.array([[each[name]] for each in moved]) for name in point}
+    covariance = model.covariance(draws)
+    ahead, behind = np.split(covariance.coefficients(draws), 2)
+    score = covariance.score(columns(point), (ahead - behind) / 2e-3, model.data[None])
+    variance = np.linalg.inv(score.fisher)
+    return score.gradient[0] @ variance, variance
+
+
+def over_ensemble(work, files, make):
+    """``work(make(file))`` for each file. The first is kept, so that the rest share its window."""
+    first = make(files[0])
+    return [work(first), *thread_map(lambda file: work(make(file)), files[1:])]
