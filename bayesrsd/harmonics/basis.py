@@ -100,9 +100,13 @@ class Basis(ABC):
     def radial(self, s: Array) -> Array:
         """The radial functions at these distances: shape (s, a)."""
 
+    def multipoles(self, big_l: int) -> Array:
+        """The L, up to this one, at which the radial integrals are done."""
+        return np.arange(big_l + 1)
+
     @abstractmethod
     def window(self, big_l: int) -> list[Array]:
-        """Eq. (9) for each L up to this one: W[α, μ] = ∫ dΩ A_α M Y_Lμ.
+        """Eq. (9) for each of the `multipoles`: W[α, μ] = ∫ dΩ A_α M Y_Lμ.
 
         Above L = 1, any matrix with the same W Wᵀ will do.
         """

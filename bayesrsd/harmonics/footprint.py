@@ -21,6 +21,7 @@ from bayesrsd.harmonics.radial import RadialModes
 _SPACING = 0.9  # between the mesh's nodes, times the highest ℓ
 _STEP = 0.06  # between the distances that points are binned at, times k_max
 _ORDERS = 48  # of the window, at a time
+_HIGHEST_L = 3500
 _CHUNK = 2**18
 
 
@@ -32,6 +33,8 @@ class Footprint(Basis):
 
     def __init__(self, volume: Volume) -> None:
         limit = int(volume.k_max * volume.r_max)
+        if 1.5 * limit + volume.ell_margin > _HIGHEST_L:
+            raise InputError(f"k_max r_max = {limit} is too fine an angle to reach. Lower k_max.")
         self._mesh = Mesh(_SPACING / max(limit, 20))
         self._nside = power_of_two(3 / self._mesh.spacing)
         theta, phi, areas = self._pixels(volume.mask)
@@ -60,11 +63,21 @@ class Footprint(Basis):
         x = 2 * (s - self.volume.r_min) / self.volume.depth - 1
         return legendre.legvander(x, self._series.shape[1] - 1) @ self._series.T
 
+    def multipoles(self, big_l: int) -> Array:
+        """A narrow field needs a great many L, but the integrals change slowly at those."""
+        every = min(max(self._vectors.shape[1] // 2, 80), big_l)
+        sparse_ones = np.geomspace(every, big_l, 1 + math.ceil(40 * math.log(big_l / every)))
+        return np.unique([*range(every), *np.rint(sparse_ones).astype(int)])
+
     def window(self, big_l: int) -> list[Array]:
-        """Where an L has more harmonics than there are A_α, only W Wᵀ is ever held."""
-        size = self._vectors.shape[1]
+        """Where an L has more harmonics than there are A_α, only W Wᵀ is ever held.
+
+        An L between two of the `multipoles` is shared between them.
+        """
+        size, nodes = self._vectors.shape[1], self.multipoles(big_l)
         few = min(max(size // 2, 2), big_l + 1)
-        low, high = np.zeros((size, few**2)), np.zeros((big_l + 1 - few, size, size))
+        low, high = np.zeros((size, few**2)), np.zeros((len(nodes) - few + 1, size, size))
+        shares, before = np.modf(np.interp(np.arange(big_l + 1), nodes, np.arange(len(nodes))))
         for m, parts in self._harmonics(big_l):
             for big in range(m[0], big_l + 1):
                 cosine, sine = parts[:, : big + 1 - m[0], big]
@@ -72,8 +85,10 @@ class Footprint(Basis):
                     centre, own = big * (big + 1), m[: len(sine)]
                     low[:, centre - own], low[:, centre + own] = sine.T, cosine.T
                 else:
-                    high[big - few] += cosine.T @ cosine + sine.T @ sine
-        return [*np.hsplit(low, np.arange(1, few) ** 2), *map(_root, high)]
+                    square, i = cosine.T @ cosine + sine.T @ sine, int(before[big]) - few
+                    high[i] += (1 - shares[big]) * square
+                    high[i + 1] += shares[big] * square
+        return [*np.hsplit(low, np.arange(1, few) ** 2), *map(_root, high[:-1])]
 
     def overlap(self, sky: Array) -> Array:
         theta, phi, areas = self._pixels(sky)

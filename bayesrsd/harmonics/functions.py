@@ -25,12 +25,17 @@ def normalisation(ell: Array, k: Array, r_max: float) -> Array:
     return k / np.abs(spherical_jn(ell, x)) / np.sqrt(r_max / 2 * (x**2 - ell * (ell + 1)))
 
 
-def bessel_spline(ell_max: int, x_max: float) -> CubicSpline:
-    """x ↦ j_ℓ(x) for every ℓ up to ``ell_max``, along a new last axis; good to 1e-7."""
-    x = np.arange(-0.5, x_max + 1, 0.1)
-    ell = np.arange(ell_max + 1)
-    parity = np.where(x[:, None] < 0, (-1.0) ** ell, 1.0)
-    return CubicSpline(x, parity * spherical_jn(ell, np.abs(x)[:, None]))
+def bessel_spline(degrees: Array, x_max: float) -> CubicSpline:
+    """x ↦ j_ℓ(x) for each of these rising ℓ, along a new last axis; good to 1e-7."""
+    x, ell_max = np.arange(-0.5, x_max + 1, 0.1), degrees[-1]
+    factors, ratio = np.empty((ell_max + 1, len(x))), np.zeros(len(x))
+    # j_ℓ / j_ℓ₋₁ by a continued fraction, which converges once it starts well above both ℓ and x.
+    for ell in range(int(max(ell_max, x_max) + 10 * x_max ** (1 / 3) + 20), 0, -1):
+        ratio = x / (2 * ell + 1 - x * ratio)
+        if ell <= ell_max:
+            factors[ell] = ratio
+    factors[0] = np.sinc(x / np.pi)
+    return CubicSpline(x, factors.cumprod(axis=0)[degrees].T)
 
 
 def harmonic_indices(ell_max: int) -> tuple[Array, Array]:

@@ -124,12 +124,13 @@ class RadialModes:
         """Eq. (10) for each kernel, as [kernel, L, p, q], scaled so that a variance is Σ_q P R²."""
         r, *smoothed = self.smoothed(sigma)
         weighted = [(smoothed[each.moves] * each.profile(r)[:, None]).T for each in kernels]
-        bessel = bessel_spline(self.big_l, waves.k.max() * r.max())
-        transfer = np.empty((len(kernels), self.big_l + 1, self.mix.shape[1], waves.k.shape[1]))
-        big = np.arange(self.big_l + 1)
+        big = self.basis.multipoles(self.big_l)
+        bessel = bessel_spline(big, waves.k.max() * r.max())
+        transfer = np.empty((len(kernels), len(big), self.mix.shape[1], waves.k.shape[1]))
         for q, k in enumerate(waves.k.T):
-            own = big % len(k)  # Continuous waves share one k among all L.
-            j = [bessel(r[:, None] * k, n)[:, own, big] / k**n for n in (0, 1)]
+            j = [bessel(r[:, None] * k, n) for n in (0, 1)]
+            # Continuous waves share one k among all L.
+            j = [(x[:, 0] if len(k) == 1 else x[:, big, big]) / k**n for n, x in enumerate(j)]
             for out, each, g in zip(transfer, kernels, weighted, strict=True):
                 out[..., q] = (g @ j[each.moves]).T
         for out, each in zip(transfer, kernels, strict=True):

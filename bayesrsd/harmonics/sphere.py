@@ -36,7 +36,9 @@ class Sphere(Basis):
         return math.ceil(2 * x**3 / (9 * math.pi) + x**2 / 4)
 
     def radial(self, s: Array) -> Array:
-        bessel = functions.bessel_spline(self.ell_max, self.volume.k_max * self.volume.r_max)
+        bessel = functions.bessel_spline(
+            np.arange(self.ell_max + 1), self.volume.k_max * self.volume.r_max
+        )
         j = [bessel(k * s)[:, ell] for ell, k in zip(self.ell, self.k, strict=True)]
         return np.transpose(j) * functions.normalisation(self.ell, self.k, self.volume.r_max)
 

@@ -34,15 +34,15 @@ def window_of(volume: Volume, discrete: bool) -> "Window":
 
 
 class Window:
-    """The angular part of every matrix, from Eq. (9)'s W[α, μ] for each L up to ``big_l``."""
+    """The angular part of every matrix, from Eq. (9)'s W[α, μ] at the basis's multipoles L."""
 
     def __init__(self, basis: Basis, big_l: int) -> None:
-        self.basis, self.big_l, self.matrices = basis, big_l, basis.window(big_l)
+        self.basis, self.matrices = basis, basis.window(big_l)
         squares = np.column_stack([(each**2).sum(axis=1) for each in self.matrices])
         self.mixing = np.array([squares[d.angular].mean(axis=0) for d in basis.degrees])
         """Σ_μ W², averaged over the angular functions of each degree: shape (degrees, L)."""
         self._cache: list[list[Array]] | None = None
-        if 4 * len(squares) ** 2 * big_l < _CACHE_BYTES:
+        if 4 * len(squares) ** 2 * len(self.matrices) < _CACHE_BYTES:
             self._cache = [list(self._couplings(d)) for d in basis.degrees]
 
     def noise(self, overlap: Array, radial: Array) -> Array:
@@ -85,7 +85,7 @@ class Window:
     def _couplings(self, degree: Degree) -> Iterator[Array]:
         """Σ_μ W W as an array [L, α, α′], for each degree up to this one."""
         own = degree.angular
-        coupling = np.empty((self.big_l + 1, own.stop - own.start, own.stop))
+        coupling = np.empty((len(self.matrices), own.stop - own.start, own.stop))
         for matrix, out in zip(self.matrices, coupling, strict=True):
             np.matmul(matrix[own], matrix[: own.stop].T, out=out)
         for other in self.basis.degrees:

@@ -30,6 +30,7 @@ def memory(volumes: Sequence[Volume], terms: int) -> float:
 def _transfer_bytes(v: Volume) -> float:
     """Some six arrays of Eq. (10), which outgrow the matrices in a deep and narrow field."""
     big_l = min(1.5 * v.k_max * v.r_max, 1e50) + v.ell_margin
+    big_l = min(big_l, 200 + v.open_share * big_l**2 / 5)  # See `Footprint.multipoles`.
     return 6 * 8 * big_l * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
 
 

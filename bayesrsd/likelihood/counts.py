@@ -32,7 +32,7 @@ def clustering(
     k_limit = 25 / np.diff(edges).min() + big_l / edges[-1]
     width = 7 / edges[-1]
     k, dk = gauss_legendre(panel_edges(0, k_limit, width / 4.0 ** np.arange(1, 4), width), 12)
-    bessel, shells = bessel_spline(big_l, k_limit * edges[-1]), []
+    bessel, shells = bessel_spline(np.arange(big_l + 1), k_limit * edges[-1]), []
     for low, high in itertools.pairwise(edges):
         r, dr = gauss_legendre(panel_edges(low, high, [], 10 / k_limit), 12)
         galaxies, ends = dr * r**2 * sample.selection(r), np.array([max(low, 1e-6), high])

@@ -98,5 +98,8 @@ def _flux_over_limit(density: Profile, r: Array, rng: np.random.Generator) -> Ar
     """Of the galaxies seen at r, a share n̄(d)/n̄(r) would still be seen at d; flux goes as 1/r²."""
     grid = np.geomspace(r.min() / 2, 30 * r.max(), 2000)
     rarity = -np.log(np.maximum.accumulate(density(grid)[::-1])[::-1] + 1e-300)
+    # Beyond the mock n̄ must fall, or every galaxy of a volume-limited survey has one luminosity.
+    beyond = grid > r.max()
+    rarity[beyond] = np.maximum(rarity, rarity[~beyond][-1] + 3 * np.log(grid / r.max()))[beyond]
     furthest = np.interp(np.interp(r, grid, rarity) + rng.exponential(size=len(r)), rarity, grid)
     return np.maximum(furthest / r, 1) ** 2

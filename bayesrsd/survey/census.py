@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.survey.geometry import Geometry
-from bayesrsd.survey.selection import TabulatedSelection
+from bayesrsd.survey.selection import Counts, Selection, TabulatedSelection
 
 _STEPS = 480  # in distance
 _SHELLS = 12  # that n̄ and the noise are smoothed over
@@ -41,6 +41,13 @@ class MeanWeight:
 
     def along(self, r: Array) -> Array:
         return np.interp(r, self.r, self.profile)
+
+
+class _Shape(TabulatedSelection):
+    def fitted(self, counts: Counts) -> TabulatedSelection:
+        table = self.describe()
+        scaled = counts.normalisation(self) * np.array(table["density"])
+        return TabulatedSelection((table["r"], scaled))
 
 
 class Census:
@@ -107,8 +114,8 @@ class Census:
     def occupied(self, nside: int) -> Array:
         return self._coarse(self._sky[1], nside) > 0
 
-    def density(self, area: float, scale: float, name: str) -> TabulatedSelection:
-        """``scale`` times a smooth n̄ over this solid angle, continued a little beyond both ends."""
+    def density(self, area: float, name: str) -> Selection:
+        """A smooth n̄ over this solid angle, continued beyond both ends, for galaxies to scale."""
         self._require_no_gap(name)
         ends, volumes = self._wide_shells(), area * np.diff(self.edges**3) / 3
         r = (self.edges[1:] + self.edges[:-1]) / 2
@@ -121,9 +128,9 @@ class Census:
             heights += np.log(seen / np.add.reduceat(np.exp(log_density) * volumes, ends[:-1]))
             spline, inside = CubicSpline(knots, heights, bc_type="natural"), r.clip(*knots[[0, -1]])
             log_density = spline(inside) + spline(inside, 1) * (r - inside)
-        r, values = r[1::4], scale * np.exp(log_density[1::4])
+        r, values = r[1::4], np.exp(log_density[1::4])
         padded = np.concatenate([r[0] * np.array([0.25, 0.5]), r, r[-1] * np.array([1.1, 2])])
-        return TabulatedSelection((padded, np.pad(values, 2, mode="edge")))
+        return _Shape((padded, np.pad(values, 2, mode="edge")))
 
     def mean_weight(self) -> MeanWeight:
         """On the finest pixels that nearly all hold a point, so that it follows the survey's."""

@@ -67,7 +67,7 @@ class Randoms:
         if self.source:  # They are read later, perhaps from another working directory.
             self._files = expand(self.source)
         more = f" and {len(self._files) - 1} more" if self._files[1:] else ""
-        self.name = file_name(self._files[0]) + more if self.source else "the randoms"
+        self.name = file_name(self._files[0]) + more if self.source else "arrays of randoms"
 
     def __repr__(self) -> str:
         return f"<Randoms {self.name}>"

@@ -22,6 +22,9 @@ from bayesrsd.survey.survey import Survey
 
 _FEWEST_GALAXIES = 20
 
+STRAYS = 0.002
+"""The share of the galaxies that may lie clear of the randoms without comment."""
+
 
 class Sample:
     """The galaxies that an analysis uses, with the ``mask`` and ``selection`` that suit them.
@@ -63,11 +66,11 @@ class Sample:
         """Σw² / Σw: what one galaxy counts for, as far as shot noise goes."""
         self.alpha = self.weights.sum() / self.census.totals[1] if self.census else 0.0
         """The galaxies' total weight over the randoms'."""
-        if survey.selection:
-            self.selection = self._fit(survey.selection)
-        elif self.census:
-            area = 4 * np.pi * self.mask.f_sky
-            self.selection = self.census.density(area, self.alpha, self.mask.name)
+        given = survey.selection
+        if self.census:
+            given = self.census.density(4 * np.pi * self.mask.f_sky, self.mask.name)
+        assert given
+        self.selection = self._fit(given)
         self.bias = self._bias(g.bias)
 
     @property
@@ -171,7 +174,8 @@ class Sample:
         near[lone] = occupied[hp.get_all_neighbours(nside, pixels[lone], nest=True)].any(axis=0)
         candidates = self._visible & in_range
         self.strays = float((candidates & ~near).sum() / max(candidates.sum(), 1))
-        self._visible &= near
+        # Galaxies just beside the randoms are at the edge by chance, unless they go on beyond it.
+        self._visible &= near if self.strays < STRAYS else occupied[pixels]
         return census.coarsened(min(self.mask.nside, 128))
 
     def _fit(self, selection: Selection) -> Selection:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayesrsd._types import Array, PathArg
+from bayesrsd._types import Array, PathArg, Profile
 from bayesrsd.errors import InputError
 from bayesrsd.loglog import LogLog
 
@@ -27,6 +27,14 @@ class Counts:
     volumes: Array
     power: float
     weights: Array | float = 1.0
+
+    def normalisation(self, shape: Profile) -> float:
+        """The factor on an n̄ of this shape that gives the weighted count."""
+        at_galaxies, at_nodes, scale = shape(self.distances), shape(self.r), 0.0
+        for _ in range(12):  # The weights depend, weakly, on the answer.
+            seen = (self.weights / (1 + scale * self.power * at_galaxies)).sum()
+            scale = seen / (self.volumes @ (at_nodes / (1 + scale * self.power * at_nodes)))
+        return float(scale)
 
 
 class Selection(ABC):
@@ -92,15 +100,7 @@ class DoublePowerLaw(Selection):
     def fitted(self, counts: Counts) -> "DoublePowerLaw":
         if not self.adapts:
             return self
-        shape = replace(self, phi_star=1.0)
-        at_galaxies, at_nodes = shape(counts.distances), shape(counts.r)
-        phi_star = 0.0
-        for _ in range(12):  # The weights depend, weakly, on the answer.
-            seen = (counts.weights / (1 + phi_star * counts.power * at_galaxies)).sum()
-            phi_star = seen / (
-                counts.volumes @ (at_nodes / (1 + phi_star * counts.power * at_nodes))
-            )
-        return replace(self, phi_star=float(phi_star))
+        return replace(self, phi_star=counts.normalisation(replace(self, phi_star=1.0)))
 
     def describe(self) -> dict[str, Any]:
         given = {name: float(value) for name, value in asdict(self).items() if value is not None}

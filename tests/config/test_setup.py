@@ -192,7 +192,7 @@ def test_the_template_works_as_it_stands_and_with_its_comments_taken_up(tmp_path
 
     (tmp_path / "a.toml").write_text(re.sub(r"(?m)^# ([\w.]+ = )", r"\1", template), "utf-8")
     config = schema.read_config(tmp_path / "a.toml")
-    assert (config["analysis"]["bias"]["b"], config["catalogue"]["missing"]) == (
+    assert (config["analysis"]["bias"]["b"], config["regions"][0]["catalogue"]["missing"]) == (
         [0.8, 1.8],
         [-9999],
     )

@@ -64,12 +64,13 @@ def test_dense_randoms_give_what_the_mask_and_selection_give(modes):
     real, rng = demo_survey(), np.random.default_rng(3)
     selection = br.DoublePowerLaw(**vars(real.selection) | {"phi_star": None})
     directions, r = poisson_points(rng, lambda r: 150 * real.selection(r), real.mask, 130)
+    seen = real.catalogue.subset(real.mask.at(real.catalogue.directions) > 0)
     surveys = [br.Survey(real.catalogue, real.mask, selection)]
-    surveys.append(br.Survey(real.catalogue, randoms=catalogue_of(directions, 100 * r)))
+    surveys.append(br.Survey(seen, randoms=catalogue_of(directions, 100 * r)))
     likes = [small_likelihood(survey=survey, modes=modes, r_min=10) for survey in surveys]
     first, second = (br.sample(like, CDM_PRIORS, **QUIET).result.parameters for like in likes)
     for name, p in first.items():
-        assert second[name].mean == pytest.approx(p.mean, abs=0.4 * p.sd)
+        assert second[name].mean == pytest.approx(p.mean, abs=0.25 * p.sd)
         assert second[name].sd == pytest.approx(p.sd, rel=0.1)
 
 

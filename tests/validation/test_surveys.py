@@ -91,8 +91,9 @@ def test_dense_randoms_give_what_the_mask_and_selection_give():
     real, rng = demo_survey(), np.random.default_rng(0)
     directions, r = poisson_points(rng, lambda r: 200 * real.selection(r), real.mask, 210)
     randoms = dict(zip(("l", "b", "cz"), (*lon_lat(directions), 100 * r), strict=True))
+    seen = real.catalogue.subset(real.mask.at(real.catalogue.directions) > 0)
     surveys = [br.Survey(real.catalogue, real.mask, replace(real.selection, phi_star=None))]
-    surveys.append(br.Survey(real.catalogue, randoms=randoms))
+    surveys.append(br.Survey(seen, randoms=randoms))
     (mean, sd), (own, own_sd) = (
         fit(br.Likelihood(survey, br.CDM(), modes="survey", **SETTINGS)) for survey in surveys
     )

@@ -10,7 +10,7 @@ from bayesrsd.errors import Finding
 from bayesrsd.survey.diagnosis.coverage import of_coverage
 from bayesrsd.survey.diagnosis.edges import of_edges
 from bayesrsd.survey.noise import share_of_randoms
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.sample import STRAYS, Sample
 
 _FEWEST_RANDOMS = 4  # to each galaxy
 _STRONGEST = 4e4  # (Mpc/h)³: the peak of P for luminous red galaxies
@@ -45,7 +45,7 @@ def of_sky(sample: Sample) -> list[Finding]:
         gaps = of_coverage(sample.survey.catalogue, sample.mask)
         return gaps or of_edges(sample.mask, sample.directions, sample.weights)
     mismatch = f"The randoms ({sample.mask.name}) do not match the galaxies"
-    if sample.strays > 0.002:
+    if sample.strays >= STRAYS:
         message = f"{mismatch}: {sample.strays:.1%} of these lie clear of them, and are left out."
         return [Finding(f"{message} {_MATCH}", certain=sample.strays > 0.2)]
     r = np.linspace(sample.geometry.r_min, sample.geometry.r_max, 101)[1:]
