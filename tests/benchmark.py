@@ -108,12 +108,17 @@ def demo_likelihood(bands=False):
 
 def transform(count=1_000_000):
     from bayesrsd.likelihood.core import model_of
+    from bayesrsd.survey.census import Points
 
     space, rng = model_of(demo_likelihood()).blocks[0], np.random.default_rng(0)
     directions = rng.standard_normal((count, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     distances = rng.uniform(1, 200, count)
-    return {"seconds": seconds(lambda: space.modes(directions, distances), 1)}
+    return {
+        "seconds": seconds(
+            lambda: space.transform(Points(directions, distances, np.ones(count))), 1
+        )
+    }
 
 
 def exact_evaluation():

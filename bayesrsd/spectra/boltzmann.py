@@ -13,7 +13,6 @@ from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.loglog import LogLog
 from bayesrsd.parameters import Parameter
-from bayesrsd.runtime.parallel import serial_blas
 from bayesrsd.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
 
 logger = logging.getLogger(__name__)
@@ -75,6 +74,8 @@ class _Interpolated(CAMB):
     """
 
     def __init__(self, nodes: Array) -> None:
+        from bayesrsd.runtime.parallel import serial_blas  # A config's errors must not wait for it.
+
         tables = np.log([_transfer_squared(*c)(np.exp(_LOG_KS) / _horizon(c)) for c in nodes])
         tables -= tables[:, :1]
         self._nodes, self._mean = nodes, tables.mean(axis=0)
