@@ -1,5 +1,7 @@
 """Every command on a survey of two regions with randoms."""
 
+import pickle
+
 import numpy as np
 import pytest
 import tomli_w
@@ -49,6 +51,27 @@ def test_a_run_says_what_it_did_and_its_config_runs_again(folder, tmp_path):
         assert p.mean == pytest.approx(deep.POINT[name], abs=3.5 * p.sd)
     again = br.load_config(tmp_path / "run" / "config.toml").likelihood
     assert again(**deep.POINT) == pytest.approx(setup.likelihood(**deep.POINT), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_compare_target_resuming_and_the_size_guard_follow(folder, tmp_path, monkeypatch):
+    setup, grid = br.load_config(write(folder)), QUIET | {"sampler": "grid"}
+    like, out = setup.likelihood, tmp_path / "run"
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("bayesrsd.inference.infer.summarise_power", lambda *_: 1 / 0)
+        br.sample(like, PRIORS, out=out, **grid)
+    cdm = br.sample(br.load_config(write(folder)).likelihood, PRIORS, out=out, resume=True, **grid)
+    assert cdm.result.reused_evaluations == cdm.result.exact_evaluations
+    other = br.sample(like, PRIORS | {"gamma": 0.8}, **grid)
+    assert br.compare({"other": other, "cdm": cdm}).rows[0]["name"] == "cdm"
+    with pytest.raises(br.InputError, match="different data"):
+        br.compare(
+            {"cdm": cdm, "north": br.sample(deep.likelihood(setup.survey[0]), PRIORS, **grid)}
+        )
+    target = pickle.loads(pickle.dumps(br.Target(like, PRIORS)))
+    assert target.log_likelihood([0.4, 0.7]) == pytest.approx(like(**deep.POINT), abs=1e-8)
+    with pytest.raises(br.InputError, match=r"k_max = 0\.\d+ would fit"):
+        setup.likelihood_with(k_max=0.8)
 
 
 @pytest.mark.parametrize(
