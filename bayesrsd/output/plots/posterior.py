@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesrsd.errors import InputError
-from bayesrsd.output.plots import canvas
+from bayesrsd.output.plots import canvas, smooth
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
 from bayesrsd.output.result import Record
 from bayesrsd.results import Estimate
@@ -91,12 +91,11 @@ def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
     arrays, result = record.arrays, record.result
     if "surface" not in arrays:
         raise InputError("These contours need a run in which beta and delta_01 are both free.")
-    drop = np.maximum(arrays["surface"] - result.max_log_likelihood, -1e3)
+    drop = arrays["surface"] - result.max_log_likelihood
+    fine = smooth.surface(arrays["surface_delta_01"], arrays["surface_beta"], drop)
     levels = np.arange(-5, 0, 0.5)
-    ax.contour(
-        arrays["surface_delta_01"], arrays["surface_beta"], drop, levels, colors=BLUE,
-        linestyles="solid", linewidths=np.linspace(0.5, 1.5, len(levels)),
-    )  # fmt: skip
+    widths = np.linspace(0.5, 1.5, len(levels))
+    ax.contour(*fine, levels, colors=BLUE, linestyles="solid", linewidths=widths)
     best = (result.parameters[name].maximum_likelihood for name in ("delta_01", "beta"))
     ax.plot(*best, "+", color=BLUE, ms=9, label="maximum", clip_on=False)
     ax.plot([], [], color=BLUE, lw=1, label=r"steps of 0.5 in $\ln L$")
@@ -122,12 +121,11 @@ def traces(record: Record, fig: Figure) -> Figure:
         elif "nested_points" in arrays:
             weight = np.exp(arrays["nested_log_weight"] - arrays["nested_log_weight"].max())
             order = np.arange(0, len(weight), 1 + len(weight) // 3000)
-            ax.scatter(
-                order, arrays["nested_points"][order, i], 2, weight[order], cmap="Blues", vmin=-0.3
-            )
+            values = arrays["nested_points"][order, i]
+            ax.scatter(order, values, 2, weight[order], cmap="Blues", vmin=-0.3, rasterized=True)
             along = "iteration (darker points weigh more)"
         else:
-            ax.plot(record.draws[name][:2000], ".", color=BLUE, ms=1)
+            ax.plot(record.draws[name][:2000], ".", color=BLUE, ms=1, rasterized=True)
             along = "draw"
         last = i >= len(entries) - columns
         ax.set(ylabel=canvas.label(name, entry.label), xlabel=along if last else "")

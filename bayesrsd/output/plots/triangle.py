@@ -16,7 +16,7 @@ from bayesrsd._types import Array
 from bayesrsd.arviz_adapter import import_quietly
 from bayesrsd.errors import InputError, choose
 from bayesrsd.output import tables
-from bayesrsd.output.plots import canvas
+from bayesrsd.output.plots import canvas, smooth
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE
 from bayesrsd.output.result import Record
 from bayesrsd.results import Marginal
@@ -24,7 +24,11 @@ from bayesrsd.results import Marginal
 LEVELS = (0.68, 0.95)
 
 _OPACITIES = (0.6, 0.25)
-_BINS = 28
+_BINS, _BLUR = 84, 3.3  # Bins much finer than the blur leave no corners in the contours.
+_QUOTED: dict[str | None, tuple[float, ...]] = {
+    "upper": (0.16, 0.84, 0.95),
+    "lower": (0.05, 0.16, 0.84),
+}
 
 
 def corner(
@@ -50,8 +54,10 @@ def corner(
     count, alone = len(names), len(records) == 1
     panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
     grid = canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
-    for sample, colour in zip(samples, itertools.cycle(COLOURS)):
-        _draw(grid, sample, ranges, colour, filled=alone)
+    for record, sample, colour in zip(records.values(), samples, itertools.cycle(COLOURS)):
+        _contours(grid, sample, ranges, colour, filled=alone)
+        for ax, name, draws in zip(grid.diagonal(), names, sample, strict=True):
+            _marginal(ax, record, name, draws, colour)
     labels = [canvas.label(name, entries[0][name].label) for name in names]
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -74,11 +80,19 @@ def _range(draws: Array, truth: float | None) -> tuple[float, float]:
     return low, high
 
 
-def _draw(
+def _marginal(ax: Axes, record: Record, name: str, draws: Array, colour: str) -> None:
+    result = record.result
+    own = result.parameters.get(name)
+    shares = _QUOTED.get(own.limit if own else None, (0.16, 0.84))
+    x, y = smooth.density(draws, (own or result).effective_samples, shares)
+    (line,) = ax.plot(np.pad(x, 1, "edge"), np.pad(y, 1), color=colour, lw=1.3)
+    line.sticky_edges.y[:] = [0]
+
+
+def _contours(
     grid: Array, sample: Array, ranges: list[tuple[float, float]], colour: str, filled: bool
 ) -> None:
     for row, y in enumerate(sample):
-        grid[row, row].stairs(*np.histogram(y, _BINS, ranges[row], True), color=colour, lw=1.3)
         for column, x in enumerate(sample[:row]):
             import_quietly("corner").hist2d(
                 x,
@@ -86,7 +100,7 @@ def _draw(
                 ax=grid[row, column],
                 range=[ranges[column], ranges[row]],
                 bins=_BINS,
-                smooth=1.0,
+                smooth=_BLUR,
                 levels=LEVELS,
                 color=colour,
                 plot_datapoints=False,
