@@ -65,15 +65,24 @@ class Posterior(Record):
         return posterior.traces(self, canvas.shown_figure() if fig is None else fig)
 
     def plot_counts(self, ax: Axes | None = None) -> Figure:
-        """N(z) against the selection function."""
-        return survey.counts(self.arrays, canvas.axes(ax))
+        """N(z) against the selection function, or the randoms."""
+        return survey.counts(self.arrays, self._expectation(), canvas.axes(ax))
 
     def plot_sky(self, ax: Axes | None = None) -> Figure:
-        """The galaxies over the mask."""
+        """The galaxies over the mask, in an equal-area projection that suits the footprint."""
         return survey.sky(self.arrays, canvas.axes(ax))
 
     def _listing(self) -> tables.Listing:
         return tables.results(self.result)
+
+    def _expectation(self) -> str:
+        """What n̄(r) came from."""
+        result = self.result
+        selections = [region["selection"] for region in result.regions or []] or [result.selection]
+        sources = {
+            "randoms" if s["kind"] == "randoms" else "selection function" for s in selections
+        }
+        return " and ".join(sorted(sources))
 
     def _truths(self, given: Mapping[str, float] | None) -> Mapping[str, float]:
         return (self.result.truth or {}) if given is None else given
@@ -115,7 +124,7 @@ class Posterior(Record):
         ]
         views = [
             ("sky.png", "The galaxies used, over the mask (grey)."),
-            ("counts.png", "Their distances, against the selection function."),
+            ("counts.png", f"Their distances, against the {self._expectation()}."),
         ]
         effort = (
             f"{result.likelihood_calls:,} calls of the likelihood and {result.exact_evaluations:,} "

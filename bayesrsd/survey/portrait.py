@@ -1,13 +1,19 @@
 """What a run records of its regions, in numbers and for its plots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from bayesrsd._types import Array
 from bayesrsd.survey.sample import Sample
 from bayesrsd.survey.sky import lon_lat, unit_vectors
+
+CELL = 0.5
+"""The side of a cell of ``sky_mask``, in degrees of Galactic longitude and latitude."""
+
+_DETAIL = 300_000  # The most points in the finer picture of a small footprint.
 
 
 def describe(samples: Sequence[Sample]) -> dict[str, Any]:
@@ -32,17 +38,56 @@ def describe(samples: Sequence[Sample]) -> dict[str, Any]:
 def pictures(samples: Sequence[Sample]) -> dict[str, Array]:
     """N(r), the masks on a grid, and some of the galaxies."""
     edges, seen, expected = zip(*(sample.histogram() for sample in samples), strict=True)
-    lon, lat = np.meshgrid(np.arange(0.25, 360, 0.5), np.arange(-89.75, 90, 0.5))
-    grid = unit_vectors(lon.ravel(), lat.ravel())
-    mask = np.max([sample.mask.at(grid) for sample in samples], axis=0).reshape(lon.shape)
+    mask = _shades(samples, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
     shown = np.vstack([sample.directions for sample in samples])
     return {
         "counts_edges": edges[0],
         "counts_seen": np.sum(seen, axis=0),
         "counts_expected": np.sum(expected, axis=0),
-        "sky_mask": np.ceil(255 * mask.clip(max=1)).astype(np.uint8),
+        "sky_mask": mask,
         "sky_galaxies": np.array(lon_lat(shown[:: 1 + len(shown) // 50_000]), dtype=np.float32),
-    }
+    } | _detail(samples, mask, shown)
+
+
+def mask_at(arrays: Mapping[str, Array], directions: Array) -> Array:
+    """The mask in `pictures`, from 0 to 255, as finely as it was recorded."""
+    cells, down, across = _cells(directions)
+    shades = arrays["sky_mask"].ravel()[cells]
+    if "sky_detail" in arrays:
+        detail, index = arrays["sky_detail"], np.full(arrays["sky_mask"].size, -1)
+        index[arrays["sky_cells"]] = np.arange(len(detail))
+        found, side = index[cells], detail.shape[1]
+        fine = detail[found, (side * down).astype(int), (side * across).astype(int)]
+        shades = np.where(found < 0, shades, fine)
+    return shades
+
+
+def _cells(directions: Array) -> tuple[Array, Array, Array]:
+    """Flat indices into ``sky_mask``, and how far through its row and column each one lies."""
+    lon, lat = lon_lat(directions)
+    y, x = np.minimum(lat + 90, 180 - 1e-9) / CELL, lon % 360 / CELL
+    row, column = y.astype(int), x.astype(int)
+    return row * round(360 / CELL) + column, y - row, x - column
+
+
+def _shades(samples: Sequence[Sample], column: Array, row: Array) -> Array:
+    grid = unit_vectors(column * CELL, row * CELL - 90)
+    mask = np.max([sample.mask.at(grid.reshape(-1, 3)) for sample in samples], axis=0)
+    return np.ceil(255 * mask.clip(max=1)).astype(np.uint8).reshape(grid.shape[:-1])
+
+
+def _detail(samples: Sequence[Sample], mask: Array, galaxies: Array) -> dict[str, Array]:
+    """For a small footprint, the cells in and beside it, and a finer grid within each."""
+    used = mask > 0
+    used.flat[_cells(galaxies[:: 1 + len(galaxies) // 50_000])[0]] = True
+    cells = np.flatnonzero(maximum_filter(used, 3, mode=("nearest", "wrap")))
+    side = min(32, int(np.sqrt(_DETAIL / len(cells))))
+    if side < 2:
+        return {}
+    row, column = np.divmod(cells[:, None, None], mask.shape[1])
+    steps = (np.arange(side) + 0.5) / side
+    detail = _shades(samples, column + steps, row + steps[:, None])
+    return {"sky_cells": cells.astype(np.int32), "sky_detail": detail}
 
 
 def _region(sample: Sample) -> dict[str, Any]:
