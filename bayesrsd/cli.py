@@ -10,12 +10,15 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import bayesrsd as br
 from bayesrsd.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from bayesrsd.output.result import Result
 
 logger = logging.getLogger("bayesrsd")
 
@@ -24,6 +27,7 @@ _config = click.argument("config", type=_PATH)
 _seed = click.option("--seed", type=click.IntRange(0), help="In place of the config's seed.")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
 _resume = click.option("--resume", is_flag=True, help="Finish an interrupted run.")
+_pdf = click.option("--pdf", is_flag=True, help="Write each plot as a PDF too.")
 _mpi = click.option("--mpi", is_flag=True, help="Share the work among mpiexec's ranks.")
 
 
@@ -55,12 +59,13 @@ def commands() -> None:
 @commands.command()
 @_out("chains/demo")
 @_overwrite
-def demo(out: Path | None, overwrite: bool) -> None:
+@_pdf
+def demo(out: Path | None, overwrite: bool, pdf: bool) -> None:
     """Fit two models to a bundled mock with a known answer."""
     from bayesrsd.demo import run
 
     out = out or Path("chains/demo")
-    for table in run(out, overwrite):
+    for table in run(out, overwrite, pdf):
         click.echo(table)
     logger.info("Open report.html in the folders cdm, bands and comparison of %s", out)
 
@@ -85,12 +90,13 @@ def init(file: Path) -> None:
 @_truth("A known value, to show beside the result.")
 @_overwrite
 @_resume
-def run(config: Path, out: Path | None, **options: Any) -> None:
+@_pdf
+def run(config: Path, out: Path | None, pdf: bool, **options: Any) -> None:
     """Go from a catalogue to a posterior. The exit status is 1 if it has not converged."""
     setup, out = br.load_config(config), out or Path("chains", config.stem)
     given = {name: value for name, value in options.items() if value is not None}
     posterior = br.sample(setup.likelihood, setup.priors, out=out, **setup.sampling | given)
-    _show(posterior, out)
+    _finish(posterior, out, pdf, options["overwrite"])
     if not posterior.converged:
         sys.exit(1)
 
@@ -100,11 +106,16 @@ def run(config: Path, out: Path | None, **options: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
 @click.option("--out", type=_PATH, metavar="DIR", help="Write plots and a report to this folder.")
 @_overwrite
-def compare(runs: tuple[Path, ...], as_json: bool, out: Path | None, overwrite: bool) -> None:
+@_pdf
+def compare(
+    runs: tuple[Path, ...], as_json: bool, out: Path | None, overwrite: bool, pdf: bool
+) -> None:
     """Rank runs on the same data by their evidence."""
+    if pdf and not out:
+        raise InputError("--pdf needs a folder for the plots. Give one with --out.")
     comparison = br.compare(runs)
     if out:
-        comparison.save(out, overwrite=overwrite)
+        comparison.save(out, overwrite=overwrite, pdf=pdf)
     for message in comparison.warnings if as_json else ():
         logger.warning(message)
     _show(json.dumps(comparison.rows, indent=2) if as_json else comparison, out)
@@ -164,8 +175,14 @@ def mock(
 @_overwrite
 @_resume
 @_mpi
+@_pdf
 def calibrate(
-    config: Path, catalogues: tuple[Path, ...], out: Path | None, mpi: bool, **options: Any
+    config: Path,
+    catalogues: tuple[Path, ...],
+    out: Path | None,
+    mpi: bool,
+    pdf: bool,
+    **options: Any,
 ) -> None:
     """Fit an ensemble of mocks, and test the errors against the truth."""
     out = out or Path("chains", f"{config.stem}-calibration")
@@ -173,7 +190,8 @@ def calibrate(
         if leading:
             setup = br.load_config(config)
             options = _seeded(setup, options) | {"out": out, "executor": executor}
-            _show(br.calibrate(setup.likelihood, setup.priors, catalogues, **options), out)
+            result = br.calibrate(setup.likelihood, setup.priors, catalogues, **options)
+            _finish(result, out, pdf, options["overwrite"])
 
 
 @commands.command()
@@ -183,7 +201,8 @@ def calibrate(
 @_overwrite
 @_resume
 @_mpi
-def check(config: Path, out: Path | None, mpi: bool, **options: Any) -> None:
+@_pdf
+def check(config: Path, out: Path | None, mpi: bool, pdf: bool, **options: Any) -> None:
     """Test the survey for systematic errors."""
     out = out or Path("chains", f"{config.stem}-check")
     with _executor(mpi) as (leading, executor):
@@ -192,13 +211,44 @@ def check(config: Path, out: Path | None, mpi: bool, **options: Any) -> None:
             options = _seeded(setup, options) | setup.checking
             # A mask or selection that misfits is one of the things to be tested, not a bar.
             likelihood = setup.likelihood_with(strict=False)
-            _show(br.check(likelihood, setup.priors, out=out, executor=executor, **options), out)
+            result = br.check(likelihood, setup.priors, out=out, executor=executor, **options)
+            _finish(result, out, pdf, options["overwrite"])
+
+
+@commands.command()
+@click.argument("folder", type=_PATH, metavar="DIR")
+@_out("DIR itself")
+@click.option("--overwrite", is_flag=True, help="Replace other files of the same names.")
+def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
+    """Write the plots of a finished run, calibration or check as PDFs."""
+    from bayesrsd.output.storage import read_json
+
+    if (folder / "comparison.json").exists():
+        raise InputError(
+            f"{folder} holds a comparison, whose plots are drawn from the runs themselves. Use "
+            f"`bayesrsd compare DIR DIR... --out {folder} --overwrite --pdf`."
+        )
+    result: Result[Any]
+    if (file := folder / "calibration.json").exists():
+        result = br.Calibration(read_json(file))
+    elif (file := folder / "check.json").exists():
+        result = br.Consistency(read_json(file))
+    else:
+        result = br.load(folder)
+    for file in result.save_pdf(out or folder, overwrite=overwrite):
+        click.echo(file)
 
 
 def _seeded(setup: "br.Setup", options: dict[str, Any]) -> dict[str, Any]:
     return (
         options if options["seed"] is not None else options | {"seed": setup.sampling.get("seed")}
     )
+
+
+def _finish(result: "Result[Any]", out: Path, pdf: bool, overwrite: bool) -> None:
+    _show(result, out)
+    if pdf:
+        result.save_pdf(out, overwrite=overwrite)
 
 
 def _show(result: object, out: Path | None) -> None:

@@ -123,3 +123,23 @@ def test_the_demo_finds_the_truth_and_ends_with_the_evidence(tmp_path):
             found = summary["parameters"][parameter]
             assert abs(found["mean"] - truth) < 2 * found["sd"]
     assert (tmp_path / "chains" / "demo" / "comparison" / "report.html").is_file()
+
+
+def stems(folder, suffix):
+    return {file.stem for file in folder.glob(f"*.{suffix}")}
+
+
+def test_a_finished_run_gives_pdfs(command, tmp_path):
+    status, out, _ = command("pdf", STORED, "--out", "figures")
+    assert status == 0 and len(out.splitlines()) == len(list(tmp_path.glob("figures/*"))) == 6
+    assert {"corner", "sky"} < stems(tmp_path / "figures", "pdf")
+    assert "not a finished run" in command("pdf", "figures")[2]
+    assert "--out" in command("compare", STORED, "other", "--pdf")[2]
+
+
+def test_a_calibration_gives_pdfs_at_once_or_later(command, tmp_path):
+    config = write_config(tmp_path / "small.toml")
+    assert command("calibrate", config, "--draws", 2, "--seed", 1, "--out", "a", "--pdf")[0] == 0
+    assert command("pdf", "a", "--out", "b")[0] == 0
+    plots = stems(tmp_path / "a", "png")
+    assert plots and plots == stems(tmp_path / "a", "pdf") == stems(tmp_path / "b", "pdf")

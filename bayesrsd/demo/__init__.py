@@ -13,7 +13,7 @@ CONFIG = Path(__file__).with_name("mock.toml")
 TRUTH = {"beta": 0.594, "delta_01": 0.42}
 
 
-def run(out: Path, overwrite: bool) -> Iterator[str]:
+def run(out: Path, overwrite: bool, pdf: bool = False) -> Iterator[str]:
     """Fit CDM and band powers, save both and their comparison, and yield each table."""
     for name in ("cdm", "bands", "comparison"):
         with claim(out / name, overwrite):
@@ -30,7 +30,9 @@ def run(out: Path, overwrite: bool) -> Iterator[str]:
         runs[name] = sample(
             likelihood, truth=truth, out=out / name, overwrite=overwrite, **setup.sampling
         )
+        if pdf:
+            runs[name].save_pdf(out / name, overwrite=overwrite)
         yield f"{title}\n\n{runs[name]}\n"
     comparison = compare(runs)
-    comparison.save(out / "comparison", overwrite=overwrite)
+    comparison.save(out / "comparison", overwrite=overwrite, pdf=pdf)
     yield f"Evidence\n\n{comparison}"

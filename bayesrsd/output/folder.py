@@ -14,7 +14,7 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -139,6 +139,45 @@ def claim(path: PathArg | None, overwrite: bool = False, resume: bool = False) -
         ) from error
 
 
+def add(path: Path, files: Sequence[Path], overwrite: bool) -> list[Path]:
+    """Copy files into a folder. A result's folder adopts them, so they go when it is replaced."""
+    if path.is_file():
+        raise InputError(f"{path} is a file. Name a folder.")
+    manifest, targets = _manifest(path), [path / file.name for file in files]
+    ours = manifest.get("files", [])
+    theirs = [target for target in targets if target.exists() and target.name not in ours]
+    if theirs and not overwrite:
+        raise InputError(
+            f"{theirs[0]} already exists. Move it, or replace it with --overwrite "
+            "(overwrite=True in Python)."
+        )
+    path.mkdir(parents=True, exist_ok=True)
+    if manifest:
+        for target in theirs:
+            target.rename(_free(target))
+        manifest["files"] = sorted({*ours, *(file.name for file in files)})
+        _replace(path / _MANIFEST, json.dumps(manifest).encode())
+    for file, target in zip(files, targets, strict=True):
+        _replace(target, file.read_bytes())
+    return targets
+
+
+def _replace(file: Path, content: bytes) -> None:
+    draft = _partial(file)
+    try:
+        draft.write_bytes(content)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _free(file: Path) -> Path:
+    """Its name or, if that is taken, one that marks it as the original."""
+    while file.exists():
+        file = file.with_name(file.name + ".orig")
+    return file
+
+
 def _partial(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
@@ -165,10 +204,7 @@ def _settle(path: Path) -> None:
     ours = _manifest(old).get("files", [])
     for item in old.iterdir():
         if item.name not in (*ours, _MANIFEST):
-            kept = path / item.name
-            while kept.exists():
-                kept = kept.with_name(kept.name + ".orig")
-            item.rename(kept)
+            item.rename(_free(path / item.name))
     shutil.rmtree(old)
 
 

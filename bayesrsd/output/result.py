@@ -1,12 +1,14 @@
 """What every result is: a typed summary, which prints as a table and saves as a folder."""
 
 import html
+import tempfile
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from bayesrsd._types import Array, PathArg
-from bayesrsd.output.folder import Folder, claim
+from bayesrsd.output.folder import Folder, add, claim
+from bayesrsd.output.plots import canvas
 from bayesrsd.output.tables import Listing
 from bayesrsd.results import Inference, from_dict
 
@@ -38,10 +40,19 @@ class Result(ABC, Generic[T]):
         warnings = "".join(f"<p><b>Warning:</b> {html.escape(w)}</p>" for w in self.warnings)
         return warnings + self._listing().html()
 
-    def save(self, path: PathArg, *, overwrite: bool = False) -> None:
-        """Write the numbers, the plots and report.html to a folder, whole or not at all."""
-        with claim(path, overwrite) as destination:
+    def save(self, path: PathArg, *, overwrite: bool = False, pdf: bool = False) -> None:
+        """Write the numbers, the plots and report.html to a folder, whole or not at all.
+
+        With ``pdf``, each plot is written as a PDF too.
+        """
+        with claim(path, overwrite) as destination, canvas.with_pdf(pdf):
             write(self, destination)
+
+    def save_pdf(self, path: PathArg, *, overwrite: bool = False) -> list[Path]:
+        """Add every plot as a PDF to a folder, such as the result's own, and return the files."""
+        with tempfile.TemporaryDirectory() as scratch, canvas.with_pdf():
+            self._write(Path(scratch), Path(path).name)
+            return add(Path(path), sorted(Path(scratch).glob("*.pdf")), overwrite)
 
     @abstractmethod
     def _listing(self) -> Listing: ...

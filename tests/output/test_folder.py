@@ -195,3 +195,16 @@ def test_a_users_file_is_kept_even_when_its_name_is_needed(tmp_path):
         "config.toml": "resolved",
         "config.toml.orig": "mine",
     }
+
+
+def test_added_files_belong_to_the_result_and_spare_the_users(out, tmp_path):
+    write(out, {"result": "first"})
+    (out / "sky.pdf").write_text("mine")
+    (plot := tmp_path / "sky.pdf").write_text("plot")
+    with pytest.raises(br.InputError, match=r"sky\.pdf already exists"):
+        locking.add(out, [plot], overwrite=False)
+    locking.add(out, [plot], overwrite=True)
+    locking.add(out, [plot], overwrite=False)
+    assert contents(out) == {"result": "first", "sky.pdf": "plot", "sky.pdf.orig": "mine"}
+    write(out, {"result": "second"}, overwrite=True)
+    assert contents(out) == {"result": "second", "sky.pdf.orig": "mine"}

@@ -1,14 +1,19 @@
 import copy
 import itertools
+from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.path import Path
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid
 
 import bayesrsd as br
-from bayesrsd.output.plots import canvas
+from bayesrsd.output.plots import canvas, projection, smooth, survey
+from bayesrsd.survey import portrait
+from bayesrsd.survey.sky import unit_vectors
 from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -105,7 +110,7 @@ def test_the_contours_hold_68_and_95_per_cent(cdm):
 def test_one_derived_parameter_with_a_distant_truth(cdm):
     fig = cdm.corner(["sigma_8"], truths={"sigma_8": 1.5})
     (ax,) = fig.axes
-    assert ax.lines[0].get_xdata()[0] == 1.5 < ax.get_xlim()[1]
+    assert ax.lines[-1].get_xdata()[0] == 1.5 < ax.get_xlim()[1]
     assert_legible(fig)
     with pytest.raises(br.InputError, match="Did you mean 'sigma_8'"):
         cdm.corner(["sigma8"])
@@ -156,3 +161,148 @@ def test_text_is_escaped_for_whichever_typesetter_is_in_use():
     assert canvas.plain("_a $b$ 5%") == r" _a \$b\$ 5%"
     with matplotlib.rc_context({"text.usetex": True}):
         assert canvas.plain("_a $b$ 5%") == r"\_a \$b\$ 5\%"
+
+
+def quantiles(x, y, shares):
+    return np.interp(shares, cumulative_trapezoid(y, x, initial=0), x)
+
+
+@pytest.mark.parametrize(
+    ("known", "tolerance"),
+    [
+        (stats.norm(), 0.04),
+        (stats.halfnorm(), 0.08),
+        (stats.uniform(), 0.1),
+        (stats.gamma(4), 0.11),
+        (stats.truncnorm(-np.inf, 0.5), 0.08),
+        (stats.lognorm(1.5), 0.2),
+        (stats.cauchy(), 0.1),
+    ],
+    ids=lambda case: getattr(getattr(case, "dist", None), "name", ""),
+)
+def test_a_known_density_is_recovered_up_to_its_edges(known, tolerance):
+    draws = known.rvs(4000, random_state=1)
+    x, y = smooth.density(draws)
+    assert draws.min() <= x[0] and x[-1] <= draws.max()
+    assert y == pytest.approx(known.pdf(x), abs=tolerance * known.pdf(x).max())
+    low, high = np.quantile(draws, [0.16, 0.84])
+    assert quantiles(x, y, [0.16, 0.84]) == pytest.approx([low, high], abs=0.002 * (high - low))
+
+
+def test_smoothing_neither_ripples_one_peak_nor_merges_two():
+    draws = np.random.default_rng(2).normal(size=2000)
+    for sample, peaks in ((draws, 1), (draws + np.tile([0, 5], 1000), 2)):
+        x, y = smooth.density(sample)
+        assert np.sum(np.diff(np.sign(np.diff(y))) < 0) == peaks
+        sd = np.trapezoid((x - sample.mean()) ** 2 * y, x) ** 0.5
+        assert sd == pytest.approx(sample.std(), rel=0.02)
+
+
+def test_the_drawn_posteriors_have_the_quoted_intervals(cdm, bands):
+    for post in (cdm, bands):
+        count = len(post.draws)
+        diagonal = post.corner().axes[:: count + 1]
+        for ax, p in zip(diagonal, post.result.parameters.values(), strict=True):
+            quoted = {0.16: p.q16, 0.84: p.q84} | ({0.95: p.q95} if p.limit == "upper" else {})
+            drawn = quantiles(*ax.lines[0].get_data(), list(quoted))
+            assert drawn == pytest.approx(list(quoted.values()), abs=0.01 * p.sd)
+            assert ax.get_ylim()[0] == 0
+
+
+@pytest.mark.parametrize(("failed", "tolerance"), [(False, 0.01), (True, 0.08)])
+def test_contours_from_a_coarse_grid_are_smooth_and_lie_on_their_levels(cdm, failed, tolerance):
+    def drop(x, y):
+        return -(x**2 + 1.2 * x * y + y**2) / 1.28 - 0.01 * x**4
+
+    post, axis = copy.deepcopy(cdm), np.linspace(-4, 4.5, 16)
+    values = drop(axis, axis[:, None]) + post.result.max_log_likelihood
+    if failed:
+        values[-2:] = -np.inf
+    post.arrays |= {"surface": values, "surface_beta": axis, "surface_delta_01": axis}
+    (contours,) = post.plot_contours().axes[0].collections
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+        assert drop(*path.vertices.T) == pytest.approx(level, abs=tolerance)
+        heading = np.unwrap(np.arctan2(*np.diff(path.vertices, axis=0).T))
+        assert failed or np.degrees(abs(np.diff(heading))).max() < 6
+
+
+def footprint(*fields):
+    """The pictures of round fields, each a longitude, a latitude and a radius."""
+    fields, rng = np.array(fields, dtype=float), np.random.default_rng(0)
+    centres, radii = unit_vectors(*fields.T[:2]), np.radians(fields[:, 2])
+
+    def inside(vectors):
+        return 1.0 * (vectors @ centres.T > np.cos(radii)).any(axis=1)
+
+    near = (centres + radii[:, None] * rng.normal(size=(1000, len(fields), 3))).reshape(-1, 3)
+    near /= np.linalg.norm(near, axis=1, keepdims=True)
+    mask, galaxies = SimpleNamespace(at=inside), near[inside(near) > 0]
+    sample = SimpleNamespace(histogram=lambda: ([0], [0], [0]), mask=mask, directions=galaxies)
+    return portrait.pictures([sample])
+
+
+@pytest.mark.parametrize(
+    ("fields", "name", "count"),
+    [
+        ([(0, 90, 80), (0, -90, 80)], "Mollweide", 1),
+        ([(lon, 0, 12) for lon in range(0, 360, 20)], "Mollweide", 1),
+        ([(0, 90, 40)], "Lambert", 1),
+        ([(0.1, 42, 0.5)], "Lambert", 1),
+        ([(100, lat, 1.5) for lat in range(-40, 40, 2)], "Lambert", 1),
+        ([(200, 70, 45), (100, -60, 30)], "Lambert", 2),
+        ([(237, 42, 1), (200, 10, 1)], "Lambert", 2),
+    ],
+    ids=["most", "ring", "pole", "degree", "stripe", "caps", "fields"],
+)
+def test_the_view_suits_the_footprint(fields, name, count):
+    arrays, ax = footprint(*fields), canvas.axes(None)
+    assert_legible(survey.sky(arrays, ax))
+    assert name in ax.get_xlabel() and len(ax.images) == count
+    dots = [line.get_xydata() for line in ax.lines if line.get_rasterized()]
+    assert sum(map(len, dots)) == arrays["sky_galaxies"].shape[1]
+    for image, places in zip(ax.images, dots, strict=True):
+        low, high = np.reshape(image.get_extent(), (2, 2)).T
+        shades = image.get_array().T
+        under = shades[tuple(((places - low) / (high - low) * shades.shape).astype(int).T)]
+        assert np.mean(under > 0) > 0.95
+        assert np.ptp(places[:, 0]) > 0.75 * (high - low)[0]
+    assert len(ax.texts) >= 4 * count
+
+
+@pytest.mark.parametrize("f_sky", [0.1, 1])
+def test_the_projections_keep_areas_and_have_east_on_the_left(f_sky):
+    rng = np.random.default_rng(0)
+    lon, lat, step = rng.uniform(20, 100, 200), rng.uniform(-20, 60, 200), 0.01
+    (view,) = projection.views(points := unit_vectors(lon, lat), f_sky)
+    places = view.project(points)
+    east = view.project(unit_vectors(lon + step, lat)) - places
+    north = view.project(unit_vectors(lon, lat + step)) - places
+    area = np.linalg.det(np.stack([north, east], axis=1))
+    assert area == pytest.approx(np.radians(step) ** 2 * np.cos(np.radians(lat)), rel=0.005)
+    assert view.directions(places) == pytest.approx(points, abs=1e-6)
+
+
+def test_a_small_field_is_recorded_finely():
+    arrays, turn = footprint((0, 0, 0.5)), np.linspace(0, 2 * np.pi, 50)
+    for radius, shade in ((0.48, 255), (0.52, 0)):
+        ring = unit_vectors(radius * np.cos(turn), radius * np.sin(turn))
+        assert set(portrait.mask_at(arrays, ring)) == {shade}
+
+
+def test_the_counts_say_what_they_are_set_against(cdm):
+    assert legend(cdm.plot_counts().axes[0]) == ["galaxies", "selection function"]
+    post = copy.deepcopy(cdm)
+    post.summary["selection"]["kind"] = "randoms"
+    assert legend(post.plot_counts().axes[0]) == ["galaxies", "randoms"]
+
+
+def test_every_plot_is_saved_as_a_small_pdf_with_truetype_fonts(cdm, tmp_path):
+    cdm.save(tmp_path, pdf=True)
+    plots = list(tmp_path.glob("*.png"))
+    assert len(plots) == 6
+    for plot in plots:
+        content = plot.with_suffix(".pdf").read_bytes()
+        assert b"/FontFile2" in content and b"/Type3" not in content and len(content) < 400_000
+        assert (b"/Subtype /Image" in content) == (plot.stem in ("sky", "traces"))
+    canvas.save(tmp_path / "later.png", cdm.plot_counts)
+    assert not (tmp_path / "later.pdf").exists()

@@ -1,7 +1,9 @@
 """Figures, colours and labels that the plots share."""
 
+import contextlib
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
 SIZE = (6.4, 4.4)
+
+_PDF = ContextVar("pdf", default=False)
 
 
 def shown_figure(layout: str = "none") -> Figure:
@@ -70,6 +74,16 @@ def panels(
     return np.array(fig.axes).reshape(rows, columns)
 
 
+@contextlib.contextmanager
+def with_pdf(wanted: bool = True) -> Iterator[None]:
+    """Within this block, `save` writes a PDF beside each PNG."""
+    token = _PDF.set(wanted)
+    try:
+        yield
+    finally:
+        _PDF.reset(token)
+
+
 def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) -> None:
     """Draw on new axes, or on a whole new figure, and write a PNG. No window is involved."""
     # Laying out many panels automatically takes longer than drawing them.
@@ -78,6 +92,11 @@ def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) 
     FigureCanvasAgg(figure)
     draw(figure if whole_figure else figure.add_subplot())
     figure.savefig(path, dpi=min(150, 3000 / figure.get_figwidth()))
+    if _PDF.get():
+        # Journals refuse Matplotlib's default, Type 3 fonts. The dpi is for the rasterised layers.
+        with matplotlib.rc_context({"pdf.fonttype": 42}):
+            undated = {"CreationDate": None}
+            figure.savefig(path.with_suffix(".pdf"), dpi=300, bbox_inches="tight", metadata=undated)
 
 
 def label(name: str, symbol: str) -> str:
