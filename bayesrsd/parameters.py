@@ -9,6 +9,8 @@ import numpy as np
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError, suggest
 
+LOCAL = "local_amplitude"
+
 Values: TypeAlias = Mapping[str, Array]
 """Every parameter of a model, each as a column of shape (draws, 1)."""
 

@@ -40,6 +40,8 @@ class Marginal:
     q975: float
     label: str
     share_beyond_k_max: float | None = None
+    gaussian_sd: float | None = None
+    """What ``sd`` would be if the local amplitudes were known."""
 
     @property
     def varies(self) -> bool:
@@ -90,6 +92,15 @@ class FastPath:
 
 
 @dataclass(frozen=True)
+class LocalAmplitude:
+    """A region's prior: the sd of ln ``local_amplitude``, and the σ_b and b that it came from."""
+
+    width: float
+    sigma_b: float
+    bias: float
+
+
+@dataclass(frozen=True)
 class BandPowers:
     edges: list[float]
     k_effective: list[float]
@@ -113,6 +124,7 @@ class Inference:
     parameters: dict[str, Estimate]
     bands: BandPowers | None = None
     derived: dict[str, Marginal]
+    local_amplitude: list[LocalAmplitude] | None = None
     log_evidence: Evidence | None
     information: float | None
     max_log_likelihood: float
@@ -187,6 +199,8 @@ class Recovery:
 class Ensemble:
     n_mocks: int
     parameters: dict[str, Recovery]
+    contour_coverage_68: float | None = None
+    contour_coverage_95: float | None = None
     fast_path_error: float
     warnings: list[str]
     seed: int

@@ -42,7 +42,8 @@ def sample(
     likelihood
         The survey and the model.
     priors
-        One for each parameter; by default, the spectrum's own.
+        One for each parameter; by default, the spectrum's own. ``local_amplitude`` is marginalised
+        unless it is named here; fix it at 1 for Gaussian errors.
     sampler
         ``"emcee"``, ``"dynesty"``, or ``"grid"`` for at most three parameters. The last two give
         the evidence.

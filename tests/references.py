@@ -1,11 +1,17 @@
 """Results from an independent dense code, which are kept outside the repository."""
 
 import json
+import re
 
 import pytest
 import tomli_w
 
+import bayesrsd as br
 from bayesrsd.readers.toml import read_toml
+from tests.helpers import ROOT
+
+GAUSSIAN = {"local_amplitude": 1}
+"""The errors that the dense code gives."""
 
 
 def expected(external, name):
@@ -37,3 +43,10 @@ def assert_matches(summary, reference):
     if evidence := summary["log_evidence"]:
         # Half of the 0.4 that a difference between two models is allowed.
         assert evidence["value"] == pytest.approx(reference["log_evidence"], abs=0.2)
+
+
+def ready(config, folder, file):
+    """A ready config with its URL replaced by a local copy, which its sha256 must still match."""
+    text = (ROOT / "docs" / "configs" / config).read_text(encoding="utf-8")
+    (folder / config).write_text(re.sub(r'"https://.*?"', f"'{file}'", text), encoding="utf-8")
+    return br.load_config(folder / config)

@@ -3,7 +3,7 @@
 import pytest
 
 import bayesrsd as br
-from tests.references import assert_matches, expected
+from tests.references import GAUSSIAN, assert_matches, expected
 
 pytestmark = pytest.mark.slow
 
@@ -15,6 +15,7 @@ SAMPLERS = {
     "mock_cdm_free_gamma": "dynesty",
     "2mrs_cdm": "dynesty",
     "2mrs_bias": "dynesty",
+    "2mrs_trend": "dynesty",
     "2mrs_bands": "dynesty",
 }
 
@@ -22,13 +23,15 @@ SAMPLERS = {
 @pytest.mark.parametrize(("name", "sampler"), SAMPLERS.items())
 def test_the_posterior_and_evidence_match(external, name, sampler):
     setup = br.load_config(external / "reference" / f"{name}.toml")
-    result = br.sample(setup.likelihood, setup.priors, **setup.sampling | {"sampler": sampler})
+    result = br.sample(
+        setup.likelihood, setup.priors | GAUSSIAN, **setup.sampling | {"sampler": sampler}
+    )
     assert_matches(result.summary, expected(external, name))
 
 
 def test_sdss_matches_and_only_its_published_mask_draws_a_warning(external):
     setup = br.load_config(external / "reference" / "sdss.toml")
-    post = br.sample(setup.likelihood, setup.priors, **setup.sampling)
+    post = br.sample(setup.likelihood, setup.priors | GAUSSIAN, **setup.sampling)
     # The dense code's modes are not quite ours, which moves a mean by a few tenths of its sd.
     for name, (mean, sd) in {"beta": (0.41, 0.13), "delta_01": (0.644, 0.027)}.items():
         assert post.result.parameters[name].mean == pytest.approx(mean, abs=0.75 * sd)
@@ -37,3 +40,13 @@ def test_sdss_matches_and_only_its_published_mask_draws_a_warning(external):
     published = br.Mask(external / "data/sdss/mask_as_published.fits.gz")
     setup.survey = br.Survey(setup.survey.catalogue, published, setup.survey.selection)
     assert any("trim" in warning for warning in setup.likelihood.warnings)
+
+
+def test_pscz_gives_the_papers_result(external):
+    setup = br.load_config(external / "reference" / "pscz.toml")
+    found = br.sample(
+        setup.likelihood, setup.priors | GAUSSIAN, sampler="grid", seed=1
+    ).result.parameters
+    for name, (mean, sd) in {"beta": (0.57, 0.25), "delta_01": (0.48, 0.04)}.items():
+        assert found[name].mean == pytest.approx(mean, abs=0.75 * sd)
+        assert found[name].sd == pytest.approx(sd, rel=0.15)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from bayesrsd._types import Array
 from bayesrsd.checks.tasks import Outcome, as_array, quick_posterior, trained
@@ -36,23 +37,28 @@ class Baseline:
     """The whole survey's model, its one or two parameters, and their posterior mean."""
 
     model: Model
-    prior: JointPrior
+    whole: JointPrior
+    """With the local amplitudes, if they are marginalised."""
     centre: Array
 
     @classmethod
     def of(cls, model: Model, prior: JointPrior, rng: np.random.Generator) -> "Baseline":
         """Any other free parameter is estimated first, and then held at its median."""
-        if not set(prior.names) <= set(HEADLINE):
+        if not set(prior.named.names) <= set(HEADLINE):
             medians = np.median(_draws(Evaluator(model, prior), rng)[0][0], axis=0)
-            point = prior.fixed | dict(zip(prior.names, medians.tolist(), strict=True))
+            point = prior.fixed | dict(zip(prior.named.names, medians.tolist(), strict=True))
             shape = FixedShape(stand_in(model, prior), point)
             delta = float(np.sqrt(shape.base(PIVOT, **shape.values) * PIVOT**3 / (2 * np.pi**2)))
             priors: dict[str, Any] = {n: v for n, v in point.items() if n not in shape.values}
             priors["delta_01"] = Uniform(delta / 5, delta * 3)
             priors |= {name: prior.free[name] for name in HEADLINE if name in prior.free}
             model = model.with_spectrum(shape)
-            prior = JointPrior(model.parameters, priors)
+            prior = JointPrior(model.parameters, priors, prior.unnamed)
         return cls(model, prior, _draws(Evaluator(model, prior), rng)[0][0].mean(axis=0))
+
+    @property
+    def prior(self) -> JointPrior:
+        return self.whole.named
 
     @property
     def values(self) -> Values:
@@ -66,17 +72,17 @@ class Baseline:
         Unlike a posterior mean it feels no prior, and its variance does not depend on the data,
         so the difference between two samples has a known scatter.
         """
-        covariance, step = evaluator.covariance, 1e-4 * np.eye(len(self.prior))
-        ahead, behind = (
-            covariance.coefficients(self.prior.values(self.centre + s)) for s in (step, -step)
-        )
-        score = covariance.score(self.values, (ahead - behind) / 2e-4, evaluator.data)
-        variance = np.linalg.inv(score.fisher)
+        covariance, prior, n = evaluator.covariance, evaluator.prior, len(self.centre)
+        centre, step = prior.padded(self.centre[None]), 1e-4 * np.eye(len(prior))
+        ahead, behind = (covariance.coefficients(prior.values(centre + s)) for s in (step, -step))
+        score = covariance.score(prior.values(centre), (ahead - behind) / 2e-4, evaluator.data)
+        widths = np.array([np.diff(p.ppf(ndtr([-0.5, 0.5])))[0] for p in prior.unnamed.values()])
+        variance = np.linalg.inv(score.fisher + np.diag(np.append(np.zeros(n), widths**-2.0)))
         evaluator.data = evaluator.data[:fitted]
         draws, warnings = _draws(evaluator, rng)
         return {
-            "linear": self.centre + score.gradient @ variance,
-            "variance": variance.diagonal(),
+            "linear": self.centre + score.gradient @ variance[:, :n],
+            "variance": variance.diagonal()[:n],
             "absorbed": score.log_det_gradient @ variance @ score.log_det_gradient,
             "mean": np.array([sample.mean(axis=0) for sample in draws]),
             "sd": np.array([sample.std(axis=0) for sample in draws]),
@@ -87,4 +93,6 @@ class Baseline:
 def _draws(evaluator: Evaluator, rng: np.random.Generator) -> tuple[list[Array], list[str]]:
     surrogates = trained(Trainer(evaluator, rng)).surrogates
     fits = [quick_posterior(surrogate, evaluator.prior, rng) for surrogate in surrogates]
-    return [fit.draws for fit in fits], [fit.problem for fit in fits if fit.problem]
+    return [fit.draws[:, : len(evaluator.prior.named)] for fit in fits], [
+        fit.problem for fit in fits if fit.problem
+    ]

@@ -93,6 +93,11 @@ class Calibration(Result[Ensemble]):
             "Coverage is of the marginal intervals, then of the conditional ones, with its "
             "binomial error."
         )
+        joint = self.result.contour_coverage_68, self.result.contour_coverage_95
+        if None not in joint:
+            note += " The joint contours of beta and delta_01 hold it in {:.0%} and {:.0%}.".format(
+                *joint
+            )
         return Listing(header, rows, [note])
 
 
@@ -136,7 +141,7 @@ def calibrate(
     with claim(out, overwrite, resume) as destination:
         plan(model, prior, Options())
         mocks = _in_place(model, catalogues)
-        known = _truth(prior, truth, mocks)
+        known = _truth(prior.named, truth, mocks)
         stack = bool(np.isfinite(known).all() or (mocks and np.isfinite(known).any()))
         inputs = {
             "truth": str(known),
@@ -148,7 +153,7 @@ def calibrate(
             return Calibration(storage.read_json(destination.path / "calibration.json"))
 
         rng = np.random.default_rng(seed)
-        truths = np.tile(known, (draws or len(mocks), 1))
+        truths = np.tile(np.append(known, [np.nan] * len(prior.unnamed)), (draws or len(mocks), 1))
         if draws:
             truths = np.where(np.isnan(truths), prior.from_unit(rng.random(truths.shape)), truths)
         tasks = _tasks(model, mocks, prior, truths, stack, seed, local=executor is None)
@@ -157,16 +162,22 @@ def calibrate(
         warnings = [message for outcome in outcomes for message in messages(outcome)]
         with serial_blas():
             stacked = _stack(model, prior, outcomes, rng, warnings) if stack else None
-        parameters = _recoveries(prior, outcomes, stacked, bool(draws))
+        parameters = _recoveries(prior.named, outcomes, stacked, bool(draws))
         for name, p in parameters.items():
-            if p.uniformity_p is not None and p.uniformity_p < SIGNIFICANCE / len(prior):
+            if p.uniformity_p is not None and p.uniformity_p < SIGNIFICANCE / len(parameters):
                 warnings += [
                     f"The ranks of {name} are not uniform: its posterior is miscalibrated."
                 ]
         errors = np.concatenate([outcome["error"] for outcome in outcomes])
+        contours = np.concatenate([outcome["contour"] for outcome in outcomes])
+        inside = [
+            None if np.isnan(contours[0]) else float((contours < x).mean()) for x in (0.68, 0.95)
+        ]
         result = Ensemble(
             n_mocks=len(errors),
             parameters=parameters,
+            contour_coverage_68=inside[0],
+            contour_coverage_95=inside[1],
             fast_path_error=float(np.sqrt((errors**2).mean())),
             warnings=warnings + list(dict.fromkeys(w for mock in mocks for w in mock.warnings)),
             seed=seed,
@@ -248,7 +259,9 @@ def _stack(
 ) -> Array:
     """Draws from the product of all the likelihoods."""
     parts = [s for outcome in outcomes for s in ensemble.surrogates(outcome, prior, model)]
-    stacked = quick_posterior(lambda theta: np.sum([s(theta) for s in parts], axis=0), prior, rng)
+    stacked = quick_posterior(
+        lambda theta: np.sum([s(theta) for s in parts], axis=0), prior.named, rng
+    )
     error = float(np.linalg.norm([outcome["stack_error"] for outcome in outcomes]))
     if stacked.problem or not error <= _STACK_TOLERANCE:
         reason = stacked.problem or f"Its ln L is uncertain by {error:.2g}."

@@ -8,11 +8,14 @@ from bayesrsd._types import Array
 from bayesrsd.checks.tasks import Outcome, as_array, quick_posterior, trained
 from bayesrsd.inference import statistics
 from bayesrsd.inference.evaluator import Evaluator, explain, stand_in
+from bayesrsd.inference.explore import LogLikelihood
+from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers.base import Samples
 from bayesrsd.inference.surrogate import ChiSquared, LogDeterminant, Surrogate
 from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.coefficients import Coefficients
-from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.model import HEADLINE, Model
 from bayesrsd.likelihood.outline import Outline
 from bayesrsd.survey.census import Points
 
@@ -46,17 +49,20 @@ def fit_catalogues(
     return _fit(evaluator, truths, stack, np.random.default_rng(seed))
 
 
-def surrogates(outcome: Outcome, prior: JointPrior, model: Model) -> list[Surrogate]:
-    """The fast likelihoods that a batch kept for stacking."""
+def surrogates(outcome: Outcome, prior: JointPrior, model: Model) -> list[LogLikelihood]:
+    """The fast likelihoods that a batch kept for stacking. Each has its own local amplitudes."""
 
     def each(prefix: str) -> list[Array]:
         return [value for name, value in outcome.items() if name.startswith(f"{prefix} ")]
 
-    varying = model.varying(prior.values(prior.span()))
-    coefficients = Coefficients(stand_in(model, prior), varying, each("k"), each("sigma_v"))
+    varying = model.varying(prior.named.values(prior.named.span()))
+    coefficients = Coefficients(
+        stand_in(model, prior), varying, model.local_names, each("k"), each("sigma_v")
+    )
     shared = LogDeterminant(Outline(*each("outline")), *each("log_det"))
     parts = map(ChiSquared, each("matrices"), each("border"))
-    return [Surrogate(prior, coefficients, shared, part, int(outcome["n"])) for part in parts]
+    fast = [Surrogate(prior, coefficients, shared, part, int(outcome["n"])) for part in parts]
+    return [Marginalised(one, prior) if prior.unnamed else one for one in fast]
 
 
 def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
@@ -76,12 +82,13 @@ def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
 
 
 def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Generator) -> Outcome:
-    prior = evaluator.prior
+    prior, named = evaluator.prior, evaluator.prior.named
+    truths = truths[:, : len(named)]
     trainer = trained(Trainer(evaluator, rng))
     rows, warnings = [], []
     for surrogate, truth in zip(trainer.surrogates, truths, strict=True):
         samples = quick_posterior(surrogate, prior, rng)
-        rows.append(_row(surrogate, samples.draws, samples.log_likelihood, truth))
+        rows.append(_row(surrogate, samples.first(len(named)), truth))
         warnings += [f"A fit has not converged. {samples.problem}"] if samples.problem else []
     outcome: Outcome = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     failed = sum((s.failed for s in trainer.surrogates), evaluator.failed)
@@ -89,26 +96,37 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
     outcome |= {"truth": truths, "error": trainer.errors, "warnings": as_array(warnings)}
     if stack:
         # The product of the likelihoods peaks near the truth, so it is checked there.
-        spread = 0.3 * outcome["sd"].mean(axis=0) * rng.standard_normal((8, len(prior)))
+        spread = 0.3 * outcome["sd"].mean(axis=0) * rng.standard_normal((8, len(named)))
         centre = np.where(np.isnan(truths[0]), outcome["mean"].mean(axis=0), truths[0])
-        near = np.clip(centre + spread, *prior.bounds.T)
+        near = prior.padded(np.clip(centre + spread, *named.bounds.T))
         log_l = evaluator.solve(near).log_likelihood(evaluator.data).sum(axis=1)
         outcome["stack_error"] = np.std(log_l - sum(s(near) for s in trainer.surrogates), ddof=1)
         outcome |= _kept(trainer.surrogates)
     return outcome
 
 
-def _row(surrogate: Surrogate, draws: Array, log_l: Array, truth: Array) -> dict[str, Array]:
+def _row(surrogate: Surrogate, samples: Samples, truth: Array) -> dict[str, Array]:
     """One mock's estimates, each with an entry for every parameter."""
-    prior = surrogate.prior
-    best = statistics.maximise(surrogate, prior, draws, log_l)
+    prior, draws = surrogate.prior.named, samples.draws
+
+    def log_l(theta: Array) -> Array:
+        return surrogate(surrogate.prior.padded(theta))
+
+    best = statistics.maximise(log_l, prior, draws, samples.log_likelihood)
+    pair = [prior.names.index(name) for name in HEADLINE if name in prior.names]
+    joint = len(pair) == 2 and np.isfinite(truth[pair]).all()
     row = {
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0),
         "rank": (draws < truth).mean(axis=0),
+        "contour": np.array(
+            statistics.enclosing(draws[:, pair], truth[pair], prior.bounds[pair])
+            if joint
+            else np.nan
+        ),
     }
     # The truth is within a conditional interval if ln L, along that axis alone, has not fallen
     # too far at the true value.
     known = np.where(np.isnan(truth), best, np.clip(truth, *statistics.search_bounds(prior).T))
-    fall = surrogate(best[None]) - surrogate(np.where(np.eye(len(prior)), known, best))
+    fall = log_l(best[None]) - log_l(np.where(np.eye(len(prior)), known, best))
     return row | {f"conditional_{level}": fall < drop for level, drop in _DROPS.items()}

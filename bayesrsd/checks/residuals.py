@@ -27,7 +27,7 @@ _MISFIT = "The mask, the selection function or the model of P(k) is wrong."
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """The whole sample's fit, and its whitened modes summed in groups."""
     rng = np.random.default_rng(seed)
-    evaluator, blocks = Evaluator(base.model, base.prior), base.model.blocks
+    evaluator, blocks = Evaluator(base.model, base.whole), base.model.blocks
     factor, bases = evaluator.covariance.at(base.values), [block.basis for block in blocks]
     whitened, parts = factor.whiten(evaluator.data)[0], []
     for block, own in zip(blocks, factor.blocks, strict=True):

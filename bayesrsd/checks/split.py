@@ -1,7 +1,6 @@
 """Bright against faint: two halves of a survey that share their distances and their structure."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtr
@@ -46,11 +45,9 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
         data.append(block.whitening.vectors(2 * np.concatenate(halves) - block.expected))
         cells.append(_cell_statistics(sample, upper))
     noise = base.prior.fixed["shot_noise"] + 1 / (1 + share_of_randoms(sample))
-    prior = JointPrior(
-        base.prior.parameters, base.prior.free | base.prior.fixed | {"shot_noise": noise}
-    )
-    evaluator = Evaluator(base.model.varied(), prior, np.hstack(data))
-    outcome = replace(base, prior=prior).estimate(evaluator, rng, fitted=2)
+    priors = base.whole.given | {"shot_noise": noise}
+    prior = JointPrior(base.model.parameters, priors, base.whole.unnamed)
+    outcome = base.estimate(Evaluator(base.model.varied(), prior, np.hstack(data)), rng, fitted=2)
     return outcome | {"cells": np.mean(cells, axis=0)}
 
 

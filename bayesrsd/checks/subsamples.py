@@ -14,6 +14,7 @@ from bayesrsd.checks.tasks import Outcome, as_array
 from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
 from bayesrsd.errors import InputError, RunError
 from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.planning import joint_prior
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.results import Verdict
@@ -188,8 +189,11 @@ def _compare(
 
 def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
     try:
-        evaluator = Evaluator(_vary(base.model, variation), base.prior)
-        return base.estimate(evaluator, np.random.default_rng(seed))
+        model = _vary(base.model, variation)
+        # A smaller volume has a local amplitude of its own.
+        smaller = variation.test in ("r_max", "mask")
+        prior = joint_prior(model, base.whole.given) if smaller else base.whole
+        return base.estimate(Evaluator(model, prior), np.random.default_rng(seed))
     except (InputError, RunError, np.linalg.LinAlgError) as error:
         reason = f"The {variation.test} test cannot keep just {variation.share:.0%}: {error}"
         return {"warnings": as_array([reason])}

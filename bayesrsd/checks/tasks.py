@@ -66,7 +66,7 @@ def quick_posterior(
     log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
 ) -> Samples:
     """A posterior good to a twentieth of its width, by the quickest means that suits."""
-    few = len(prior) <= MOST_PARAMETERS
+    few = len(prior.named) <= MOST_PARAMETERS
     options = Options(sampler="grid" if few else "emcee", effective_samples=500)
     job = Job(log_likelihood, prior, rng, options)
     if few:

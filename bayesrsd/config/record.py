@@ -29,7 +29,7 @@ def config_of(model: Model, prior: JointPrior) -> dict[str, Any]:
         **({"regions": regions} if regions[1:] or regions[0]["name"] else regions[0]),
         "analysis": analysis,
         "spectrum": _with_kind(model.spectrum, SPECTRA),
-        "priors": priors | {n: p for n, p in prior.free.items() if "scipy" in priors[n]},
+        "priors": priors | {n: p for n, p in prior.named.free.items() if "scipy" in priors[n]},
     }
     omitted: dict[str, str] = {}
     tables = _plain(tables, "", omitted)

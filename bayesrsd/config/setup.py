@@ -14,6 +14,7 @@ import bayesrsd as br
 from bayesrsd._types import PathArg
 from bayesrsd.config import schema
 from bayesrsd.errors import InputError
+from bayesrsd.inference.distributions import LogNormal
 from bayesrsd.inference.options import Options
 from bayesrsd.inference.priors import JointPrior, Priors
 from bayesrsd.likelihood.responses import model_parameters
@@ -48,7 +49,9 @@ class Setup:
             self._spectrum = spectrum.for_survey(settings.r_max, settings.k_max)
         with self._naming("priors"):
             self.priors = self._priors(config.get("priors", {}))
-            JointPrior(model_parameters(self._spectrum.parameters, settings.sigma_v), self.priors)
+            parameters = self._spectrum.parameters, settings.sigma_v, len(config["regions"])
+            known = {n: LogNormal(1, 1) if p == "default" else p for n, p in self.priors.items()}
+            JointPrior(model_parameters(*parameters), known)
         sampler = config.get("sampler", {})
         self.sampling = {"sampler": sampler.pop("name", Options.sampler), **sampler}
         self.checking = config.get("check", {})

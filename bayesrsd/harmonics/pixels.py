@@ -22,5 +22,5 @@ def resample(sky: Array, nside: int) -> tuple[Array, Array]:
         children = (nside // own) ** 2
         return (children * pixels[:, None] + np.arange(children)).ravel(), values.repeat(children)
     children = (own // nside) ** 2
-    parents, index = np.unique(pixels // children, return_inverse=True)
-    return parents, np.bincount(index, values) / children
+    parents = np.flatnonzero(np.bincount(pixels // children))
+    return parents, np.bincount(pixels // children, values)[parents] / children

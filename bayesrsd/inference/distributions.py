@@ -6,6 +6,7 @@ SciPy's own take a second to import and some 100 µs a call, more than the fast 
 
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -121,6 +122,35 @@ class Normal(_BuiltIn):
         return self.mean + self.sd * scipy.special.ndtri(u)
 
 
+@dataclass(frozen=True)
+class LogNormal(_BuiltIn):
+    """A Gaussian in the natural logarithm, about ``median`` and with the sd ``width``."""
+
+    median: float
+    width: float
+    key = "log_normal"
+
+    def __post_init__(self) -> None:
+        self._require(0 < self.median < np.inf and 0 < self.width < np.inf, "positive numbers")
+
+    def logpdf(self, x: Array) -> Array:
+        log = np.log(np.maximum(x, 1e-300))
+        return np.where(x > 0, self._of_log.logpdf(log) - log, -np.inf)
+
+    def cdf(self, x: Array) -> Array:
+        return self._of_log.cdf(np.log(np.maximum(x, 1e-300)))
+
+    def ppf(self, u: Array) -> Array:
+        return np.exp(self._of_log.ppf(u))
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    @cached_property
+    def _of_log(self) -> Normal:
+        return Normal(np.log(self.median), self.width)
+
+
 class Truncated(Distribution):
     """Another distribution, cut to a range and normalised again."""
 
@@ -196,5 +226,7 @@ class Frozen(Distribution):
         return f"{self.frozen.dist.name}({', '.join(given)})"
 
 
-BY_KEY: dict[str, Any] = {d.key: d for d in (Uniform, LogUniform, Normal, TruncatedNormal)}
+BY_KEY: dict[str, Any] = {
+    d.key: d for d in (Uniform, LogUniform, LogNormal, Normal, TruncatedNormal)
+}
 """The distributions that a file can name."""

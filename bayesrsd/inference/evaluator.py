@@ -17,7 +17,7 @@ from bayesrsd.spectra.base import Spectrum
 
 def stand_in(model: Model, prior: JointPrior) -> Spectrum:
     """The spectrum to use on the fast path, over the ranges of this prior."""
-    values = prior.values(prior.span())
+    values = prior.named.values(prior.named.span())
     return model.spectrum.for_ranges({n: (v.min(), v.max()) for n, v in values.items()})
 
 
@@ -43,7 +43,8 @@ class Evaluator:
         journal: Journal | None = None,
     ) -> None:
         self.prior, self._journal = prior, journal or Journal()
-        self.covariance = model.covariance(prior.values(prior.span()), stand_in(model, prior))
+        span = prior.named.values(prior.named.span())
+        self.covariance = model.covariance(span, stand_in(model, prior))
         self.spectrum = self.covariance.coefficients.spectrum
         self.data = model.data[None] if data is None else data
         self.count = 0

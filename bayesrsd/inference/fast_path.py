@@ -37,7 +37,7 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Samples, Surrogate | Ev
     Return samples that can be trusted, the likelihood that they follow, and what was done.
     """
     trainer: Trainer | None = None
-    count = 24 + 4 * len(job.prior)
+    count = 24 + 4 * len(job.prior.named)
     for attempt in range(1, _ATTEMPTS + 1):
         with _counting("Training", evaluator, job):
             trainer = trainer or Trainer(evaluator, job.rng)

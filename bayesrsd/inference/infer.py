@@ -1,7 +1,7 @@
 """From a model and a prior to a posterior in numbers."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.explore import LogLikelihood
 from bayesrsd.inference.fast_path import sample_fast
 from bayesrsd.inference.options import Options
+from bayesrsd.inference.planning import local_record
 from bayesrsd.inference.power import summarise_power
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.likelihood.factor import gaussian
 from bayesrsd.likelihood.model import HEADLINE, Model
+from bayesrsd.parameters import LOCAL
 from bayesrsd.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
 from bayesrsd.runtime.journal import Journal
 from bayesrsd.survey.portrait import describe, pictures
@@ -54,17 +56,24 @@ def infer(
         samples, likelihood, fast_path = sample_fast(job, evaluator)
     slow = likelihood is evaluator
 
-    best = statistics.maximise(likelihood, prior, samples.draws, samples.log_likelihood)
-    parameters = {n: _estimate(likelihood, prior, samples, best, n) for n in prior.names}
-    some = samples.draws[:: 1 + len(samples.draws) // (200 if slow else 4000)]
-    chi_squared, log_det = (float(part[0]) for part in evaluator.parts(best[None]))
+    whole, every = prior, samples.draws
+    prior, samples = whole.named, samples.first(len(whole.named))
+    local = every[:, [name in model.local_names for name in whole.names]]
+
+    def gaussian_l(theta: Array) -> Array:
+        return likelihood(whole.padded(theta))
+
+    best = statistics.maximise(gaussian_l, prior, samples.draws, samples.log_likelihood)
+    parameters = {n: _estimate(gaussian_l, prior, samples, best, n, local) for n in prior.names}
+    some = every[:: 1 + len(every) // (200 if slow else 4000)]
+    chi_squared, log_det = (float(part[0]) for part in evaluator.parts(whole.padded(best[None])))
     goodness = statistics.goodness_of_fit(
         chi_squared, len(model.data), float(likelihood.parts(some)[1].var())
     )
     power = summarise_power(model, evaluator.covariance, prior.values(samples.draws))
     failed = evaluator.failed + ([] if slow else likelihood.failed)
 
-    warnings = explain(evaluator.spectrum, prior, failed) + power.warnings
+    warnings = explain(evaluator.spectrum, whole, failed) + power.warnings
     if problem := samples.problem:
         warnings.insert(0, f"NOT CONVERGED. {problem} Raise max_calls, or try another sampler.")
     if fast_path.action == "replaced":
@@ -90,7 +99,11 @@ def infer(
         effective_samples=int(samples.effective.min()),
         parameters=parameters,
         bands=power.bands,
-        derived=power.marginals,
+        derived={
+            name: replace(found, gaussian_sd=statistics.sd_at_fixed(power.draws[name], local))
+            for name, found in power.marginals.items()
+        },
+        local_amplitude=local_record(model, whole),
         log_evidence=evidence,
         information=float(samples.log_likelihood.mean() - evidence.value) if evidence else None,
         max_log_likelihood=float(gaussian(chi_squared, log_det, len(model.data))),
@@ -101,7 +114,7 @@ def infer(
         warnings=model.warnings + warnings,
         exact_evaluations=evaluator.count,
         reused_evaluations=journal.reused,
-        priors=prior.describe(),
+        priors=whole.describe(),
         catalogue=model.name,
         **describe(model.samples),
         spectrum=model.spectrum.describe(),
@@ -109,22 +122,28 @@ def infer(
         truth=truth or None,
     )
     arrays = power.arrays | samples.arrays | pictures(model.samples)
-    arrays |= _surface(likelihood, prior, samples.draws, best, 16 if slow else 48)
+    arrays |= _surface(gaussian_l, prior, samples.draws, best, 16 if slow else 48)
     arrays |= {
         "log_likelihood": samples.log_likelihood,
-        "log_prior": prior.log_prior(samples.draws),
+        "log_prior": whole.log_prior(every),
     }
     return Run(result, dict(zip(prior.names, samples.draws.T, strict=True)), power.draws, arrays)
 
 
 def _estimate(
-    likelihood: LogLikelihood, prior: JointPrior, samples: Samples, best: Array, name: str
+    likelihood: LogLikelihood,
+    prior: JointPrior,
+    samples: Samples,
+    best: Array,
+    name: str,
+    local: Array,
 ) -> Estimate:
     i = prior.names.index(name)
     draws = samples.draws[:, i]
     low, high = statistics.conditional_interval(likelihood, prior, best, i, draws.std() / 2 + 1e-12)
     return Estimate(
         **statistics.marginal(draws),
+        gaussian_sd=None if name.startswith(LOCAL) else statistics.sd_at_fixed(draws, local),
         label=prior.parameters[name].label,
         conditional_sd=None if low is None or high is None else (high - low) / 2,
         conditional_interval=[low, high],

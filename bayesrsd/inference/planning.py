@@ -6,26 +6,59 @@ from typing import Any
 
 from bayesrsd._version import __version__
 from bayesrsd.errors import InputError
+from bayesrsd.inference.distributions import LogNormal
 from bayesrsd.inference.evaluator import stand_in
 from bayesrsd.inference.options import Options
 from bayesrsd.inference.priors import JointPrior, Priors
 from bayesrsd.inference.samplers import sampler_module
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.model import Model
+from bayesrsd.parameters import ungroup
+from bayesrsd.results import LocalAmplitude
 
 logger = logging.getLogger(__name__)
 
 
-def joint_prior(model: Model, priors: Mapping[str, Any] | None) -> JointPrior:
-    """The priors, or the spectrum's defaults, checked against the model."""
-    return JointPrior(
-        model.parameters, Priors.default(model.spectrum.kind) if priors is None else priors
-    )
+class _Local(LogNormal):
+    """A region's default prior. It takes the data to find, so that waits until it is needed."""
+
+    def __init__(self, model: Model, region: int) -> None:
+        vars(self).update(median=1.0, _find=lambda: model.local[region].width)
+
+    @property
+    def width(self) -> float:  # type: ignore[override]
+        return vars(self)["_find"]()
+
+    def describe(self) -> Any:
+        return "default"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LogNormal, (self.median, self.width)
+
+
+def joint_prior(model: Model, priors: Mapping[str, Any] | None, local: bool = True) -> JointPrior:
+    """The priors, or the spectrum's defaults, checked against the model.
+
+    If ``local``, each local amplitude that they do not name is free too.
+    """
+    priors = Priors.default(model.spectrum.kind) if priors is None else Priors(**priors)
+    given = ungroup(model.parameters, priors)
+    usual = {name: _Local(model, i) for i, name in enumerate(model.local_names)}
+    given |= {name: prior for name, prior in usual.items() if given.get(name) == "default"}
+    unnamed = {name: prior for name, prior in usual.items() if local and name not in given}
+    return JointPrior(model.parameters, given, unnamed)
+
+
+def local_record(model: Model, prior: JointPrior) -> list[LocalAmplitude] | None:
+    """The regions' own priors, if they are in use."""
+    return model.local if any(isinstance(p, _Local) for p in prior.free.values()) else None
 
 
 def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
     """All that a snapshot's exact evaluations depend on."""
-    checksum = model.require_integrable(prior.values(prior.span()), stand_in(model, prior))
+    checksum = model.require_integrable(
+        prior.named.values(prior.named.span()), stand_in(model, prior)
+    )
     return model.fingerprint() | {
         "bias": [repr(sample.bias) for sample in model.samples],
         "depth": [model.settings.z_pivot, model.settings.f_nl_p, model.settings.f_nl_gamma],
@@ -37,6 +70,7 @@ def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
 
 def plan(model: Model, prior: JointPrior, options: Options) -> None:
     """Say what the run will cost, or refuse it, before anything is built."""
+    prior = prior.named
     most = getattr(sampler_module(options.sampler), "MOST_PARAMETERS", len(prior))
     if len(prior) > most:
         raise InputError(

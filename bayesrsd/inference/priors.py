@@ -11,17 +11,18 @@ import numpy as np
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError, choose
 from bayesrsd.inference.distributions import BY_KEY, Distribution, Frozen, Truncated
-from bayesrsd.parameters import Parameter, check_names, complete, ungroup
+from bayesrsd.parameters import LOCAL, Parameter, check_names, complete, ungroup
 from bayesrsd.readers.toml import read_toml
 
 _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
 
 
-class Priors(Mapping[str, Distribution | float]):
+class Priors(Mapping[str, Distribution | float | str]):
     """A prior for each parameter; a number fixes it.
 
-    A prior is a `Uniform`, `LogUniform`, `Normal` or `TruncatedNormal`, a frozen ``scipy.stats``
-    distribution, or a dict as in a file. ``f`` stands for every band without a prior of its own.
+    A prior is a `Uniform`, `LogUniform`, `Normal`, `LogNormal` or `TruncatedNormal`, a frozen
+    ``scipy.stats`` distribution, or a dict as in a file. ``bias_trend`` and ``local_amplitude`` can
+    also be ``"default"``. ``f`` stands for every band without a prior of its own.
     ``priors | {"gamma": 0.5}`` replaces some of them.
     """
 
@@ -49,7 +50,7 @@ class Priors(Mapping[str, Distribution | float]):
             )
         return cls.from_file(path)
 
-    def __getitem__(self, name: str) -> Distribution | float:
+    def __getitem__(self, name: str) -> Distribution | float | str:
         return self._priors[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -68,11 +69,17 @@ class Priors(Mapping[str, Distribution | float]):
 class JointPrior:
     """Priors matched to a model: the free parameters in order, and the values of the rest.
 
-    Points θ are arrays whose last axis follows ``names``.
+    Points θ are arrays whose last axis follows ``names``. The ``unnamed`` come last: they are free
+    because the priors say nothing of them, and are marginalised without being reported.
     """
 
-    def __init__(self, parameters: Mapping[str, Parameter], priors: Mapping[str, Any]) -> None:
-        given = ungroup(parameters, Priors(**priors))
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        priors: Mapping[str, Any],
+        unnamed: Mapping[str, Distribution] | None = None,
+    ) -> None:
+        self.given = given = ungroup(parameters, Priors(**priors))
         try:
             check_names(parameters, given)
         except InputError as error:
@@ -85,6 +92,10 @@ class JointPrior:
         }
         if not self.free:
             raise InputError("Every parameter is fixed. Give at least one of them a prior.")
+        self.unnamed = dict(unnamed or {})
+        self.named = JointPrior(parameters, given) if unnamed else self
+        """The same with the unnamed parameters at their defaults."""
+        self.free |= self.unnamed
         self.names = tuple(self.free)
         self.fixed = complete(
             {name: p for name, p in parameters.items() if name not in self.free},
@@ -125,14 +136,25 @@ class JointPrior:
 
     def describe(self) -> dict[str, Any]:
         """The priors as a config would give them."""
-        return {name: prior.describe() for name, prior in self.free.items()} | self.fixed
+        fixed = {n: x for n, x in self.fixed.items() if n in self.given or not n.startswith(LOCAL)}
+        return {name: prior.describe() for name, prior in self.named.free.items()} | fixed
+
+    def padded(self, theta: Array) -> Array:
+        """Points of the named parameters, with the defaults of the unnamed ones added."""
+        defaults = [self.named.fixed[name] for name in self.unnamed]
+        return np.hstack([theta, np.tile(defaults, (len(theta), 1))])
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _parse(name: str, prior: Any) -> Distribution | float:
+def _parse(name: str, prior: Any) -> Distribution | float | str:
+    if isinstance(prior, str) and prior == "default":
+        if name.startswith(LOCAL):
+            return prior  # It depends on the survey.
+        if name == "bias_trend":
+            return Priors.default(name)[name]
     if _is_number(prior):
         return float(prior)
     if isinstance(prior, Distribution):

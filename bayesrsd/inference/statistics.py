@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, minimize
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from bayesrsd._types import Array
@@ -27,6 +28,27 @@ def marginal(draws: Array) -> dict[str, Any]:
     quantiles = np.quantile(draws, list(_QUANTILES.values())).tolist()
     moments = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
     return moments | dict(zip(_QUANTILES, quantiles, strict=True))
+
+
+def sd_at_fixed(draws: Array, held: Array) -> float | None:
+    """The sd of a quantity, less the part that follows the columns ``held``; None without any."""
+    if not held.shape[1]:
+        return None
+    design = np.column_stack([np.ones(len(draws)), held])
+    return float((draws - design @ np.linalg.lstsq(design, draws)[0]).std(ddof=1))
+
+
+def enclosing(draws: Array, point: Array, bounds: Array) -> float:
+    """The share of the posterior that is denser than at a point: the contour that it lies on."""
+    draws = draws[:: 1 + len(draws) // 2000]
+    covariance = np.cov(draws.T) * len(draws) ** (-1 / 3) * 2
+    at = np.vstack([point, draws[::4]])
+    distances = cdist(at, draws, "mahalanobis", VI=np.linalg.inv(covariance))
+    # A draw is not its own neighbour, and a kernel near a prior's edge is partly cut off.
+    density = (np.exp(-(distances**2) / 2) * (distances > 0)).sum(axis=1)
+    inside = np.diff(ndtr((bounds - at[..., None]) / np.sqrt(covariance.diagonal())[:, None]))
+    density /= inside.prod(axis=(1, 2))
+    return float((density[1:] > density[0]).mean())
 
 
 def limit(u: Array) -> Any:

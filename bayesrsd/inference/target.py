@@ -29,7 +29,8 @@ class Target(SentOnce):
     Parameters
     ----------
     likelihood, priors
-        As for `sample`.
+        As for `sample`, but the errors are Gaussian unless the priors name ``local_amplitude``.
+        To marginalise it as `sample` does, give it the prior ``"default"``.
     fast
         Use a surrogate, trained and checked now, in place of the exact likelihood. It is accurate
         where the posterior lies; ``scatter`` is its error in ln L there.
@@ -48,7 +49,7 @@ class Target(SentOnce):
         seed: int | None = None,
     ) -> None:
         self._model = model_of(likelihood)
-        self._prior = joint_prior(self._model, priors)
+        self._prior = joint_prior(self._model, priors, local=False)
         self.names = list(self._prior.names)
         self.scatter, self._spectrum = 0.0, self._model.spectrum
         self._surrogate: Surrogate | None = None

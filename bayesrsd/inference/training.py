@@ -30,6 +30,7 @@ class Trainer:
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
         self.evaluator, self._rng = evaluator, rng
         prior, (count, n) = evaluator.prior, evaluator.data.shape
+        self._free = free = len(prior.named)  # A narrow local amplitude needs few more points.
         self.surrogates: list[Surrogate] = []
         self.errors = np.full(count, np.inf)
         """The r.m.s. error in ln L of each surrogate, on its last round's fresh points."""
@@ -37,11 +38,11 @@ class Trainer:
         self._log_l = np.empty((0, count))
         self._solutions: list[Array] = []
         self._reach = 2 * len(prior) + 6  # how far ln L falls across a posterior at temperature 2
-        self._rank = min(7 * len(prior) + 12, 128, n)
+        self._rank = min(7 * free + 12, 128, n)
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
-        self._tolerance = (0.05 + 0.005 * len(prior)) * min(count, 2)
-        theta = prior.draw(6 * len(prior) + 8, rng)
+        self._tolerance = (0.05 + 0.005 * free) * min(count, 2)
+        theta = prior.draw(6 * free + 8, rng)
         self.learn(theta, evaluator.solve(theta, approximate=True), range(count))
 
     def train(self) -> bool:
@@ -49,7 +50,7 @@ class Trainer:
         prior, active = self.evaluator.prior, np.arange(len(self.surrogates))
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
-            each = max(4, math.ceil((6 * len(prior) + 4) / len(active) ** 0.75))
+            each = max(4, math.ceil((6 * self._free + 4) / len(active) ** 0.75))
             chosen = [self.surrogates[row] for row in active]
             draws = [explore(s, prior, each, self._rng, temperature) for s in chosen]
             predicted = np.array([s(points) for s, points in zip(chosen, draws, strict=True)])

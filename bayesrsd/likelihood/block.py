@@ -1,5 +1,7 @@
 """One independent block of the data vector: from galaxies to whitened modes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bayesrsd._types import Array
@@ -53,12 +55,21 @@ class Block:
         ]
         self.whitening = Whitening(window.noise(overlap, noise), np.hstack(templates))
         self.size = self.whitening.size
-        self.mean_whitening = [
+        self.degree_whitening = [
             _inverse_root(overlap.diagonal()[d.angular].mean() * noise[d.radial, d.radial])
-            @ radial.mix[d.radial]
             for d in basis.degrees
         ]
-        """From the few functions to those of each degree, whitened by their mean N."""
+        """N^(−1/2) within each degree, for N averaged over its angular functions."""
+        pairs = zip(self.degree_whitening, basis.degrees, strict=True)
+        self.mean_whitening = [w @ radial.mix[d.radial] for w, d in pairs]
+        """The same, from the few functions."""
+        self.latest_transfer: tuple[object, Array] | None = None
+        """Signals with the same waves and responses share it."""
+
+    @cached_property
+    def modes(self) -> Array:
+        """Eq. (6), for the sample's own galaxies."""
+        return self.transform(self.sample.points) - self.expected
 
     def transform(self, points: Points) -> Array:
         """The sum in Eq. (6)."""

@@ -30,9 +30,10 @@ class Coefficients:
 
     spectrum: Spectrum
     varying: Sequence[Response]
+    local: Sequence[str]
     k: Sequence[Array]
     sigma_v: Sequence[Array]
-    """For each block: the nodes at which P is taken, and those that σ_v is interpolated on."""
+    """For each block: the name of its local amplitude, and the nodes for P and for σ_v."""
 
     @cached_property
     def _pairs(self) -> tuple[Array, ...]:
@@ -47,8 +48,9 @@ class Coefficients:
         weights = np.ones((draws, 1 + len(self.varying)))
         weights[:, 1:] = response_weights(self.varying, values)
         pairs, parts = (weights[:, first] * weights[:, second])[:, None], []
-        for k, sigma_v in zip(self.k, self.sigma_v, strict=True):
-            terms = usable(self.spectrum.power(k, values))[:, :, None] * pairs
+        for local, k, sigma_v in zip(self.local, self.k, self.sigma_v, strict=True):
+            power = usable(self.spectrum.power(k, values)) * values[local] ** 2
+            terms = power[:, :, None] * pairs
             if len(sigma_v) > 1:
                 between = lagrange_weights(sigma_v, values["sigma_v"][:, 0])
                 terms = between[:, :, None, None] * terms[:, None]

@@ -14,6 +14,7 @@ from bayesrsd.likelihood.expansion import Expansion
 from bayesrsd.likelihood.factor import Factor, gaussian
 from bayesrsd.likelihood.integrability import why_unusable
 from bayesrsd.likelihood.outline import Outline
+from bayesrsd.likelihood.responses import local_amplitudes
 from bayesrsd.likelihood.signal import Signal
 from bayesrsd.parameters import Values, count, select
 from bayesrsd.runtime import lapack
@@ -66,8 +67,9 @@ class Covariance:
             part.build()
 
         varying = list(itertools.compress(responses, varies))
+        local = list(local_amplitudes(spectrum.parameters, len(signals)))
         self.coefficients = Coefficients(
-            stand_in, varying, [part.k for part in parts], [part.sigma_v for part in parts]
+            stand_in, varying, local, [part.k for part in parts], [part.sigma_v for part in parts]
         )
         self.outline = Outline.of(parts)
         self.batch = int(np.clip(most // 4, 1, 8))
@@ -150,10 +152,12 @@ class Covariance:
         sums = self._sums(self.coefficients(values))
         for i in [] if approximate else np.flatnonzero(~self.covers(values)):
             one = select(values, slice(i, i + 1))
-            for signal, packed in zip(self.signals, sums, strict=True):
+            for signal, packed, local in zip(
+                self.signals, sums, self.coefficients.local, strict=True
+            ):
                 weights = response_weights(signal.responses, one)[0]
                 response = signal.response(weights, one["sigma_v"].item())
-                power = usable(self._spectrum.power(signal.k, one)[0])
+                power = usable(self._spectrum.power(signal.k, one)[0]) * one[local].item() ** 2
                 signal.matrix(signal.radial(power, response, response), out=packed[i])
                 packed[i, lapack.diagonal(signal.block.size)] += one["shot_noise"].item()
         lowers = [list(map(lapack.cholesky, each)) for each in zip(*sums, strict=True)]

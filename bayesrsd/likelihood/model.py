@@ -17,11 +17,13 @@ from bayesrsd.likelihood.block import Block
 from bayesrsd.likelihood.coefficients import response_weights
 from bayesrsd.likelihood.covariance import Covariance
 from bayesrsd.likelihood.integrability import require_integrable
-from bayesrsd.likelihood.responses import model_parameters, responses_beside
+from bayesrsd.likelihood.local import local_amplitude
+from bayesrsd.likelihood.responses import local_amplitudes, model_parameters, responses_beside
 from bayesrsd.likelihood.responses.base import Response
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.likelihood.signal import Signal
 from bayesrsd.parameters import Values, columns
+from bayesrsd.results import LocalAmplitude
 from bayesrsd.runtime.parallel import serial_blas
 from bayesrsd.runtime.sharing import SentOnce, built_once
 from bayesrsd.spectra.base import PIVOT, Spectrum
@@ -75,7 +77,14 @@ class Model(SentOnce):
 
     @built_once
     def data(self) -> Array:
-        return self.data_of([sample.points for sample in self.samples])
+        with serial_blas():
+            return np.concatenate([b.whitening.vectors(b.modes[None])[0] for b in self.blocks])
+
+    @built_once
+    def local(self) -> list[LocalAmplitude]:
+        """For each region, the prior on its local amplitude."""
+        with serial_blas():
+            return list(map(local_amplitude, self.blocks))
 
     def data_of(self, galaxies: Sequence[Points]) -> Array:
         """The data vector of other galaxies, given for each block."""
@@ -165,7 +174,10 @@ class Model(SentOnce):
     def _adopt(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum.for_survey(self.settings.r_max, self.settings.k_max)
         self._grid = _grid(self.spectrum)
-        self.parameters = model_parameters(self.spectrum.parameters, self.settings.sigma_v)
+        self.parameters = model_parameters(
+            self.spectrum.parameters, self.settings.sigma_v, len(self.samples)
+        )
+        self.local_names = list(local_amplitudes(self.spectrum.parameters, len(self.samples)))
 
     def _active(self, values: Values) -> list[Response]:
         responses = responses_beside(self.spectrum.parameters)

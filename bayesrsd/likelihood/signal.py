@@ -23,16 +23,18 @@ class Signal:
             else continuous_waves(block.basis.volume, spectrum.k_min, spectrum.breaks)
         )
         self.k = self.waves.k.ravel()
-        self._kernels = [response.kernel(block.sample) for response in responses]
-        self._latest: tuple[float, Array] | None = None
+        self.kernels = [response.kernel(block.sample) for response in responses]
 
     def response(self, weights: Array, sigma_v: float) -> Array:
         """Σ_i w_i R_i, as [L, p, q]."""
-        latest = self._latest
-        if latest is None or latest[0] != sigma_v:
+        latest, key = (
+            self.block.latest_transfer,
+            (sigma_v, self.k.tobytes(), *map(type, self.responses)),
+        )
+        if latest is None or latest[0] != key:
             sigma = self.block.settings.smearing(sigma_v)
-            latest = sigma_v, self.block.radial.transfer(self.waves, sigma, self._kernels)
-            self._latest = latest
+            latest = key, self.block.radial.transfer(self.waves, sigma, self.kernels)
+            self.block.latest_transfer = latest
         return np.tensordot(weights, latest[1], 1)
 
     def radial(self, power: Array, left: Array, right: Array) -> Array:

@@ -28,9 +28,7 @@ class Whitening:
     def __init__(self, noise: Array, templates: Array) -> None:
         self._scale = noise.diagonal() ** -0.5
         scaled = self._rescale(noise)
-        weak = scipy.linalg.eigh(
-            scaled, subset_by_value=(-np.inf, EIGENVALUE_FLOOR), check_finite=False
-        )[1]
+        weak = _weak_directions(scaled)
         templates = templates * self._scale[:, None]
         directions, strength, _ = np.linalg.svd(
             templates - weak @ (weak.T @ templates), full_matrices=False
@@ -66,3 +64,14 @@ class Whitening:
         for side in "LR":
             lapack.reflect(self._reflectors, self._tau, matrix, side)
         return matrix[self._dropped :, self._dropped :]
+
+
+def _weak_directions(scaled: Array) -> Array:
+    """The eigenvectors below the floor. Usually there are none, which a factorisation shows."""
+    shifted = scaled.copy(order="F")
+    np.fill_diagonal(shifted, 1 - EIGENVALUE_FLOOR)
+    if not scipy.linalg.lapack.dpotrf(shifted, lower=1, overwrite_a=1)[1]:
+        return np.empty((len(scaled), 0))
+    del shifted
+    below = (-np.inf, EIGENVALUE_FLOOR)
+    return scipy.linalg.eigh(scaled, subset_by_value=below, check_finite=False)[1]

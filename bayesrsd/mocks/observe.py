@@ -71,8 +71,9 @@ def mock(
             point = complete(model.parameters, truth)
         except InputError as error:
             raise InputError(f"The mock's truth: {error} Give each as NAME=VALUE.") from None
-        if point["shot_noise"] != 1:
-            raise InputError("A lognormal mock has Poisson noise; leave shot_noise out.")
+        for name in ("shot_noise", *model.local_names):
+            if point[name] != 1:
+                raise InputError(f"A lognormal mock makes its own {name}; leave it out.")
         model.require_integrable(columns(point))
         power = partial(model.spectrum, **{n: point[n] for n in model.spectrum.parameters})
         field = LognormalField(power, reach, settings.k_max)

@@ -105,7 +105,7 @@ def with_error(value: float, error: float | None) -> str:
 def results(result: Inference) -> Listing:
     """The marginal and conditional errors side by side, and the state of the run below."""
     truth = result.truth or {}
-    rows = []
+    rows, budget = [], any(p.gaussian_sd for p in result.parameters.values())
     for name, p in result.quantities.items():
         sd = p.sd
         row = [
@@ -121,10 +121,15 @@ def results(result: Inference) -> Listing:
             row, note = [*row, "", ""], "derived"
         else:
             row, note = [name, rounded(p.mean, None), "", "", ""], "fixed"
+        if budget:
+            row += [
+                rounded(x, p.gaussian_sd or sd) if p.varies else "" for x in (p.gaussian_sd, sd)
+            ]
         if truth:
             row.append(rounded(truth[name], sd if p.varies else None) if name in truth else "")
         rows.append([*row, note])
     header = ["parameter", "mean ± sd", "68% marginal", "max. L", "conditional sd"]
+    header += ["Gaussian sd", "full sd"] if budget else []
     return Listing(header + (["truth"] if truth else []) + [""], rows, _notes(result))
 
 
@@ -137,6 +142,9 @@ def _notes(result: Inference) -> list[str]:
     ]
     if result.z_pivot is not None:
         notes.append(f"beta, P(k) and f_sigma_8 are those at z = {result.z_pivot:g}.")
+    if local := result.local_amplitude:
+        widths = " and ".join(f"{region.width:.1%}" for region in local)
+        notes.append(f"The full errors allow for a local amplitude that is uncertain by {widths}.")
     if evidence := result.log_evidence:
         notes.append(f"ln Z = {evidence.value:.2f} ± {max(evidence.error, 0.01):.2f}.")
     notes += [goodness(result.goodness_of_fit), fast_path(result.fast_path)]

@@ -29,6 +29,10 @@ class Evolution:
         """As it was given: relative, or absolute if by redshift."""
         return self.relation(r if self.relation.z is None else self.geometry.redshift(r))
 
+    def relative_bias(self, r: Array) -> Array:
+        """Against that of the galaxies which β and P describe."""
+        return self.bias(r) / (self.bias(self._pivot) if self.geometry.evolves else 1)
+
     def density(self, r: Array) -> Array:
         """bD over its value at the pivot."""
         if not self.geometry.evolves or self.geometry.bias is None:

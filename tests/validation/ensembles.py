@@ -18,7 +18,9 @@ MOCKS = Path(os.environ.get("BAYESRSD_TEST_MOCKS", platformdirs.user_cache_path(
 TRUTH = {
     "sparse": {"beta": 0.6449, "delta_01": 0.411, "gamma": 0.2},
     "dense": {"beta": 0.4353, "delta_01": 0.620, "gamma": 0.2},
+    "bright": {"beta": 0.3483, "delta_01": 0.78, "gamma": 0.2},  # linear theory's
 }
+BRIGHT = 1.5, (0.003, 150.0, 1.0, 3.0, 2.0)
 SETTINGS = {"r_max": 200, "k_max": 0.13, "sigma_v": 490, "frame": "cmb", "distance": "hubble"}
 COLUMNS = {"lon": "l", "lat": "b", "cz": "cz", "coordinates": "galactic", "frame": "cmb"}
 
@@ -27,11 +29,13 @@ def n_body(tracer, count=256):
     """The files of that many surveys, and their true selection function."""
     from tests.validation import nbody  # It needs numba.
 
-    files = [MOCKS / "nbody" / f"{tracer}-{i:03}.fits" for i in range(count)]
+    tracers = {"bright": BRIGHT} if tracer == "bright" else nbody.TRACERS
+    folder = MOCKS / ("nbody-bright" if tracer == "bright" else "nbody")
+    files = [folder / f"{tracer}-{i:03}.fits" for i in range(count)]
     if missing := sorted({i // 8 for i, file in enumerate(files) if not file.exists()}):
-        nbody.write(MOCKS / "nbody", missing)
+        nbody.write(folder, missing, tracers, suite=12 if tracer == "bright" else 11)
     names = ("phi_star", "r0", "alpha", "eta", "gamma")
-    return files, br.DoublePowerLaw(**dict(zip(names, nbody.TRACERS[tracer][1], strict=True)))
+    return files, br.DoublePowerLaw(**dict(zip(names, tracers[tracer][1], strict=True)))
 
 
 def deep(index):

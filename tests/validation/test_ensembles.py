@@ -83,6 +83,11 @@ def test_lognormal_mocks_return_their_input():
 
 def assert_covered(result):
     print(f"\n{result}")
+    for level in (68, 95) if "delta_01" in result.summary["parameters"] else ():
+        error = result.summary["parameters"]["beta"][f"coverage_{level}_error"]
+        assert result.summary[f"contour_coverage_{level}"] == pytest.approx(
+            level / 100, abs=3 * error
+        )
     for p in result.summary["parameters"].values():
         for level in (68, 95):
             error = p[f"coverage_{level}_error"]

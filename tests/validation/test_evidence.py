@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayesrsd as br
 from tests.helpers import DEMO
-from tests.references import assert_matches, expected
+from tests.references import GAUSSIAN, assert_matches, expected
 from tests.test_reference import SAMPLERS
 
 pytestmark = pytest.mark.validation
@@ -17,7 +17,7 @@ def test_either_sampler_matches_the_dense_code(external, name):
     setup, want = br.load_config(external / "reference" / f"{name}.toml"), expected(external, name)
     for sampler in ("emcee", "dynesty"):
         got = br.sample(
-            setup.likelihood, setup.priors, sampler=sampler, seed=1, progress=False
+            setup.likelihood, setup.priors | GAUSSIAN, sampler=sampler, seed=1, progress=False
         ).summary
         pairs = [(got["parameters"][n], p) for n, p in want["parameters"].items()]
         shift = max(abs(ours["mean"] - p["mean"]) / p["sd"] for ours, p in pairs)

@@ -15,7 +15,12 @@ from tests.validation.ensembles import COLUMNS, SETTINGS, TRUTH
 
 pytestmark = pytest.mark.validation
 
-GAUSSIAN = {"beta": br.Uniform(0, 2), "delta_01": br.Uniform(0.1, 1.2), "gamma": 0.2}
+GAUSSIAN = {
+    "beta": br.Uniform(0, 2),
+    "delta_01": br.Uniform(0.1, 1.2),
+    "gamma": 0.2,
+    "local_amplitude": 1,
+}
 WITH_F_NL = GAUSSIAN | {"f_nl": br.Uniform(-1000, 3000)}
 
 

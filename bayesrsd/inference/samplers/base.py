@@ -1,6 +1,6 @@
 """What every sampler is given, and what it returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,3 +40,13 @@ class Samples:
     evidence: Evidence | None = None
     arrays: dict[str, Array] = field(default_factory=dict)
     """The sampler's own record, for traces and exports."""
+
+    def first(self, count: int) -> "Samples":
+        """Without the later parameters, which are thereby marginalised."""
+        cut = {k: x[..., :count] for k, x in self.arrays.items() if k in ("trace", "nested_points")}
+        return replace(
+            self,
+            draws=self.draws[:, :count],
+            effective=self.effective[:count],
+            arrays=self.arrays | cut,
+        )

@@ -1,10 +1,13 @@
 """The posterior and evidence by quadrature, for at most three parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import logsumexp
 
 from bayesrsd._types import Array
 from bayesrsd.inference.explore import explore, resample
+from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.results import Evidence
@@ -16,6 +19,20 @@ _SETTLED = 0.02  # the change, on halving the cells, in ln Z and in each mean an
 
 
 def run(job: Job) -> Samples:
+    """The grid is over the named parameters. The others are integrated at each of its points."""
+    if not job.prior.unnamed:
+        return _named(job)
+    marginal = Marginalised(job.log_likelihood, job.prior)
+    samples = _named(replace(job, log_likelihood=marginal, prior=job.prior.named))
+    draws, interpolated = marginal.completed(samples.draws, job.rng)
+    log_l, problem = job.log_likelihood(draws), samples.problem
+    if not np.std(log_l - interpolated) < 0.05:
+        problem = "The grid cannot follow so wide a prior on local_amplitude."
+    effective = np.full(len(job.prior), samples.effective[0])
+    return replace(samples, draws=draws, log_likelihood=log_l, effective=effective, problem=problem)
+
+
+def _named(job: Job) -> Samples:
     """The midpoint rule in the priors' quantiles, where the integrand is L alone."""
     prior = job.prior
     rough = prior.to_unit(explore(job.log_likelihood, prior, 48, job.rng))
