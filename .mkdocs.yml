@@ -18,6 +18,7 @@ nav:
   - index.md
   - Use:
       - tutorial.md
+      - pscz.md
       - survey.md
       - deep-surveys.md
       - files.md

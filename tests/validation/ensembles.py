@@ -49,8 +49,11 @@ def deep(index):
     return [(f"{stem}.dat.fits", f"{stem}.ran.fits") for stem in stems], truth
 
 
-def scoring_step(likelihood, truth, names=("beta", "delta_01")):
-    """One step of Fisher scoring from the truth, in ln Δ_0.1 and the others, and its covariance."""
+def scoring_step(likelihood, truth, names=("beta", "delta_01"), data=None):
+    """One step of Fisher scoring from the truth, in ln Δ_0.1 and the others, and its covariance.
+
+    With rows of other ``data``, there is a step for each.
+    """
     model = model_of(likelihood)
     point = complete(model.parameters, truth)
     steps = {name: 1e-3 * (point[name] if name == "delta_01" else 1) for name in names}
@@ -58,9 +61,11 @@ def scoring_step(likelihood, truth, names=("beta", "delta_01")):
     draws = {name: np.array([[each[name]] for each in moved]) for name in point}
     covariance = model.covariance(draws)
     ahead, behind = np.split(covariance.coefficients(draws), 2)
-    score = covariance.score(columns(point), (ahead - behind) / 2e-3, model.data[None])
+    score = covariance.score(
+        columns(point), (ahead - behind) / 2e-3, model.data[None] if data is None else data
+    )
     variance = np.linalg.inv(score.fisher)
-    return score.gradient[0] @ variance, variance
+    return np.squeeze(score.gradient @ variance), variance
 
 
 def over_ensemble(work, files, make):

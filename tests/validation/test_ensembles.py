@@ -9,7 +9,7 @@ import bayesrsd as br
 from bayesrsd.checks import ensemble
 from bayesrsd.likelihood.core import model_of
 from tests.helpers import DEMO
-from tests.references import copy_config
+from tests.references import GAUSSIAN, copy_config
 
 pytestmark = pytest.mark.validation
 
@@ -30,7 +30,7 @@ def stacked(external, folder, suite, **changes):
         "catalogue": {"path": str(files[0])},
         "mask": {"path": str(mocks / "mask_pscz_ab075.fits")},
         "analysis": {"sigma_v": truth["sigma_v"]} | changes.pop("analysis", {}),
-        "priors": {"file": "default"} | ({"gamma": 0.5} if suite == "scdm" else {}),
+        "priors": {"file": "default"} | GAUSSIAN | ({"gamma": 0.5} if suite == "scdm" else {}),
     }
     if suite != "pscz":
         tables["analysis"] |= {"r_max": 240, "k_max": 0.1}
@@ -75,7 +75,9 @@ def test_lognormal_mocks_return_their_input():
         {"beta": 0.6, "delta_01": 0.42},
     )
     mocks = br.mock(likelihood, truth | {"gamma": 0.2}, count=100, seed=1)
-    result = br.calibrate(likelihood, None, mocks, seed=1, progress=False)
+    result = br.calibrate(
+        likelihood, br.Priors.default("cdm") | GAUSSIAN, mocks, seed=1, progress=False
+    )
     print(f"\n{result}")
     for name, p in result.summary["parameters"].items():
         assert p["stacked"] == pytest.approx(truth[name], abs=3 * p["scatter"] / 10)

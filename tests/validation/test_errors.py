@@ -41,14 +41,21 @@ def row(request, name, count):
     return files, maker(br.Mask(path, galactic_cut=None if file else 10), selection, *rest), tracer
 
 
-def estimate(likelihood, truth):
+def estimate(likelihood, truth, data=None):
     """The offset from the truth in β and ln Δ_0.1, its Gaussian covariance, and the full one."""
-    step, variance = ensembles.scoring_step(likelihood, truth)
+    step, variance = ensembles.scoring_step(likelihood, truth, data=data)
     return step, variance, variance + np.diag([0, model_of(likelihood).local[0].width ** 2])
 
 
 def assert_honest(name, sources, make, truth):
-    outcomes = ensembles.over_ensemble(lambda like: estimate(like, truth), sources, make)
+    if model_of(first := make(sources[0])).samples[0].adapts:
+        outcomes = ensembles.over_ensemble(lambda like: estimate(like, truth), sources, make)
+    else:  # They share a covariance and, as in `calibrate`, the first one's local amplitude.
+        points = (model_of(make(source)).samples[0].points for source in sources)
+        steps, *shared = estimate(
+            first, truth, np.array([model_of(first).data_of([x]) for x in points])
+        )
+        outcomes = [(step, *shared) for step in steps]
     steps, *variances = map(np.array, zip(*outcomes, strict=True))
     for kind, variance in zip(("Gaussian", "full"), variances, strict=True):
         sd = np.sqrt(variance.diagonal(axis1=1, axis2=2))
