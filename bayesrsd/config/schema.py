@@ -21,6 +21,7 @@ from bayesrsd.errors import InputError, choose, suggest
 from bayesrsd.inference.options import Options
 from bayesrsd.inference.samplers import SAMPLERS
 from bayesrsd.likelihood.settings import Settings
+from bayesrsd.readers.decoding import numbered_parts
 from bayesrsd.readers.download import is_url
 from bayesrsd.readers.toml import read_toml
 from bayesrsd.spectra import SPECTRA
@@ -34,7 +35,7 @@ def locate(name: str, folder: Path) -> Path:
     """The file that a config in this folder names, even if it was written on Windows."""
     for spelling in (name, name.replace("\\", "/")):
         with contextlib.suppress(OSError, RuntimeError):  # a name too long, or an unknown ~user
-            if (path := folder / Path(spelling).expanduser()).is_file():
+            if (path := folder / Path(spelling).expanduser()).is_file() or numbered_parts(path):
                 return path.resolve()
     if not name.isprintable():
         raise InputError(f"a backslash has garbled the path {name!r}. Use forward slashes.")
@@ -196,7 +197,7 @@ def read_config(path: Path) -> dict[str, Any]:
             for problem in error.errors():
                 # Pydantic adds the members of a union to the location; only keys are of use.
                 keys = [k for k in problem["loc"] if isinstance(k, str) and k.isidentifier()]
-                table, *rest = [k for k in keys if k not in ("str", "int", "float")] or [""]
+                table, *rest = [k for k in keys if k not in ("str", "int", "float", "bool")] or [""]
                 where = f"[{table}] {'.'.join(rest)}".strip() if table else "top level"
                 problems.setdefault(
                     region + where.removeprefix(region and "top level"), _explain(problem)

@@ -56,24 +56,14 @@ def find_column(table: Table, name: str) -> str:
         if matches:
             options = " or ".join(map(repr, matches))
             raise InputError(f"{origin(table)}: {name!r} could be {options}. Spell it exactly.")
-    hint = suggest(name, labels)
+    hint = suggest(name, [*labels, *table.meta.get("unread", ())])
     if labels[:1] == ["col1"]:
         hint += " No header was found; `names` can supply one."
     raise InputError(f"{origin(table)} has no column {name!r}. {hint}")
 
 
 def numeric_column(table: Table, name: str, *, blanks: Collection[str] = ()) -> Array:
-    """A column as float64, of shape (n,), with NaN for blank and masked cells.
-
-    Parameters
-    ----------
-    table
-        As `read_table` returns it.
-    name
-        The column, in any letter case, with or without a unit in brackets.
-    blanks
-        Further texts that stand for no value.
-    """
+    """A column as float64, of shape (n,), with NaN for masked and blank cells and ``blanks``."""
     label = find_column(table, name)
     data, masked = _unpack(table, label)
     if data.dtype.kind in "biuf":
@@ -114,9 +104,9 @@ def to_number(cell: str) -> float | None:
 def parse_unit(text: str) -> Any:
     """The astropy unit for a text: None if it is blank, an UnrecognizedUnit if unknown."""
     text = text.strip("\"' ")
-    if text[:1] + text[-1:] in ("[]", "()"):
-        text = text[1:-1].strip()
-    if text.casefold() in BLANKS:
+    if match := re.fullmatch(r"[A-Za-z ]*\[(.*)\]|\((.*)\)", text):  # as in Velocity[km/s]
+        text = (match[1] or match[2] or "").strip()
+    if text.casefold() in BLANKS | {"dimensionless", "unitless"}:
         return None
     text = _UNITS.get(text.casefold().replace(" ", ""), text)
     try:
@@ -159,7 +149,8 @@ def _unpack(table: Table, label: str) -> tuple[Array, Array]:
     data = np.asarray(getattr(column, "unmasked", column))
     if data.size != len(table) or data.dtype.kind not in "biufSUTO":
         raise InputError(
-            f"{origin(table)}: column {label!r} does not hold one number a row. Choose another."
+            f"{origin(table)}: column {label!r} does not hold one number a row. Choose another, "
+            f"or one element, such as '{label}[0]'."
         )
     masked = np.broadcast_to(getattr(column, "mask", False), data.shape)
     return data.reshape(-1), masked.reshape(-1)

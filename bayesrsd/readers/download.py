@@ -48,7 +48,7 @@ def locate(source: PathArg, sha256: str | None = None) -> Path:
             raise InputError(f"{source}: sha256 must be 64 hexadecimal digits; got {sha256!r}.")
     if not is_url(source):
         path = Path(source).expanduser()
-        if sha256 is not None and path.is_file():
+        if sha256 is not None and (path.is_file() or decoding.numbered_parts(path)):
             _verify(path, sha256, source, "It is truncated or has changed")
         return path
     url = str(source)
@@ -67,7 +67,6 @@ def locate(source: PathArg, sha256: str | None = None) -> Path:
 
 def _digest(path: Path) -> str:
     try:
-        decoding.check_size(path.stat().st_size, decoding.MAX_BYTES, str(path))
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bayesrsd.errors import InputError
 from bayesrsd.readers.columns import BLANKS, name_key, to_number
 
 SAMPLE_LINES = 300
@@ -18,10 +17,10 @@ MAX_PREAMBLE = 5000
 COMMENTS = ("#", "%", "!", "//")
 WHITESPACE = " "
 
-# In order of preference, where two explain a file equally well.
 _DELIMITERS = ("\t", "|", ";", ",", WHITESPACE)
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _SEXAGESIMAL = re.compile(r"[-+−]?\d+(?:[:hd°] ?\d[\d:.,ms'\"′″ ]*| \d\d? \d\d?(?:[.,]\d*)?)")
+_JOINED = re.compile(r"[-+\d.eE]*[\s,;|][-+\d.eE\s,;|]*")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|[A-Z]+[!?])(?![\w])")
 _RULE = re.compile(r"[-=_~+|:,;*─━═┼\s]*")
 _UNIT_WORD = re.compile(
@@ -33,27 +32,32 @@ _UNIT_WORD = re.compile(
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read a text table. ``start`` indexes the first line that may hold a row."""
+    """One way to read a text table. ``start`` indexes the first line that may hold a row."""
 
     delimiter: str
     width: int
     start: int
-    names: list[str] | None
-    units: list[str] | None
-    score: tuple[int, float]
+    even: float
+    """The share of the sampled rows that have ``width`` cells."""
+    clean: bool
+    """Whether no cell is just numbers and another delimiter, as in ``5;20``."""
+    names: list[str] | None = None
+    units: list[str] | None = None
     header: str = ""
 
 
-def find_layout(lines: Sequence[str], expect: Sequence[str], name: str) -> Layout:
-    """The layout that shows the most of the ``expect``-ed names, and then the most numbers."""
-    sample = _sample(lines)
-    wanted = {name_key(label) for label in expect}
-    layouts = [_try(delimiter, lines, sample, wanted) for delimiter in _DELIMITERS]
-    if not any(layouts):
-        raise InputError(
-            f"{name} has no rows of numbers. It is empty, truncated or not a table; check the file."
-        )
-    return max(filter(None, layouts), key=lambda layout: layout.score)
+def find_layouts(
+    lines: Sequence[str], expect: Sequence[str], delimiter: str | None
+) -> list[Layout]:
+    """The layouts that the file allows, the most even first."""
+    sample, wanted = _sample(lines), set(map(name_key, expect))
+    tried = (_try(x, lines, sample, wanted) for x in ([delimiter] if delimiter else _DELIMITERS))
+    layouts = sorted(filter(None, tried), key=lambda x: -x.even)
+    found = [len(wanted & set(map(name_key, x.names or ()))) for x in layouts]
+    layouts = [x for x, count in zip(layouts, found, strict=True) if count == max(found)]
+    # Spaces occur within cells, but another delimiter does not split every line evenly by chance.
+    headed = [x for x in layouts if x.names and x.even == 1 and x.delimiter != WHITESPACE]
+    return headed or [x for x in layouts if x.clean] or layouts
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -61,7 +65,7 @@ def split(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
         return line.split() if delimiter == WHITESPACE else line.split(delimiter)
     if delimiter == WHITESPACE:
-        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+        return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)]
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
@@ -129,7 +133,11 @@ def _try(
         body[0],
     )
     used = 1 + max(j for i in body for j, cell in enumerate(rows[i]) if cell)
-    quality = sum(sum(values[i]) / sum(map(bool, rows[i])) for i in body) / len(sample)
+    clean = not any(_JOINED.fullmatch(x) and not is_value(x) for i in body for x in rows[i])
+
+    def even(start: int, width: int) -> float:
+        counts = [len(rows.get(i, ())) for i in sample if i >= start]
+        return counts.count(width) / max(len(counts), 1)
 
     header = _find_header(lines[:first], delimiter, range(used, width + 1), wanted)
     if header is None:
@@ -142,7 +150,7 @@ def _try(
             if not (row_like or _mostly_digits(lines[index])):
                 break
             start = index
-        return Layout(delimiter, width, start, None, None, (0, quality))
+        return Layout(delimiter, width, start, even(start, width), clean)
 
     names = _labels(lines[header], delimiter)
     start, units = header + 1, None
@@ -153,12 +161,13 @@ def _try(
         elif not (is_filler(lines[index]) or _RULE.fullmatch(lines[index])):
             break
         start = index + 1
-    found = len(wanted & set(map(name_key, names)))
+    if len(names) == used - 1 and all(lines[i].startswith('"') for i in (header, *body)):
+        names.insert(0, "")  # R quotes the names of its rows, and gives them no heading.
     # Rows wider than their header must not slide under the wrong names.
     unnamed = delimiter != WHITESPACE and len(split(lines[header], delimiter)) == width
     if not (used <= len(names) <= width or unnamed):
         width = len(names)
-    return Layout(delimiter, width, start, names, units, (found, quality), lines[header])
+    return Layout(delimiter, width, start, even(start, width), clean, names, units, lines[header])
 
 
 def _mostly_digits(line: str) -> bool:

@@ -4,6 +4,7 @@ astropy's readers guess among formats, cannot find a header under prose, and rea
 of -00 as the integer 0. Here every number is a float, which keeps that sign.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,12 +15,11 @@ from astropy.table import Column, Table
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.readers.columns import parse_unit, to_number
+from bayesrsd.readers.columns import name_key, parse_unit, to_number
 from bayesrsd.readers.layout import (
-    COMMENTS,
     WHITESPACE,
     Layout,
-    find_layout,
+    find_layouts,
     is_comment,
     is_filler,
     is_value,
@@ -30,28 +30,78 @@ MAX_LINE = 100_000
 """The longest line, in characters."""
 
 _CHUNK_CELLS = 500_000
+_FOOTER = re.compile(
+    r"\n *(?:(?:batch|<)?end>?|(?:\(|search of .* returns )?(\d+) (?:rows?|records?)\b[\w .()]*)\s*\Z",
+    re.IGNORECASE,
+)
 
 
 def parse_table(
-    text: str, name: str, *, expect: Sequence[str] = (), names: Sequence[str] | None = None
+    text: str,
+    name: str,
+    *,
+    expect: Sequence[str] = (),
+    names: Sequence[str] | None = None,
+    delimiter: str | None = None,
 ) -> Table:
     """The table in ``text``, with float64 columns wherever every cell is a number or blank.
 
-    Parameters
-    ----------
-    text
-        With Unix line ends.
-    name
-        What messages call the file.
-    expect
-        Column names that mark the header.
-    names
-        Column names, in place of the header's.
+    Without a ``delimiter``, every reading that the file allows has to agree on the ``expect``-ed
+    columns, or on all the numeric ones if none is expected.
     """
+    delimiter = {"tab": "\t", "space": WHITESPACE}.get(delimiter or "", delimiter)
+    if delimiter is not None and len(delimiter) != 1:
+        raise InputError(f'`delimiter` is one character, "tab" or "space"; got {delimiter!r}.')
+    promised = None
+    while footer := _FOOTER.search(text, max(len(text) - 300, 0)):
+        text, promised = text[: footer.start() + 1], footer[1] or promised
     lines = text.split("\n")
     if max(map(len, lines)) > MAX_LINE:
         raise InputError(f"{name} has a line of over {MAX_LINE:,} characters. Is it a table?")
-    layout = find_layout(lines, () if names else expect, name)
+    readings, failures = {}, {}
+    layouts = {x.delimiter: x for x in find_layouts(lines, () if names else expect, delimiter)}
+    for key, layout in layouts.items():
+        try:
+            readings[key] = _read(lines, layout, name, names)
+        except InputError as error:
+            failures[key] = error
+    for key, failure in failures.items():
+        # A bad row must not hand the file to spaces, under another header.
+        rival = layouts[key].names and layouts[key].even >= 0.5 and list(readings) == [WHITESPACE]
+        if not readings or (rival and layouts[key].names != layouts[WHITESPACE].names):
+            raise failure
+    if not readings:
+        raise InputError(f"{name} has no rows of numbers. Check the file, or set `delimiter`.")
+    table = _agreed(readings, expect, name)
+    if promised and int(promised) != len(table):
+        raise InputError(f"{name} has {len(table)} rows, but its footer says {promised}. Mend it.")
+    return table
+
+
+def _agreed(readings: dict[str, Table], expect: Sequence[str], name: str) -> Table:
+    """The first reading, of those that have numbers for the most columns, if they all agree."""
+    wanted = set(map(name_key, expect))
+    used = {
+        key: {x for x in table.colnames if name_key(x) in wanted} or set(table.colnames)
+        for key, table in readings.items()
+    }
+    numeric = {
+        key: {x for x in used[key] if any(is_value(str(v)) for v in table[x][:1000])}
+        for key, table in readings.items()
+    }
+    first, *others = [k for k in readings if not any(numeric[k] < x for x in numeric.values())]
+    for other in others:
+        for label in sorted(numeric[first] | numeric[other]):
+            a, b = (np.asarray(readings[key].columns.get(label, [])) for key in (first, other))
+            if not np.array_equal(a, b, equal_nan=a.dtype == b.dtype == float):
+                raise InputError(
+                    f"{name} can be split at {first!r} or at {other!r}, and the two readings "
+                    f"differ in column {label!r}. Set `delimiter` or `format`."
+                )
+    return readings[first]
+
+
+def _read(lines: list[str], layout: Layout, name: str, names: Sequence[str] | None) -> Table:
     if names and len(names) != layout.width:
         raise InputError(
             f"{name} has {layout.width} columns, but `names` lists {len(names)}. Name each once."
@@ -80,9 +130,16 @@ def _doubts(lines: list[str], layout: Layout, last_column: str, name: str) -> li
         )
     skipped = []
     for number, line in enumerate(lines, start=1):
-        if line.startswith(COMMENTS) and number >= layout.start and is_comment(line):
+        if not line[:1].isalnum() and number >= layout.start and is_comment(line):
             cells = [cell.strip() for cell in split(line.lstrip("#%!/"), layout.delimiter)]
-            if len(cells) == layout.width and 2 * sum(map(is_value, cells)) > layout.width:
+            if layout.names and sorted(layout.names) == sorted(labels := list(filter(None, cells))):
+                if labels != layout.names:
+                    raise InputError(
+                        f"{name}, line {number}: the columns change their order. Split the file."
+                    )
+            elif len(cells) == layout.width and sum(map(is_value, cells)) > min(
+                layout.width / 2, 2
+            ):
                 skipped.append(number)
     if skipped:
         warnings.append(
@@ -97,9 +154,10 @@ def _read_cells(lines: list[str], layout: Layout, name: str) -> list[str]:
     width, delimiter = layout.width, layout.delimiter
     chunks: list[list[str]] = []
     pending: list[str] = []
+    heading = set(lines[: layout.start])  # Files that were joined repeat it.
     for index in range(layout.start, len(lines)):
         line = lines[index]
-        if not line[:1].isalnum() and is_filler(line):
+        if line in heading or (not line[:1].isalnum() and is_filler(line)):
             continue
         row = split(line, delimiter)
         if len(row) != width:
@@ -142,7 +200,7 @@ def _read_aligned(lines: list[str], layout: Layout) -> list[str] | None:
 
 
 def _ragged(lines: list[str], index: int, found: int, width: int, name: str) -> InputError:
-    if found < width and all(map(is_filler, lines[index + 1 :])):
+    if found < width and index == len(lines) - 1:
         mend = "The file looks truncated: fetch it again. If the line is a note, start it with #."
     else:
         mend = (

@@ -4,15 +4,16 @@ import copy
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from astropy.table import Table, vstack
+from astropy.table import Table
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.options import takes
-from bayesrsd.readers.columns import find_column, numeric_column, origin
+from bayesrsd.readers.columns import column_unit, find_column, name_key, numeric_column, origin
 from bayesrsd.readers.download import absolute
 from bayesrsd.readers.tables import expand, read_table
 from bayesrsd.survey import sky
@@ -48,12 +49,15 @@ class Catalogue:
     preset
         ``desi``, ``eboss`` or ``boss``: the columns, coordinates, frame and weights of that survey.
     cuts
-        Ranges to keep, ends included, in the file's units: ``{"Ks": {"max": 11.75}}``.
+        Ranges to keep, ends included, in the file's units: ``{"Ks": {"max": 11.75}}``; or
+        values to ``keep`` or ``drop``: ``{"CLASS": {"keep": "GALAXY"}}``.
     missing
         Values of the redshift column that stand for no redshift.
     angle_unit
         ``deg``, ``rad``, or ``hour`` for longitudes in hours and latitudes in degrees. By
         default the file's unit, or else degrees, with a sexagesimal right ascension in hours.
+    redshift_unit
+        Such as ``m/s``, or ``1e-5`` for z, where the file gives no unit or an unknown one.
     flux, magnitude
         The columns of the apparent brightness.
     sha256
@@ -62,6 +66,8 @@ class Catalogue:
         A name for every column, in place of the file's.
     hdu
         Which table, where a file has several.
+    format, delimiter
+        The file's format and what separates its cells, where its content leaves a doubt.
     readme, readme_sha256
         The ReadMe of a VizieR table, if it is not beside the table, and its checksum.
 
@@ -97,16 +103,23 @@ class Catalogue:
         self.options, self.flux, self.magnitude = o, o.flux, o.magnitude
         self.source = source_of(files)
         self.warnings: list[str] = []
-        rows, columns = zip(*map(self._read, parts), strict=True)
+        self._units: dict[str, tuple[str, Any]] = {}
+        rows, self._columns = zip(*map(self._read, parts), strict=True)
+        self._rows = [part.index for part in rows]
+        self._files = [(absolute(x), _stamp(x)) for x in files] if self.source else []
 
         self.name: str = rows[0].name + (f" and {len(rows) - 1} more" if rows[1:] else "")
         self.counts = {key: sum(part.counts[key] for part in rows) for key in rows[0].counts}
-        self.directions, self.cz, self.weights = (
+        self.directions, self.cz, self.weights, lon, lat = (
             np.concatenate([getattr(part, name) for part in rows])
-            for name in ("directions", "cz", "weights")
+            for name in ("directions", "cz", "weights", "lon", "lat")
         )
-        shared = all(part.columns for part in columns)
-        self._columns = vstack(columns, metadata_conflicts="silent") if shared else columns[0]
+        self._kept = np.arange(len(self))
+        starts = np.cumsum([0, *(part.counts["read"] for part in rows)])
+        index = np.concatenate([x + start for x, start in zip(self._rows, starts, strict=False)])
+        self.warnings += diagnosis.of_duplicates(
+            lon, lat, self.cz, index, name=self.name, weighted=bool(factors(o.weight))
+        )
 
     def __len__(self) -> int:
         return len(self.cz)
@@ -117,7 +130,18 @@ class Catalogue:
 
     def column(self, name: str) -> Array:
         """A numeric column over the usable rows, in the file's units, with NaN for blanks."""
-        return numeric_column(self._columns, name)
+        parts = []
+        for i, table in enumerate(self._columns):
+            if name not in table.colnames and name_key(name) in map(name_key, table.meta["unread"]):
+                path, stamp = self._files[i]
+                if _stamp(path) != stamp:
+                    raise InputError(f"{path} has changed or gone, so {name!r} cannot be read.")
+                options = reader_options(self.options)
+                options["expect"].append(name)
+                parts.append(numeric_column(read_table(path, **options), name)[self._rows[i]])
+            else:
+                parts.append(numeric_column(table, name))
+        return np.concatenate(parts)[self._kept]
 
     def subset(self, keep: Array) -> Self:
         """The galaxies where ``keep``, of shape (n,), is true. The others count as cut."""
@@ -126,8 +150,7 @@ class Catalogue:
             raise InputError(f"A subset of {self.name} needs {len(self):,} booleans, one a galaxy.")
         other = copy.copy(self)
         other.directions, other.cz = self.directions[keep], self.cz[keep]
-        other.weights = self.weights[keep]
-        other._columns = self._columns[keep] if self._columns.columns else self._columns
+        other.weights, other._kept = self.weights[keep], self._kept[keep]
         other.counts = self.counts | {"cut": self.counts["cut"] + int((~keep).sum())}
         other.warnings, other.source = list(self.warnings), None
         return other
@@ -135,7 +158,7 @@ class Catalogue:
     def _read(self, table: Table) -> tuple[Rows, Table]:
         """One file's usable rows, and their numeric columns."""
         self.warnings += table.meta.pop("reader_warnings", [])
-        self.meta = {k: v for k, v in table.meta.items() if k != "file_name"}
+        self.meta = {k: v for k, v in table.meta.items() if k not in ("file_name", "unread")}
         name = table.meta["file_name"] = table.meta["file_name"] if self.source else "arrays"
         rows, weight = Rows(table, self.options), self.options.weight
         if rows.hopeless:
@@ -144,15 +167,27 @@ class Catalogue:
             raise InputError(
                 f"{name}: no galaxies are left. Of {len(table):,} rows, "
                 f"{rows.counts['cut']:,} were cut and {rows.counts['unusable']:,} have no redshift "
-                "or position. Check `cuts`, `missing` and the column names."
+                "or position. Check `cuts`, `missing` and the column names. "
+                + " ".join(rows.warnings)
             )
         x, y, cz, index = rows.lon, rows.lat, rows.cz, rows.index
-        columns = _numeric_columns(table, index, [self.flux, self.magnitude, *self.cuts])
+        ranges = [key for key, ends in self.cuts.items() if ends.keys() & {"min", "max"}]
+        needed = [key for key in (self.flux, self.magnitude, *ranges) if key]
+        for key in needed:
+            if (unit := column_unit(table, find_column(table, key))) is not None:
+                first, theirs = self._units.setdefault(key, (name, unit))
+                if unit != theirs:
+                    raise InputError(
+                        f"{key!r} is in {theirs} in {first}, but {unit} in {name}. Convert one."
+                    )
+        columns = _numeric_columns(table, index, needed)
+        if self.source:  # One element of a vector is read when it is asked for, too.
+            vectors = [label for label, x in table.columns.items() if x.ndim > 1]
+            columns.meta["unread"] = [*table.meta.get("unread", ()), *vectors]
         used = None if weight is None else [each for part in factors(weight) for each in part]
         self.warnings += rows.warnings
         self.warnings += diagnosis.of_angles(x, y, index, assumed=rows.assumed, name=name)
         self.warnings += diagnosis.of_redshifts(cz, index, key=rows.key, name=name)
-        self.warnings += diagnosis.of_duplicates(x, y, cz, index, name=name, weighted=bool(used))
         self.warnings += diagnosis.of_weights(dict(columns.columns), used, name=name)
         return rows, columns
 
@@ -162,6 +197,11 @@ def source_of(files: Sequence[Any]) -> str | list[str] | None:
     if not isinstance(files[0], str | os.PathLike):
         return None
     return [absolute(file) for file in files] if files[1:] else absolute(files[0])
+
+
+def _stamp(file: Any) -> tuple[int, int] | None:
+    path = Path(absolute(file))
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 
 
 def _table_of_arrays(arrays: dict[str, Any]) -> Table:
@@ -174,10 +214,10 @@ def _table_of_arrays(arrays: dict[str, Any]) -> Table:
     return read_table({k: np.asarray(v) if hasattr(v, "iloc") else v for k, v in arrays.items()})
 
 
-def _numeric_columns(table: Table, rows: Array, required: Sequence[str | None]) -> Table:
+def _numeric_columns(table: Table, rows: Array, required: Sequence[str]) -> Table:
     """The columns that hold numbers. Text is let go, which keeps a pickle small."""
-    kept = Table(meta={"file_name": f"The numeric part of {origin(table)}"})
-    needed = {find_column(table, name) for name in required if name is not None}
+    kept = Table(meta={"file_name": f"The numeric part of {origin(table)}", "unread": []})
+    needed = {find_column(table, name) for name in required}
     for label, column in table.columns.items():
         plain = getattr(column, "dtype", np.dtype(object)).kind in "biuf" and column.ndim == 1
         if plain or label in needed:

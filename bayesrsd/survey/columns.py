@@ -33,14 +33,19 @@ class Columns:
     frame: RestFrame | None = None
     weight: Weight | None = None
     preset: Literal["desi", "eboss", "boss"] | None = None
-    cuts: Mapping[str, Mapping[str, float | None]] | None = None
+    cuts: (
+        Mapping[str, Mapping[str, float | str | bool | Sequence[int | float | str] | None]] | None
+    ) = None
     missing: float | str | Sequence[float | str] = ()
     angle_unit: str | None = None
+    redshift_unit: str | None = None
     flux: str | None = None
     magnitude: str | None = None
     sha256: str | None = None
     names: Sequence[str] | None = None
     hdu: int | str | None = None
+    format: str | None = None
+    delimiter: str | None = None
     readme: PathArg | None = None
     readme_sha256: str | None = None
 

@@ -21,7 +21,8 @@ from bayesrsd.survey.diagnosis.rows import of_angles
 from bayesrsd.survey.redshifts import RestFrame, as_frame
 from bayesrsd.survey.rows import Rows, factors, reader_options
 
-_INHERITED = ("lon", "lat", "cz", "z", "coordinates", "frame", "preset", "angle_unit", "missing")
+_INHERITED: tuple[str, ...] = ("lon", "lat", "cz", "z", "coordinates", "frame", "preset", "missing")
+_INHERITED += ("angle_unit", "redshift_unit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ class Randoms:
         """A copy that is read as this catalogue was."""
         inherited = {key: getattr(catalogue.given, key) for key in _INHERITED}
         own = {k: v for k, v in vars(self.given).items() if v not in (None, ())}
-        inherited |= {"cz": None, "z": None} if own.keys() & {"cz", "z"} else {}
+        inherited |= dict.fromkeys(("cz", "z", "redshift_unit")) if own.keys() & {"cz", "z"} else {}
         other = copy.copy(self)
         other._options = RandomColumns(**RandomColumns(**inherited | own).completed(randoms=True))
         other._theirs = catalogue.given.weight if self.given.weight is None else None
@@ -90,7 +91,8 @@ class Randoms:
                     file.directions, file.cz, file.frame, file.weights, None, Counter(file.counts)
                 )
                 continue
-            for table in read_chunks(file, **reader_options(self._options)):
+            theirs = [name_key(x) for part in factors(self._theirs) for x in part]
+            for table in read_chunks(file, **reader_options(self._options, theirs)):
                 table.meta.setdefault("file_name", self.name)
                 yield self._chunk(table)
 

@@ -1,6 +1,6 @@
 """From the rows of a table to positions, redshifts and weights, with an account of each row."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,20 +9,23 @@ from astropy import units as u
 from astropy.table import Table
 
 from bayesrsd._types import Array
-from bayesrsd.errors import InputError, choose
+from bayesrsd.errors import InputError, choose, suggest
+from bayesrsd.readers import columns
 from bayesrsd.readers.columns import (
     column_unit,
     find_column,
+    name_key,
     numeric_column,
     origin,
     place,
-    to_number,
 )
 from bayesrsd.survey import sky
-from bayesrsd.survey.angles import DEGREES_PER, as_list, read_angles
+from bayesrsd.survey.angles import DEGREES_PER, as_list, check_system, read_angles
 from bayesrsd.survey.columns import Columns, Weight
+from bayesrsd.survey.diagnosis.rows import is_weight
 from bayesrsd.survey.redshifts import SPEED_OF_LIGHT
 
+_ENDS = ("min", "max", "keep", "drop")
 _UNIT_NAMES = {
     **dict.fromkeys(("degree", "degrees"), "deg"),
     **dict.fromkeys(("radian", "radians"), "rad"),
@@ -44,8 +47,9 @@ class Rows:
         assert o.lon is not None and o.lat is not None
         lon = read_angles(table, o.lon, unit=unit, ra=self.coordinates in ("icrs", "b1950"))
         lat = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
+        check_system(table, o.lon, self.coordinates)
         self.key = "cz" if o.z is None else "z"
-        cz = _read_cz(table, getattr(o, self.key), self.key, o.missing)
+        cz = _read_cz(table, getattr(o, self.key), self.key, o.missing, o.redshift_unit)
         if as_list(o.lon) == as_list(o.lat):
             raise InputError(f"{self.name}: `lon` and `lat` are the same column. Correct one.")
 
@@ -71,9 +75,13 @@ class Rows:
         """Galactic unit vectors."""
         return sky.unit_vectors(self.lon, self.lat) @ sky.rotation(self.coordinates, "galactic").T
 
-    def _apply_cuts(self, table: Table, cuts: Mapping[str, Mapping[str, float]]) -> Array:
+    def _apply_cuts(self, table: Table, cuts: Mapping[str, Mapping[str, Any]]) -> Array:
         passed = np.ones(len(table), dtype=bool)
         for name, ends in cuts.items():
+            for end in sorted(ends.keys() & {"keep", "drop"}):
+                passed &= self._among(table, find_column(table, name), ends[end]) == (end == "keep")
+            if not ends.keys() & {"min", "max"}:
+                continue
             values = numeric_column(table, name)
             limits = np.array([ends.get("min", -np.inf), ends.get("max", np.inf)])
             dtype = table[find_column(table, name)].dtype
@@ -95,13 +103,32 @@ class Rows:
             passed &= inside
         return passed
 
+    def _among(self, table: Table, label: str, listed: list[Any]) -> Array:
+        """Whether each cell is one of these words or numbers."""
+        if (kind := table[label].dtype.kind) in "biuf":
+            cells = np.ma.filled(table[label], 0) if kind in "iu" else numeric_column(table, label)
+            values = [columns.to_number(x) if isinstance(x, str) else x for x in listed]
+        else:
+            cells, values = np.array(columns.text_column(table, label)), list(map(str, listed))
+        hits = [(cells == x) & ~np.ma.getmaskarray(table[label]) for x in values]
+        absent = [x for x, hit in zip(listed, hits, strict=True) if not hit.any()]
+        if absent and "rows_before" not in table.meta:
+            hint = suggest(str(absent[0]), np.unique(cells))
+            self.warnings.append(f"{self.name}: no row has {label} = {absent[0]!r}. {hint}")
+        return np.any(hits, axis=0)
 
-def reader_options(o: Columns) -> dict[str, Any]:
-    """The keywords of `read_table`."""
+
+def reader_options(o: Columns, more: Collection[str] = ()) -> dict[str, Any]:
+    """The keywords of `read_table`; ``more`` holds the `name_key` of other columns to read."""
     roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight), *(o.cuts or ()))
     expect = [name for role in roles for name in as_list(role) if isinstance(name, str)]
-    keys = ("names", "sha256", "hdu", "readme", "readme_sha256")
-    return {key: getattr(o, key) for key in keys} | {"expect": expect}
+    region = name_key(getattr(o, "shuffled_within", None) or "PHOTSYS")
+
+    def keep(label: str) -> bool:
+        return (o.weight is None and is_weight(label)) or name_key(label) in (region, *more)
+
+    keys = ("names", "sha256", "hdu", "format", "delimiter", "readme", "readme_sha256")
+    return {key: getattr(o, key) for key in keys} | {"expect": expect, "keep": keep}
 
 
 def factors(weight: Any) -> list[list[str]]:
@@ -124,31 +151,47 @@ def _read_weights(table: Table, weight: Weight | None, rows: Array) -> Array:
     return product
 
 
-def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     checked = {}
     for name, given in cuts.items():
         items = given.items() if isinstance(given, Mapping) else ()
-        ends = {choose("end of a cut", k, ("min", "max")): v for k, v in items if v is not None}
-        if not ends or not all(isinstance(end, Real) and end == end for end in ends.values()):
-            raise InputError(f"The cut on {name!r} needs a number for min or max; got {given!r}.")
+        ends = {choose("end of a cut", k, _ENDS): v for k, v in items if v is not None}
+        lists = {k: as_list(ends.pop(k)) for k in ("keep", "drop") if k in ends}
+        numbers = all(isinstance(end, Real) and end == end for end in ends.values())
+        if not ((ends or lists) and numbers and all(lists.values())):
+            raise InputError(
+                f"The cut on {name!r} needs a number for min or max, or values to keep or drop; "
+                f"got {given!r}."
+            )
         if ends.get("min", -np.inf) > ends.get("max", np.inf):
             raise InputError(f"The cut on {name!r} has min above max: {ends}. Exchange them.")
-        checked[name] = {end: float(value) for end, value in ends.items()}
+        checked[name] = {end: float(value) for end, value in ends.items()} | lists
     return checked
 
 
-def _read_cz(table: Table, name: str, key: str, missing: Any) -> Array:
+def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None) -> Array:
     """cz in km/s, with NaN where there is none."""
     label = find_column(table, name)
     sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
     values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
     for sentinel in sentinels:
-        number = to_number(str(sentinel))
+        number = columns.to_number(str(sentinel))
         if number is not None:
             # The tolerance is for a sentinel such as -9.99 that was stored as float32.
             values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
 
     unit = column_unit(table, label)
+    if given is not None:
+        stated, unit = unit, columns.parse_unit(given)
+        if (
+            isinstance(stated, u.UnitBase)
+            and not isinstance(stated, u.UnrecognizedUnit)
+            and stated != unit
+        ):
+            raise InputError(
+                f"{origin(table)}: column {label!r} is in {str(stated)!r}, but redshift_unit is "
+                f"{given!r}. Remove redshift_unit, or correct the file."
+            )
     speed = unit is not None and unit.is_equivalent(u.km / u.s)
     where = f"{origin(table)}: column {label!r} is in {str(unit)!r}"
     if key == "z" and speed:
@@ -160,6 +203,6 @@ def _read_cz(table: Table, name: str, key: str, missing: Any) -> Array:
     elif key == "z" and (unit.is_equivalent(u.one) or str(unit).casefold() in ("redshift", "z")):
         scale = SPEED_OF_LIGHT * (unit.to(u.one) if unit.is_equivalent(u.one) else 1.0)
     else:
-        raise InputError(f"{where}, which is not a unit of {key}. Check the column and its unit.")
+        raise InputError(f"{where}, which is not a unit of {key}. Check it, or set redshift_unit.")
     with np.errstate(over="ignore"):
         return values * scale

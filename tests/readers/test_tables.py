@@ -139,7 +139,7 @@ def test_many_chunks(read, monkeypatch):
         (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
         (CSV.encode("utf-16")[:-1], "truncated"),
         ("<!DOCTYPE html>\n1 2 3\n", "web page"),
-        (b"PK\x03\x04\x00\x00" + CSV.encode(), "binary"),
+        (b"\x03\x04\x00\x00" + CSV.encode(), "binary"),
     ],
 )
 def test_refusals(read, content, message):

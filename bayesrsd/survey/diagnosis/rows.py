@@ -94,6 +94,12 @@ def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
     return warnings
 
 
+def is_weight(label: str) -> bool:
+    """Whether a column is named as completeness weights are."""
+    pattern = r"(?!.*fkp)(.*weight|w(g?t)?$|w(g?t)?_(sys|cp|noz|comp|tot))"
+    return re.match(pattern, label, re.I) is not None
+
+
 def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: str) -> list[str]:
     """Look for completeness weights that go unused, and for FKP weights that are used."""
     if used is not None:
@@ -102,12 +108,7 @@ def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: st
             "`weight`."
         )
         return [message.format(name, column) for column in used if "fkp" in column.casefold()]
-    unused = [
-        label
-        for label, values in columns.items()
-        if re.search(r"^(?!.*fkp)(.*weight|w(g?t)?$|w(g?t)?_(sys|cp|noz|comp|tot))", label, re.I)
-        and (values != 1).any()
-    ]
+    unused = [label for label, x in columns.items() if is_weight(label) and (x != 1).any()]
     message = (
         f"{name} has weights that are not being used: {', '.join(unused)}. Name them in `weight`, "
         "or give a `preset`. If they are not completeness weights, set weight = []."
