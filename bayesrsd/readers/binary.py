@@ -29,14 +29,19 @@ def read_fits(data: bytes, name: str, hdu: int | str | None, keep: Keep | None =
             (table := kept).convert_bytestring_to_unicode()
         # astropy compares TNULL with the scaled values, and reads blank ASCII numbers as zeros.
         for column in (x for x in part.columns if x.name in table.colnames):
-            stored = part.data.view(np.ndarray)[column.name]
+            stored, values = part.data.view(np.ndarray)[column.name], part.data[column.name]
             if isinstance(part, fits.TableHDU):
                 null = np.isin(np.strings.strip(stored), [b"", str(column.null).strip().encode()])
             elif column.null is not None and stored.dtype.kind in "iu":
                 null = stored == column.null
+                # Against the standard, astropy writes the TNULL of an unsigned column as its value.
+                other = (values == column.null) & (values.dtype.kind == "u") & ~null
+                if null.any() and other.any():
+                    doubt = f"{name}: the TNULL of {column.name} may be its stored or its scaled"
+                    table.meta["reader_warnings"] = [f"{doubt} value. The commoner is taken."]
+                null = max(null, other, key=np.sum)
             else:
                 continue
-            values = part.data[column.name]
             table[column.name] = MaskedColumn(values, mask=null, unit=table[column.name].unit)
         return table
 
@@ -127,7 +132,8 @@ def read_hdf5(data: bytes, name: str, hdu: int | str | None, expect: Sequence[st
                 group, _, label = path.rpartition("/")
                 members = dict.fromkeys(x.dtype.names or [label], x)
                 found.setdefault(path if x.dtype.names else group, {}).update(members)
-        every, wanted = dict(enumerate(found)), set(map(name_key, expect))
+        every = dict(enumerate(k for k in found if any(x.ndim == 1 for x in found[k].values())))
+        wanted = set(map(name_key, expect))
         useful = {i: x for i, x in every.items() if wanted <= set(map(name_key, found[x]))}
         path = every[pick(useful if useful and hdu is None else every, hdu, name)]
         if isinstance(file[path or "/"], h5py.Dataset):
@@ -155,7 +161,8 @@ def read_numpy(data: bytes, name: str, expect: Sequence[str]) -> Table:
 def of_one_length(arrays: Mapping[str, Any], name: str, expect: Sequence[str]) -> Table:
     """The arrays that are as long as the expected ones. The others are not columns."""
     lengths = {label: len(x) for label, x in arrays.items() if np.ndim(x)}
-    used = {k: n for k, n in lengths.items() if name_key(k) in map(name_key, expect)} or lengths
+    used = {k: n for k, n in lengths.items() if name_key(k) in map(name_key, expect)}
+    used = used or {k: n for k, n in lengths.items() if np.ndim(arrays[k]) == 1}
     if len(set(used.values())) != 1:
         raise InputError(f"{name}: the columns differ in length: {used}. Choose ones that match.")
     return Table({label: arrays[label] for label, n in lengths.items() if n in used.values()})

@@ -105,7 +105,8 @@ def _sample(lines: Sequence[str]) -> list[int]:
     return sample
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, stripped."""
     return [cell.strip() for cell in split(line, delimiter)]
 
 
@@ -114,7 +115,7 @@ def _try(
 ) -> Layout | None:
     """The layout that one delimiter gives, or None if it shows no rows."""
     rows = {
-        index: _cells(lines[index], delimiter)
+        index: cells_of(lines[index], delimiter)
         for index in sample
         if delimiter == WHITESPACE or delimiter in lines[index]
     }
@@ -207,7 +208,7 @@ def _labels(line: str, delimiter: str, *, merge: bool = True) -> list[str]:
     """The cells of a header line. With ``merge``, a unit in brackets joins the name before it."""
     line = re.sub(r"^ *(#+|%+|!+|//)", "", line)
     labels: list[str] = []
-    for cell in _cells(line, delimiter):
+    for cell in cells_of(line, delimiter):
         if merge and delimiter == WHITESPACE and labels and cell.startswith(("[", "(")):
             labels[-1] += " " + cell
         else:

@@ -16,7 +16,7 @@ MARKS = {
     "votable": r"\A(?=<)[\s\S]*<(\w+:)?VOTABLE",
     "tdat": r"^<HEADER>\s*$",
     "ipac": r"^\|.*\|\s*\n\|\s*(double|real|float|int|long|char)\s*\|"
-    r"|\A(\\.*\n|\n)*(\|.*\| *\n){1,4}[^|+\n][^|\n]*$",
+    r"|\A(\\.*\n|\n)*(\|.*\| *\n){1,4} +[^|\n(]*\d[^|\n]*$",
     "mrt": r"(?i)^Byte-by-byte Description of file:(.*)$",
     "rdb": r"\A(#.*\n)*[^#\n].*\n\d*[NS](\t\d*[NS])+$",
     "sextractor": r"\A# +1 +\w+.*\n(# +\d+ +\w+.*\n)+ *[-+]?\d",

@@ -108,7 +108,7 @@ def _streamed(path: Path, name: str, o: Request) -> Iterator[Table]:
     """The needed columns of a large FITS or Parquet file, in chunks; nothing for other files."""
     if not os.path.isfile(path) or path.stat().st_size < _LARGE:  # noqa: PTH113
         return
-    wanted = set(map(name_key, o.expect))
+    wanted = {name_key(x) for label in o.expect for x in (label, label.partition(".")[0])}
 
     def keep(label: str) -> bool:
         return bool(o.names or not o.keep or name_key(label) in wanted or o.keep(label))

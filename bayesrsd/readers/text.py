@@ -19,6 +19,7 @@ from bayesrsd.readers.columns import name_key, parse_unit, to_number
 from bayesrsd.readers.layout import (
     WHITESPACE,
     Layout,
+    cells_of,
     find_layouts,
     is_comment,
     is_filler,
@@ -31,8 +32,7 @@ MAX_LINE = 100_000
 
 _CHUNK_CELLS = 500_000
 _FOOTER = re.compile(
-    r"\n *(?:(?:batch|<)?end>?|(?:\(|search of .* returns )?(\d+) (?:rows?|records?)\b[\w .()]*)\s*\Z",
-    re.IGNORECASE,
+    r"(?i)\n *(?:(?:batch|<)?end>?|(?:\(|search .* )?(\d+) (?:rows?|records?)\b[\w .()]*)\s*\Z"
 )
 
 
@@ -130,17 +130,14 @@ def _doubts(lines: list[str], layout: Layout, last_column: str, name: str) -> li
         )
     skipped = []
     for number, line in enumerate(lines, start=1):
-        if not line[:1].isalnum() and number >= layout.start and is_comment(line):
-            cells = [cell.strip() for cell in split(line.lstrip("#%!/"), layout.delimiter)]
-            if layout.names and sorted(layout.names) == sorted(labels := list(filter(None, cells))):
-                if labels != layout.names:
-                    raise InputError(
-                        f"{name}, line {number}: the columns change their order. Split the file."
-                    )
-            elif len(cells) == layout.width and sum(map(is_value, cells)) > min(
-                layout.width / 2, 2
-            ):
-                skipped.append(number)
+        if line[:1].isalnum() or number < layout.start or not is_comment(line):
+            continue
+        whole, bare = (cells_of(x, layout.delimiter) for x in (line, line.lstrip("#%!/")))
+        if layout.names and bare != layout.names and sorted(bare) == sorted(layout.names):
+            raise InputError(f"{name}, line {number}: the columns change their order. Split it.")
+        many = sum(map(is_value, bare)) > min(layout.width / 2, 2)
+        if many and layout.width in (len(whole), len(bare)):
+            skipped.append(number)
     if skipped:
         warnings.append(
             f"{name}: {len(skipped):,} rows are commented out and were not read, starting at line "
@@ -179,7 +176,7 @@ def _read_aligned(lines: list[str], layout: Layout) -> list[str] | None:
     """The cells of a table lined up with spaces, where a cell may be blank or hold a space."""
     if layout.delimiter != WHITESPACE or layout.names is None or not is_filler(lines[-1]):
         return None
-    rows = [line for line in lines[layout.start :] if not is_filler(line)]
+    rows = [x for x in lines[layout.start :] if x != layout.header and not is_filler(x)]
     # The header bridges the gap in a cell such as "M 31", but may not be lined up itself.
     for block in (rows, [layout.header, *rows]):
         length = max(map(len, block))

@@ -30,12 +30,6 @@ _SEXAGESIMAL = re.compile(
 )
 # VizieR's labels for tenths of a minute, and for tenths and hundredths of a second.
 _FINE_LABELS = {"dm": 1 / 600, "ds": 1 / 36_000, "cs": 1 / 360_000}
-_LONGITUDES = {
-    "equatorial": r"_?RA(_?([BJ]?\d{4}|ICRS|deg))?\b",
-    "galactic": r"_?GLON\b",
-    "supergalactic": r"SGL(ON)?\b",
-    "ecliptic": r"ELON\b",
-}
 
 
 @dataclass(frozen=True)
@@ -70,39 +64,6 @@ def read_angles(table: Table, names: str | Sequence[str], *, unit: str | None, r
             return Angles(_parse(table, parts[0], cells, conventional))
     with np.errstate(over="ignore"):
         return Angles(numeric_column(table, parts[0]) * (scale or 1.0), assumed=scale is None)
-
-
-def check_system(table: Table, names: str | Sequence[str], system: str) -> None:
-    """Refuse ``coordinates`` that the file contradicts. A column's own word comes first."""
-    column = table[label := find_column(table, as_list(names)[-1])]
-    own = next((k for k, mark in _LONGITUDES.items() if re.match(mark, label, re.I)), None)
-    kind = "equatorial" if system in ("icrs", "b1950") else system.removesuffix("_b1950")
-    said = f"its name {label!r}" if own not in (None, kind) else ""
-    claims = {
-        "its name": label,
-        "its COOSYS": (column.info.meta or {}).get("COOSYS"),
-        "its description": column.info.description,
-    }
-    if kind == "equatorial":
-        header = (
-            {k.upper(): v for k, v in table.meta.get("keywords", {}).items()}
-            if isinstance(table.meta.get("keywords"), dict)
-            else table.meta
-        )
-        cards = [key for key in ("COOSYS", "RADESYS", "RADECSYS", "EQUINOX") if key in header]
-        claims["the header"] = ", ".join(f"{key} = {header[key]}" for key in cards)
-    for where, words in claims.items() if kind in ("equatorial", "ecliptic") and not said else ():
-        text = str(words).upper()
-        dated = re.search(r"ICRS|(?<![\d.])(18[57]5|19[057][05]|2000)(?!\d)", text)
-        if mark := dated or re.search("FK[45]", text):
-            year = {"ICRS": "2000", "FK5": "2000", "FK4": "1950"}.get(mark[0], mark[0])
-            said = f"{where} {words!r}" if year != ("1950" if "1950" in system else "2000") else ""
-            break
-    if said:
-        raise InputError(
-            f"{origin(table)}: `coordinates` is {system!r}, but column {label!r} is in another "
-            f"system or equinox, by {said}. Correct `coordinates`, or else the file."
-        )
 
 
 def as_list(names: str | Sequence[str]) -> list[str]:

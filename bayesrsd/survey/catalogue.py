@@ -96,7 +96,7 @@ class Catalogue:
             arrays = {role: x for role in roles if (x := getattr(o, role)) is not None}
             named: dict[str, Any] = {role: role for role in arrays}
             self.given, o = replace(self.given, **named), replace(o, **named)
-            parts, files = [_table_of_arrays(arrays)], [None]
+            parts, files = [_table_of_arrays(arrays)], expand(None)
         else:
             files = expand(source)
             parts = (read_table(file, **reader_options(o)) for file in files)  # type: ignore[assignment]

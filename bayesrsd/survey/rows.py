@@ -20,9 +20,10 @@ from bayesrsd.readers.columns import (
     place,
 )
 from bayesrsd.survey import sky
-from bayesrsd.survey.angles import DEGREES_PER, as_list, check_system, read_angles
+from bayesrsd.survey.angles import DEGREES_PER, as_list, read_angles
 from bayesrsd.survey.columns import Columns, Weight
 from bayesrsd.survey.diagnosis.rows import is_weight
+from bayesrsd.survey.diagnosis.system import check_system
 from bayesrsd.survey.redshifts import SPEED_OF_LIGHT
 
 _ENDS = ("min", "max", "keep", "drop")
@@ -47,7 +48,7 @@ class Rows:
         assert o.lon is not None and o.lat is not None
         lon = read_angles(table, o.lon, unit=unit, ra=self.coordinates in ("icrs", "b1950"))
         lat = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
-        check_system(table, o.lon, self.coordinates)
+        check_system(table, [*as_list(o.lon), *as_list(o.lat)], self.coordinates)
         self.key = "cz" if o.z is None else "z"
         cz = _read_cz(table, getattr(o, self.key), self.key, o.missing, o.redshift_unit)
         if as_list(o.lon) == as_list(o.lat):

@@ -194,6 +194,14 @@ def test_tnull_is_the_stored_value(tmp_path, zero, scale):
     np.testing.assert_array_equal(tables.numeric_column(table, "cz"), expected)
 
 
+def test_astropys_own_unsigned_nulls(tmp_path):
+    Table({"cz": MaskedColumn([5, 40000], mask=[True, False], dtype="u2")}).write(
+        tmp_path / "t.fits"
+    )
+    found = tables.numeric_column(tables.read_table(tmp_path / "t.fits"), "cz")
+    np.testing.assert_array_equal(found, [np.nan, 40000])
+
+
 def test_cuts_on_words_and_flags():
     table = TRUTH[:4].copy()
     table["CLASS"], table["flag"] = [b"GALAXY ", b"QSO", b"", b"GALAXY"], [0, 0, 4, 2]
@@ -230,7 +238,7 @@ def test_parquet_nulls(tmp_path):
     assert list(read(tmp_path / "t", cuts={"kind": {"drop": "b"}}).cz) == [900]
 
 
-@pytest.mark.parametrize("name", ["t.fits", "t.parquet"])
+@pytest.mark.parametrize("name", ["t.fits", "t.fits.gz", "t.parquet"])
 def test_a_large_file_gives_only_what_is_asked_for(tmp_path, monkeypatch, name):
     monkeypatch.setattr(tables, "_LARGE", 0)
     monkeypatch.setattr(tables, "_CHUNK", 50)
@@ -251,7 +259,7 @@ def test_a_large_file_gives_only_what_is_asked_for(tmp_path, monkeypatch, name):
     assert [(x.weights.sum(), x.labels[0]) for x in chunks] == [(100, "N"), (98, "N"), (40, "N")]
     with pytest.raises(InputError, match="Did you mean 'mag'"):
         read(path, magnitude="magg")
-    path.write_bytes(path.read_bytes()[:-3000])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
     with pytest.raises(InputError, match="has changed"):
         found.column("mag")
     with pytest.raises(InputError, match="truncated"):
