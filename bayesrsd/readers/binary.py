@@ -20,7 +20,7 @@ Keep = Callable[[str], bool]
 def read_fits(data: bytes, name: str, hdu: int | str | None, keep: Keep | None = None) -> Table:
     """The chosen table of a FITS file, or its only one."""
     with reading(name, "FITS"), fits.open(io.BytesIO(data), character_as_bytes=bool(keep)) as file:
-        part = _table_part(file, hdu, name, len(data))
+        part = _table_part(file, hdu, name, data.__len__)
         _check_length(len(data), part.fileinfo()["datLoc"] + part.size, name)
         table = Table.read(part, unit_parse_strict="silent", mask_invalid=not keep)
         if keep:
@@ -51,10 +51,11 @@ def fits_chunks(
 ) -> Iterator[Table]:
     """A binary table, each chunk read as a file of its own; nothing for any other table."""
     with reading(name, "FITS"):
-        part = _table_part(fits.open(stream), hdu, name, 0)
+        file = fits.open(stream)
+        part = _table_part(file, hdu, name, lambda: stream.seek(0, io.SEEK_END))
         header, start = part.header.copy(), part.fileinfo()["datLoc"]
         rows, width = header["NAXIS2"], header["NAXIS1"]
-        step = max(1, min(most, 2**26 // width))
+        step = max(1, min(most, 2**24 // width))
         stream.seek(start)
     for first in range(0, rows * (header["XTENSION"] == "BINTABLE" and not header["PCOUNT"]), step):
         header["NAXIS2"] = min(step, rows - first)
@@ -66,11 +67,11 @@ def fits_chunks(
         yield read_fits(b"".join([head, data, bytes(-size % 2880)]), name, None, keep)
 
 
-def _table_part(file: Any, hdu: int | str | None, name: str, size: int) -> Any:
+def _table_part(file: Any, hdu: int | str | None, name: str, measure: Callable[[], int]) -> Any:
     kinds = ("BINTABLE", "TABLE", "A3DTABLE")
     tables = {i: x.name for i, x in enumerate(file) if x.header.get("XTENSION") in kinds}
     if not tables:
-        _check_length(size, size + -size % 2880, name)
+        _check_length(size := measure(), size + -size % 2880, name)
     part = file[pick(tables, hdu, name)]
     if not any(key in part.header for key in ("RADESYS", "RADECSYS", "EQUINOX")):
         part.header.extend([*file[0].header["RADE*SYS"].cards, *file[0].header["EQUINOX*"].cards])

@@ -56,6 +56,8 @@ def find_layouts(
     found = [len(wanted & set(map(name_key, x.names or ()))) for x in layouts]
     layouts = [x for x, count in zip(layouts, found, strict=True) if count == max(found)]
     # Spaces occur within cells, but another delimiter does not split every line evenly by chance.
+    if starts := [x.start for x in layouts if x.even == 1 and x.clean and not x.names]:
+        layouts = [x for x in layouts if x.start <= min(starts) and (x.even == 1 or x.names)]
     headed = [x for x in layouts if x.names and x.even == 1 and x.delimiter != WHITESPACE]
     return headed or [x for x in layouts if x.clean] or layouts
 
@@ -147,7 +149,8 @@ def _try(
         for index in reversed([i for i in sample if i < first]):
             cells = rows.get(index, [])
             numbers = sum(is_value(cell) or cell.casefold() in BLANKS for cell in cells)
-            row_like = len(cells) == width and 2 * numbers >= width
+            similar = len(cells) == width or numbers >= max(len(numeric), 3)
+            row_like = similar and 2 * numbers >= len(cells)
             if not (row_like or _mostly_digits(lines[index])):
                 break
             start = index

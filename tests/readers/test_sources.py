@@ -139,6 +139,7 @@ def test_truncated_binary_files(tmp_path, name):
     ("text", "message"),
     [
         ("1\tPGC 7\t30\t40\n2\tPGC 8\t31\t41\n", "differ in column 'col3'. Set `delimiter`"),
+        ("1.5 2.5 M31 3.5\n1 2 M32 3 Sb\n4 5 M33 6 E\n", "line 1"),
         ("a,b\n1,2\n(2 rows)\n", "footer says 2"),
         ("# a b c\n1 2 3\n# b a c\n5 4 6\n", "change their order"),
         ("n\tcol3\tK mag\nP 1\t2\t3\nP 4\t5\t6\nP 7\t8 9\n", "line 4"),
@@ -179,7 +180,7 @@ def test_any_table_reads_back_exactly_or_is_refused(delimiter):
         if "commented out" not in str(table.meta):  # A row that starts with # is a comment.
             np.testing.assert_array_equal(found, list(truth.values()), text.getvalue())
             exact += 1
-    assert exact > 200
+    assert exact > 150  # Between spaces, an empty cell is rightly refused.
 
 
 @pytest.mark.parametrize(("zero", "scale"), [(32768, None), (100, 0.5), (None, None)])
