@@ -17,42 +17,45 @@ Keep = Callable[[str], bool]
 """Whether to read the column of this name."""
 
 
-def read_fits(data: bytes, name: str, hdu: int | str | None, keep: Keep | None = None) -> Table:
+def read_fits(data: bytes, name: str, hdu: int | str | None) -> Table:
     """The chosen table of a FITS file, or its only one."""
-    with reading(name, "FITS"), fits.open(io.BytesIO(data), character_as_bytes=bool(keep)) as file:
+    with reading(name, "FITS"), fits.open(io.BytesIO(data)) as file:
         part = _table_part(file, hdu, name, data.__len__)
         _check_length(len(data), part.fileinfo()["datLoc"] + part.size, name)
-        table = Table.read(part, unit_parse_strict="silent", mask_invalid=not keep)
-        if keep:
-            kept = table[list(filter(keep, table.colnames)) or table.colnames[:1]]
-            kept.meta["unread"] = [x for x in table.colnames if x not in kept.colnames]
-            (table := kept).convert_bytestring_to_unicode()
-        # astropy compares TNULL with the scaled values, and reads blank ASCII numbers as zeros.
-        for column in (x for x in part.columns if x.name in table.colnames):
-            stored, values = part.data.view(np.ndarray)[column.name], part.data[column.name]
-            if isinstance(part, fits.TableHDU):
-                null = np.isin(np.strings.strip(stored), [b"", str(column.null).strip().encode()])
-            elif column.null is not None and stored.dtype.kind in "iu":
-                null = stored == column.null
-                # Against the standard, astropy writes the TNULL of an unsigned column as its value.
-                other = (values == column.null) & (values.dtype.kind == "u") & ~null
-                if null.any() and other.any():
-                    doubt = f"{name}: the TNULL of {column.name} may be its stored or its scaled"
-                    table.meta["reader_warnings"] = [f"{doubt} value. The commoner is taken."]
-                null = max(null, other, key=np.sum)
-            else:
-                continue
-            table[column.name] = MaskedColumn(values, mask=null, unit=table[column.name].unit)
-        return table
+        return _fits_table(part, name)
+
+
+def _fits_table(part: Any, name: str, keep: Keep | None = None) -> Table:
+    table = Table.read(part, unit_parse_strict="silent", mask_invalid=not keep)
+    if keep:
+        kept = table[list(filter(keep, table.colnames)) or table.colnames[:1]]
+        kept.meta["unread"] = [x for x in table.colnames if x not in kept.colnames]
+        (table := kept).convert_bytestring_to_unicode()
+    # astropy compares TNULL with the scaled values, and reads blank ASCII numbers as zeros.
+    for column in (x for x in part.columns if x.name in table.colnames):
+        stored, values = part.data.view(np.ndarray)[column.name], part.data[column.name]
+        if isinstance(part, fits.TableHDU):
+            null = np.isin(np.strings.strip(stored), [b"", str(column.null).strip().encode()])
+        elif column.null is not None and stored.dtype.kind in "iu":
+            null = stored == column.null
+            # Against the standard, astropy writes the TNULL of an unsigned column as its value.
+            other = (values == column.null) & (values.dtype.kind == "u") & ~null
+            if null.any() and other.any():
+                doubt = f"{name}: the TNULL of {column.name} may be its stored or its scaled"
+                table.meta["reader_warnings"] = [f"{doubt} value. The commoner is taken."]
+            null = max(null, other, key=np.sum)
+        else:
+            continue
+        table[column.name] = MaskedColumn(values, mask=null, unit=table[column.name].unit)
+    return table
 
 
 def fits_chunks(
     stream: Any, name: str, hdu: int | str | None, keep: Keep, most: int
 ) -> Iterator[Table]:
-    """A binary table, each chunk read as a file of its own; nothing for any other table."""
+    """A binary table, some rows at a time; nothing for any other table."""
     with reading(name, "FITS"):
-        file = fits.open(stream)
-        part = _table_part(file, hdu, name, lambda: stream.seek(0, io.SEEK_END))
+        part = _table_part(fits.open(stream), hdu, name, lambda: stream.seek(0, io.SEEK_END))
         header, start = part.header.copy(), part.fileinfo()["datLoc"]
         rows, width = header["NAXIS2"], header["NAXIS1"]
         step = max(1, min(most, 2**24 // width))
@@ -61,10 +64,12 @@ def fits_chunks(
         header["NAXIS2"] = min(step, rows - first)
         with reading(name, "FITS"):
             data = stream.read(size := header["NAXIS2"] * width)
-        if len(data) < size:
-            _check_length(stream.tell(), start + rows * width, name)
-        head = (fits.PrimaryHDU().header.tostring() + header.tostring()).encode()
-        yield read_fits(b"".join([head, data, bytes(-size % 2880)]), name, None, keep)
+            if len(data) < size:
+                _check_length(stream.tell(), start + rows * width, name)
+            data = b"".join([header.tostring().encode(), data, bytes(-size % 2880)])
+            part = fits.BinTableHDU.fromstring(data, uint=True, character_as_bytes=True)
+            table = _fits_table(part, name, keep)
+        yield table
 
 
 def _table_part(file: Any, hdu: int | str | None, name: str, measure: Callable[[], int]) -> Any:
@@ -146,14 +151,15 @@ def read_hdf5(data: bytes, name: str, hdu: int | str | None, expect: Sequence[st
         return of_one_length(columns, name, expect)
 
 
-def read_numpy(data: bytes, name: str, expect: Sequence[str]) -> Table:
+def read_numpy(data: bytes, name: str, hdu: int | str | None, expect: Sequence[str]) -> Table:
     """An array with named fields or in rows, or an archive of one or of one array a column."""
     with reading(name, "a NumPy file"):
         array = np.load(io.BytesIO(data), allow_pickle=False)
         if isinstance(array, Mapping):
-            if len(array) > 1:
+            whole = [k for k, x in array.items() if x.dtype.names or len(array) == 1 or k == hdu]
+            if not whole:
                 return of_one_length(array, name, expect)
-            (array,) = array.values()
+            array = array[whole[pick(dict(enumerate(whole)), hdu, name)]]
         if array.dtype.names:
             return Table(array)
         return Table({f"col{j}": x for j, x in enumerate(array.reshape(len(array), -1).T, 1)})

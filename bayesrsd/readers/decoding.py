@@ -31,10 +31,11 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
 }
 
 _FOREIGN = {
-    rb"PK.*(xl/|Content_Types|opendocument)|\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
+    rb"PK\x03.*(xl/|Content_Types|opendocument)|\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
     rb"ARROW1|FEA1": "an Arrow (Feather) file. Write it as Parquet, with pandas",
     rb"SQLite format": "an SQLite database. Export the table with `sqlite3 -csv -header`",
-    rb".{257}ustar": "a tar archive. Unpack it with `tar xf`",
+    rb".{257}ustar *\x00": "a tar archive. Unpack it with `tar xf`",
+    rb"\x1f\x8b": "compressed twice. Unpack the outer layer",
     rb"7z\xbc\xaf|Rar!": "a 7-Zip or RAR archive. Unpack it",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it with `unzstd`",
     rb"\x1f\x9d": "compressed with compress. Unpack it with `uncompress`",

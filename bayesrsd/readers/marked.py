@@ -36,6 +36,8 @@ def read_marked(text: str, name: str, kind: str, hdu: int | str | None) -> Table
         if kind == "votable":
             return _read_votable(text, name, hdu)
         lines = text.strip("\n").split("\n")
+        if kind == "tdat" and "<END>" not in text.upper():
+            raise InputError(f"{name} is truncated: it has no <END>. Fetch it again.")
         if kind == "mrt":
             return _read_cds(lines)
         return Table.read(lines, format=f"ascii.{kind}", guess=False)

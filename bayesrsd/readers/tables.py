@@ -27,7 +27,7 @@ __all__ = ["numeric_column", "read_fits", "read_table", "reading"]
 _CHUNK = 500_000
 _LARGE = 2**25
 FITS_MAGIC = b"SIMPLE  ="
-_MAGIC = {"fits": FITS_MAGIC, "parquet": b"PAR1", "hdf5": b"\x89HDF", "numpy": b"\x93NUMPY"}
+_MAGIC = {"fits": FITS_MAGIC, "parquet": b"PAR1\x15", "hdf5": b"\x89HDF", "numpy": b"\x93NUMPY"}
 _DELIMITED = {"text": None, "csv": ",", "tsv": "\t"}
 
 
@@ -133,12 +133,14 @@ def _binary_kind(data: bytes, name: str, o: Request) -> str | None:
 def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
     if data.startswith(b"PK\x03\x04") and not decoding.foreign_format(data):
         with reading(name, "a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            files = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MAC)", x)]
+            files = [
+                x for x in archive.namelist() if not re.search(r"(?i)/$|(^|/)(\.|__MAC|readme)", x)
+            ]
             decoding.check_size(
                 sum(x.file_size for x in archive.filelist), decoding.MAX_BYTES, name
             )
             if all(file.endswith(".npy") for file in files):
-                return binary.read_numpy(data, name, o.expect)
+                return binary.read_numpy(data, name, o.hdu, o.expect)
             chosen = pick(dict(enumerate(files)), o.hdu, name) if files[1:] else 0
             data, o = archive.read(files[chosen]), replace(o, hdu=None) if files[1:] else o
     match _binary_kind(data, name, o):
@@ -149,7 +151,7 @@ def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
         case "hdf5":
             return binary.read_hdf5(data, name, o.hdu, () if o.names else o.expect)
         case "numpy":
-            return binary.read_numpy(data, name, o.expect)
+            return binary.read_numpy(data, name, o.hdu, o.expect)
     text = decode(data, name)
     del data
     table = _parse_text(text, path, name, o)

@@ -34,7 +34,8 @@ class Columns:
     weight: Weight | None = None
     preset: Literal["desi", "eboss", "boss"] | None = None
     cuts: (
-        Mapping[str, Mapping[str, float | str | bool | Sequence[int | float | str] | None]] | None
+        Mapping[str, Mapping[str, int | float | str | bool | Sequence[int | float | str] | None]]
+        | None
     ) = None
     missing: float | str | Sequence[float | str] = ()
     angle_unit: str | None = None

@@ -116,6 +116,8 @@ def test_refusals(name, keys, message):
 
 
 def test_archives(tmp_path):
+    np.savez(tmp_path / "t.npz", galaxies=TRUTH.as_array(), cosmology=[0.3, 0.7])
+    assert list(read(tmp_path / "t.npz").cz) == list(TRUTH["cz"])
     with tarfile.open(tmp_path / "t.tgz", "w:gz") as archive:
         archive.add(INPUTS / "n.csv", "n.csv")
     with pytest.raises(InputError, match="tar xf"):
@@ -128,8 +130,8 @@ def test_archives(tmp_path):
     assert len(read(tmp_path / "t.zip", hdu="eq.fits", coordinates="b1950")) == 120
 
 
-@pytest.mark.parametrize("name", ["g.parquet", "g.npy", "g.npz", "g.csv.zip"])
-def test_truncated_binary_files(tmp_path, name):
+@pytest.mark.parametrize("name", ["g.parquet", "g.npy", "g.npz", "g.csv.zip", "g.tdat"])
+def test_truncated_files(tmp_path, name):
     (tmp_path / name).write_bytes((INPUTS / name).read_bytes()[:-200])
     with pytest.raises(InputError, match="truncated"):
         read(tmp_path / name)
@@ -246,6 +248,7 @@ def test_a_large_file_gives_only_what_is_asked_for(tmp_path, monkeypatch, name):
     table = TRUTH.copy()
     table["cz"] = MaskedColumn(table["cz"] * 1000, mask=np.arange(120) == 70, unit="m/s")
     table["WEIGHT"], table["bands"], table["PHOTSYS"] = 2.0, np.arange(360.0).reshape(120, 3), "N"
+    table["id"] = MaskedColumn(np.arange(120) + 40000, mask=np.arange(120) == 69, dtype="u2")
     table.write(path := tmp_path / name)
     found = read(path)
     np.testing.assert_allclose(found.cz, np.delete(TRUTH["cz"], 70))
@@ -254,6 +257,7 @@ def test_a_large_file_gives_only_what_is_asked_for(tmp_path, monkeypatch, name):
     part = pickle.loads(pickle.dumps(found.subset(np.arange(119) > 68)))
     assert list(part.column("MAG")) == list(np.delete(TRUTH["mag"], 70)[69:])
     assert list(part.column("bands[1]")[:2]) == [208, 214]
+    np.testing.assert_array_equal(part.column("id")[:2], [np.nan, 40071])
     chunks = list(
         Randoms(path, shuffled_within="photsys").beside(read(path, weight="weight")).chunks()
     )
