@@ -82,7 +82,7 @@ class View:
         present = {name.casefold() for name in table.colnames}
         for name, ends in real.cuts.items():
             if name.casefold() not in present:
-                passing = ends.get("keep") or [ends.get("min", ends.get("max", "mock"))]
+                passing = ends.get("keep") or [ends.get("min", ends.get("max", np.nan))]
                 table[name] = np.full(len(table), passing[0])
         frame = real.frame if isinstance(real.frame, str) else list(real.frame)
         table.meta[KEY] = names | {"coordinates": real.coordinates, "frame": frame}

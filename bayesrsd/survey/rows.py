@@ -113,7 +113,8 @@ class Rows:
             cells, values = np.array(columns.text_column(table, label)), list(map(str, listed))
         hits = [(cells == x) & ~np.ma.getmaskarray(table[label]) for x in values]
         absent = [x for x, hit in zip(listed, hits, strict=True) if not hit.any()]
-        if absent and "rows_before" not in table.meta:
+        # A chunk may well lack a value, and so does the blank column of a mock.
+        if absent and "rows_before" not in table.meta and np.any(cells == cells):
             hint = suggest(str(absent[0]), np.unique(cells))
             self.warnings.append(f"{self.name}: no row has {label} = {absent[0]!r}. {hint}")
         return np.any(hits, axis=0)

@@ -214,6 +214,8 @@ def test_cuts_on_words_and_flags():
 
     assert kept(CLASS={"keep": "GALAXY"}) == [0, 3]
     assert kept(CLASS={"drop": ["QSO"]}, flag={"keep": [0, 4]}) == [0, 2]
+    table["blank"] = np.nan
+    assert not Catalogue(table, **KEYS, cuts={"blank": {"drop": "QSO"}}).warnings
     with pytest.raises(InputError, match="Did you mean 'GALAXY'"):
         kept(CLASS={"keep": "galaxy"})
 
