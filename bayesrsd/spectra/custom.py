@@ -1,18 +1,41 @@
 """Spectra that the user supplies, as a table or a function."""
 
 import inspect
+import logging
+import re
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from bayesrsd._types import Array, PathArg
 from bayesrsd.errors import InputError, choose
-from bayesrsd.loglog import LogLog
+from bayesrsd.loglog import Curve, LogLog, Quantity, read_curve
 from bayesrsd.parameters import Parameter, Values, count
 from bayesrsd.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
+
+logger = logging.getLogger(__name__)
+
+_K = Quantity("k", r"k.*|wavenumbers?", r"k(h|avg|eff|mean)?", {})
+_P = Quantity(
+    "P",
+    r"p(0|gg?|cb|dd|(k|ow|l|nl|nonl|m|z|delta|tot).*)?|.*(power|pk)",
+    r"pk?(0|lin|linear)?",
+    {
+        r"(delta|δ|d|del)(2|²|sq).*|delta|δ|k3p.*|dimensionless.*": "the dimensionless Δ²",
+        r"tk?|tf|transfer.*|(t|d|delta)?(cdm|baryons?)(k2)?|(t|d|delta)(b|c|g|m|tot)(k2)?": (
+            "a transfer function"
+        ),
+        r"z|redshift": "a redshift",
+    },
+)
+_INVERSE = r"\W{0,3}[-−⁻][1¹]"
+_UNIT = re.compile(
+    rf"(?P<h>k ?/ ?h\b|\bk_?h\b|h[\s/*._]*(per_)?mpc|mpc ?/ ?h\){_INVERSE}|mpc{_INVERSE}\W*h\b)"
+    rf"|(1 ?)?/ ?mpc|mpc{_INVERSE}|(inv|per|1)_?mpc",
+    re.IGNORECASE,
+)
 
 
 class Tabulated(Spectrum):
@@ -23,9 +46,14 @@ class Tabulated(Spectrum):
     Parameters
     ----------
     source
-        A file whose first two columns are k and P, or the pair of arrays ``(k, P)``.
+        A file with columns of k and P, or the pair of arrays ``(k, P)``. The rows may be in
+        either order, and zeros at the ends are left out.
     units
-        Those of k: ``"h/Mpc"``, or ``"1/Mpc"`` together with ``h``. There is no default.
+        Those of k: ``"h/Mpc"``, or ``"1/Mpc"`` together with ``h``. There is no default, and a
+        unit that the file states must agree.
+    columns
+        The names of the columns of k and P. By default they are those that the header calls so,
+        or else the first two.
     sha256
         The checksum, if ``source`` is a URL.
     """
@@ -39,6 +67,7 @@ class Tabulated(Spectrum):
         *,
         units: Literal["h/Mpc", "1/Mpc"],
         h: float | None = None,
+        columns: Sequence[str] | None = None,
         sha256: str | None = None,
     ) -> None:
         self.units = choose("unit of k", units, ("h/Mpc", "1/Mpc"))
@@ -47,9 +76,17 @@ class Tabulated(Spectrum):
                 "A table in 1/Mpc needs h, such as 0.6736, and a table in h/Mpc takes none; "
                 f"got units = {units!r} and h = {h}."
             )
-        self._table = LogLog.read(source, "k", "P", sha256=sha256)
-        self.name = "arrays" if isinstance(source, tuple) else Path(source).name
-        self.source, self.h, self.sha256 = self._table.source, h, sha256
+        curve = read_curve(source, _K, _P, columns, sha256)
+        self.name = "arrays" if isinstance(source, tuple) else curve.name
+        self.source, self.h, self.columns, self.sha256 = curve.source, h, columns, sha256
+        self._table = curve.function
+        if (stated := _stated_unit(curve)) not in (None, units):
+            raise InputError(
+                f"{self.name} says that k is in {stated}, but `units` is {units!r}. Set `units` "
+                f"to {stated!r}, or correct the file's header."
+            )
+        if not isinstance(source, tuple) and (other := _resemblance(self._table)):
+            logger.warning(f"{self.name} has the shape of {other}. Check that it holds P(k).")
         self._h = h or 1.0
         low, high = (k / self._h for k in self._table.span)
         if not low <= PIVOT <= high:
@@ -64,6 +101,30 @@ class Tabulated(Spectrum):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "source": self.name, "units": self.units}
+
+
+def _stated_unit(curve: Curve) -> str | None:
+    """The unit of k, from its column, or else from the comments if they name only one."""
+    # A number in between makes it the unit of that number, as of a pivot scale.
+    remarks = re.findall(
+        r"(?i)\b(?:k|units?|wavenumbers?)\b(?:[^\d\n]|(?<![\d.])1(?![\d.]))*", curve.comments
+    )
+    for texts in (curve.labels[:1], remarks):
+        if found := {"h/Mpc" if m["h"] else "1/Mpc" for text in texts if (m := _UNIT.search(text))}:
+            return found.pop() if len(found) == 1 else None
+    return None
+
+
+def _resemblance(table: LogLog) -> str | None:
+    """What else a table looks like, judged by its slopes on large and small scales."""
+    if table.span[0] > 2e-3 or table.span[1] < 0.3:
+        return None
+    large, small = np.log2(table(np.array([2e-3, 0.3])) / table(np.array([1e-3, 0.15])))
+    if large > 3 and small > 0:
+        return "Δ² = k³P/2π²"
+    if abs(large) < 0.2 and small < -0.05:
+        return "a transfer function or a logarithm"
+    return None
 
 
 class Function(Spectrum):

@@ -190,7 +190,8 @@ class Sample:
         inside = self._visible & (self._r > low) & (self._r < high)
         weights = self.survey.catalogue.weights[inside]
         r, volumes = self._volumes(np.linspace(low, high, 41))
-        fitted = selection.fitted(Counts(self._r[inside], r, volumes, self.power, weights))
+        counts = Counts(self._r[inside], r, volumes, self.power, weights, g.distance_at)
+        fitted = selection.fitted(counts)
         inner, outer = fitted(g.r_min + np.array([1e-4, 1e-3]) * g.r_max)
         if inner >= 1e3 * outer:
             raise InputError(

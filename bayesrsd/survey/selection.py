@@ -1,5 +1,7 @@
 """Selection functions: the mean density of galaxies n̄(r), in (h/Mpc)³."""
 
+import logging
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -10,7 +12,20 @@ import scipy
 
 from bayesrsd._types import Array, PathArg, Profile
 from bayesrsd.errors import InputError
-from bayesrsd.loglog import LogLog
+from bayesrsd.loglog import Quantity, read_curve
+from bayesrsd.survey.redshifts import SPEED_OF_LIGHT
+
+logger = logging.getLogger(__name__)
+
+_MIDDLE = r"(mid|c|cen|cent(er|re)|mean|avg|eff|bin)?"
+_DISTANCE = rf"(r|d|s|chi|(comoving)?dist(ance)?){_MIDDLE}(com.*|h?mpch?)?"
+_R = Quantity("r", rf"{_DISTANCE}|(c?z|redshift){_MIDDLE}", _DISTANCE, {})
+_DENSITY = Quantity(
+    "n̄",
+    r"n(z|r|ofz)?|nbar.*|.*density|phi|selection.*",
+    r"n(z|bar)|.*density",
+    {r"n(bin|gals?|obj)|counts?|dn.*|N\(.\)": "a count of galaxies", r"c?z|redshift": "a redshift"},
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +34,7 @@ class Counts:
 
     The ``weights`` of the galaxies at ``distances`` are expected to sum to Σ ``volumes`` n̄(``r``).
     Fits weight them further by 1 / (1 + n̄ ``power``), as the test functions do: plain counts
-    follow the nearest clusters.
+    follow the nearest clusters. ``distance_at`` is the analysis's own r(z).
     """
 
     distances: Array
@@ -27,6 +42,7 @@ class Counts:
     volumes: Array
     power: float
     weights: Array | float = 1.0
+    distance_at: Profile = lambda z: z * SPEED_OF_LIGHT / 100
 
     def normalisation(self, shape: Profile) -> float:
         """The factor on an n̄ of this shape that gives the weighted count."""
@@ -112,28 +128,79 @@ PSCZ = DoublePowerLaw(phi_star=0.006794, r0=89.357, alpha=1.88654, eta=4.38595, 
 
 
 class TabulatedSelection(Selection):
-    """n̄(r) from a file whose first two columns are r in Mpc/h and n̄, or from ``(r, n̄)``.
+    """n̄ in (h/Mpc)³, from a table against r in Mpc/h or against redshift.
 
-    The table must reach r_max. Beyond each end it continues as a power law.
+    The table must reach r_max. Its rows may be in either order, and zeros at the ends are left
+    out. Beyond each end it continues as a power law.
+
+    Parameters
+    ----------
+    source
+        A file, or the pair of arrays ``(r, n̄)``.
+    columns
+        The names of the columns of r or z, and of n̄. By default they are those that the header
+        calls so, or else the first two.
+    redshift
+        Whether the table is against z, if the column's name does not say. An analysis converts z
+        with its own distances; outside one, r is cz/100.
+    sha256
+        The checksum, if ``source`` is a URL.
     """
 
-    def __init__(self, source: PathArg | tuple[Any, Any], *, sha256: str | None = None) -> None:
-        self._table = LogLog.read(source, "r", "n̄", sha256=sha256)
-        self.source, self.sha256 = self._table.source, sha256
+    def __init__(
+        self,
+        source: PathArg | tuple[Any, Any],
+        *,
+        columns: Sequence[str] | None = None,
+        redshift: bool | None = None,
+        sha256: str | None = None,
+    ) -> None:
+        self._curve = curve = read_curve(source, _R, _DENSITY, columns, sha256)
+        self.source, self.sha256 = curve.source, sha256
+        self.columns, self.redshift, self._table = columns, redshift, curve.function
+        named = re.match(rf"(?i)[\W\d]*(c?z|redshift)_?{_MIDDLE}(?![a-z])", curve.labels[0])
+        if named and redshift is False:
+            raise InputError(
+                f"{curve.name} is against {curve.labels[0]!r}, but `redshift` is false. Remove it."
+            )
+        # The redshift for each unit of the first column, or 0 if that is a distance.
+        self._to_z = (
+            1 / SPEED_OF_LIGHT
+            if named and named[1].lower() == "cz"
+            else float(bool(named or redshift))
+        )
+        for label in curve.labels:
+            if re.search(r"(?i)[kg]pc", label) or re.fullmatch(
+                r"(?i)(?!.*(?<![a-gi-z])(little)?h).*mpc[^h]*", label
+            ):
+                raise InputError(
+                    f"{curve.name} has the column {label!r}, but r must be in Mpc/h and n̄ in "
+                    "(h/Mpc)³. Convert it, or correct its unit."
+                )
 
     def __call__(self, r: Array) -> Array:
-        return self._table(r)
+        if not self._to_z:
+            return self._table(r)
+        logger.warning(f"{self._curve.name} is against redshift. Outside an analysis, r is cz/100.")
+        return self._table(np.asarray(r) * 100 / SPEED_OF_LIGHT / self._to_z)
 
     def fitted(self, counts: Counts) -> "TabulatedSelection":
-        if self._table.span[1] < 0.97 * counts.r.max():
+        r = np.append(self._curve.zero_until, self._table.x)
+        r = counts.distance_at(r * self._to_z) if self._to_z else r
+        if r[-1] < 0.97 * counts.r.max():
             raise InputError(
-                f"The selection table ends at {self._table.span[1]:g} Mpc/h, short of r_max. "
-                "Extend it, check that r is in Mpc/h, or lower r_max."
+                f"The selection table ends at {r[-1]:g} Mpc/h, zeros aside, short of r_max. Extend "
+                "it, lower r_max, or check that r is in Mpc/h. If it is z, set `redshift` to true."
             )
-        return self
+        if counts.volumes[counts.r < r[0]].sum() > 1e-3 * counts.volumes.sum():
+            raise InputError(
+                f"The selection table is zero out to {r[0]:g} Mpc/h. Raise r_min or z_min to that."
+            )
+        return TabulatedSelection((r[1:], self._table.y)) if self._to_z else self
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "table", "r": self._table.x.tolist(), "density": self._table.y.tolist()}
+        x, against = self._table.x * (self._to_z or 1), "z" if self._to_z else "r"
+        return {"kind": "table", against: x.tolist(), "density": self._table.y.tolist()}
 
     def __repr__(self) -> str:
         return f"<TabulatedSelection of {len(self._table.x)} rows>"

@@ -38,7 +38,7 @@ def test_a_table_is_read_from_a_file(tmp_path):
         ((K, K), {"h": 0.7}, "takes none"),
         ((K, K), {"units": "Mpc"}, "Unknown unit"),
         ((K * 1000, K), {}, "misses 0.1"),
-        ((K[::-1], K), {}, "row 2"),
+        ((K[[0, 2, 1, -1]], K[:4]), {}, "row 3"),
         ((K, np.log(K)), {}, "row 1"),
         ((K, K[1:]), {}, "two or more rows"),
         ((K, K, K), {}, "a pair of arrays"),
