@@ -100,8 +100,21 @@ class Completeness:
         # The mean of a product is the product of the means, unless both factors vary.
         return product.averaged(mixed[0] & mixed[1]) if len(mixed) == 2 else product
 
+    def inverse(self) -> "Completeness":
+        """One minus this, at every point."""
+        factors = () if self.mixed is None else (_Inverse(self),)
+        return Completeness(1 - self.values, self.coordinates, self.mixed, factors)
+
     def _exact(self, directions: Array) -> Array:
         return np.prod([factor.at(directions) for factor in self.factors], axis=0)
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    of: Exact
+
+    def at(self, directions: Array) -> Array:
+        return 1 - self.of.at(directions)
 
 
 def beyond_latitude(latitude: float, nside: int) -> Completeness:

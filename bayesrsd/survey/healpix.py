@@ -1,10 +1,11 @@
-"""HEALPix maps, from FITS files and arrays.
+"""HEALPix maps, from tables and arrays.
 
 The FITS table is read directly: healpy's reader assumes RING where a file does not say, and
 expands a partial-sky file to the whole sky however high its NSIDE.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +17,13 @@ from astropy.table import Table
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.readers.columns import find_column
-from bayesrsd.readers.tables import read_fits, reading
-from bayesrsd.survey import sky
+from bayesrsd.readers.tables import reading
 from bayesrsd.survey.completeness import Completeness, pixels_at
 
 MAX_NSIDE = 2048
 """Finer maps are averaged down to this."""
+
+_INDEX = re.compile(r"((h|hpx?|heal|i)?_?pix(el)?s?|hpx)(_?(id|index|num|nest|ring|\d+))*", re.I)
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,6 @@ class SkyMap:
     nside: int
     nested: bool
     pixels: Array | None = None
-    coordinates: str | None = None
 
     def to_ring(self, values: Array) -> Array:
         """``values``, one a stored pixel, as a whole RING map at no more than `MAX_NSIDE`."""
@@ -87,92 +88,90 @@ class _Listed:
         return np.where(self.pixels[place] == pixels, self.values[place], 0)
 
 
-def from_array(array: Any, *, nested: bool, name: str) -> SkyMap:
+def from_array(array: Any, name: str, *, nested: bool, nside: int | None) -> SkyMap:
     """A whole-sky map from an array of shape (12 NSIDE²,), which may be masked."""
     values = _floats(array, name)
-    nside = math.isqrt(values.size // 12)
-    if values.ndim != 1 or not nside or values.size != 12 * nside**2:
+    found = math.isqrt(values.size // 12)
+    if not found or values.shape != (12 * (nside or found) ** 2,):
+        wanted = f"{12 * nside**2:,} pixels at NSIDE = {nside}" if nside else "12 NSIDE² pixels"
         raise InputError(
-            f"{name} has shape {values.shape}, but a HEALPix map has 12 NSIDE² pixels in one "
-            "dimension. Give one whole map."
+            f"{name} has shape {values.shape}, but a HEALPix map has {wanted} in one dimension. "
+            "Give one whole map, or a list of pixels, each once, with its `nside`."
         )
-    _check_nside(nside, nested, name)
-    return SkyMap(values, nside, nested)
+    _check_nside(found, nested, name)
+    return SkyMap(values, found, nested)
 
 
-def from_fits(
-    data: bytes, name: str, *, column: int | str | None, nested: bool | None, hdu: int | str | None
+def index_column(table: Table, nside: int | None) -> str | None:
+    """The column that numbers the pixels, if the table lists them."""
+    labels, first = table.colnames, np.asarray(table.columns[0])
+    named = next(filter(_INDEX.fullmatch, labels), None)
+    whole = first.size == 12 * (nside or math.isqrt(first.size // 12)) ** 2
+    if len(labels) > 1:
+        unnamed = nside and labels[0] == "col1" and not whole
+        return named or (labels[0] if _explicit(table) or unnamed else None)
+    if first.dtype.kind not in "iuf" or not (named or (nside and not whole)):
+        return None
+    distinct = len(np.unique(np.floor(first))) == first.size
+    return labels[0] if distinct or (named and not whole) else None
+
+
+def from_table(
+    table: Table, name: str, *, column: int | str | None, nested: bool, nside: int | None
 ) -> SkyMap:
-    """The map in the bytes of a FITS file, whole-sky or partial."""
-    table = read_fits(data, name, hdu)
-    table.meta["file_name"] = name
-    nested = _ordering(table, nested, name)
-    labels = table.colnames
-    explicit = _card(table, "INDXSCHM") == "EXPLICIT" or _card(table, "OBJECT") == "PARTIAL"
-    explicit = len(labels) > 1 and (explicit or labels[0].upper() == "PIXEL")
-    label = _choose_column(table, labels[1:] if explicit else labels, column, name)
-    values = _floats(table[label], name).ravel()
-    with reading(name, "a HEALPix map"):
-        nside = int(table.meta.get("NSIDE", 0))
-        pixels = np.asarray(table[labels[0]]).ravel().astype(np.int64) if explicit else None
-
-    if pixels is None:
-        if nside and values.size != 12 * nside**2:
-            raise InputError(
-                f"{name} has {values.size:,} pixels, but NSIDE = {nside} needs "
-                f"{12 * nside**2:,}. It is truncated or its header is wrong; write it again."
-            )
-        nside = math.isqrt(values.size // 12)
-        if not nside or values.size != 12 * nside**2:
-            raise InputError(f"{name} has {values.size:,} pixels, not 12 NSIDE². Is it HEALPix?")
+    """A whole map, a list of pixels with their values, or a list of the pixels that are 1."""
+    index = index_column(table, nside)
+    if table.colnames != [index]:
+        values = _floats(table[_choose_column(table, index, column, name)], name).ravel()
+        with reading(name, "a HEALPix map"):
+            bad = float(card(table, "BAD_DATA") or "nan")
+        values[np.isclose(values, bad, rtol=1e-7, atol=0)] = np.nan
+    elif column is None:
+        values = np.ones(table[index].size, dtype=np.float32)
+    else:
+        raise InputError(f"{name} only lists pixels, so `column` does not apply. Remove it.")
+    if index is None:
+        return from_array(values, name, nested=nested, nside=nside)
+    if not (nside or np.sqrt(len(values) / 12).is_integer()):
+        raise InputError(f"{name} lists pixels, but does not state their NSIDE. Set `nside`.")
+    nside = nside or math.isqrt(len(values) // 12)
     _check_nside(nside, nested, name)
-    if pixels is not None:
-        inside = ((pixels >= 0) & (pixels < 12 * nside**2)).all()
-        if not inside or not len(np.unique(pixels)) == len(pixels) == len(values):
-            raise InputError(
-                f"{name}: column {labels[0]!r} must list pixels of NSIDE = {nside}, each once. "
-                "Check that card and that column."
-            )
-    return SkyMap(values, nside, nested, pixels, _coordinates(table))
-
-
-def _card(table: Table, key: str) -> str:
-    return str(table.meta.get(key, "")).strip().upper()
-
-
-def _coordinates(table: Table) -> str | None:
-    try:
-        return sky.canonical(_card(table, "COORDSYS"))
-    except InputError:
-        return None  # The user is then asked for `coordinates`.
-
-
-def _ordering(table: Table, nested: bool | None, name: str) -> bool:
-    card = _card(table, "ORDERING")
-    if card == "NUNIQ":
-        raise InputError(f"{name} is a multi-order map. Flatten it to one NSIDE first.")
-    stated = {"RING": False, "NEST": True, "NESTED": True}.get(card)
-    if stated is None and nested is None:
+    with reading(name, "a list of pixels"):
+        listed = np.asarray(table[index]).ravel()
+        pixels = listed.astype(np.int64)
+    inside = ((pixels == listed) & (pixels >= 0) & (pixels < 12 * nside**2)).all()
+    if not inside or not len(np.unique(pixels)) == len(pixels) == len(values):
         raise InputError(
-            f"{name} does not say whether it is RING or NESTED. If it is a HEALPix map, set "
-            "`nested` to true or false."
+            f"{name}: column {index!r} must list pixels of NSIDE = {nside}, each once. Check the "
+            "NSIDE and that column."
         )
-    if stated is not None and nested is not None and stated != nested:
-        raise InputError(f"{name} says ORDERING = {card}, which `nested` contradicts. Remove it.")
-    return bool(stated or nested)
+    return SkyMap(values, nside, nested, pixels)
 
 
-def _choose_column(table: Table, labels: list[str], column: int | str | None, name: str) -> str:
+def card(table: Table, key: str) -> str:
+    """A value in the table's header, in capitals; empty if there is none."""
+    return next((str(v).strip().upper() for k, v in table.meta.items() if k.upper() == key), "")
+
+
+def _explicit(table: Table) -> bool:
+    """Whether the table opens with a column of pixels, as the HEALPix standard has it."""
+    marks = card(table, "INDXSCHM"), card(table, "OBJECT"), table.colnames[0].upper()
+    return bool({"EXPLICIT", "PARTIAL", "PIXEL"}.intersection(marks))
+
+
+def _choose_column(table: Table, index: str | None, column: int | str | None, name: str) -> str:
     if isinstance(column, str):
         return find_column(table, column)
-    listing = ", ".join(f"{i} ({label})" for i, label in enumerate(labels))
-    if column is None:
-        if labels and all(np.array_equal(table[x], table[labels[0]]) for x in labels[1:]):
-            return labels[0]
-        raise InputError(f"{name} holds several maps. Set `column` to one of: {listing}.")
-    if not 0 <= column < len(labels):
-        raise InputError(f"{name} has no map {column}. Set `column` to one of: {listing}.")
-    return labels[column]
+    numbered = [label for label in table.colnames if label != index or not _explicit(table)]
+    maps = {i: label for i, label in enumerate(numbered) if label != index}
+    first, *others = maps.values()
+    if column is None and all(np.array_equal(table[x], table[first]) for x in others):
+        return first
+    if column not in maps:
+        problem = "holds several maps" if column is None else f"has no map {column}"
+        listing = ", ".join(f"{i} ({label})" for i, label in maps.items())
+        raise InputError(f"{name} {problem}. Set `column` to one of: {listing}.")
+    return maps[column]
 
 
 def _check_nside(nside: int, nested: bool, name: str) -> None:

@@ -12,9 +12,12 @@ from functools import reduce
 
 import healpy as hp
 import numpy as np
+from astropy.table import Table
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
+from bayesrsd.readers.columns import find_column, numeric_column
+from bayesrsd.readers.tables import reading
 from bayesrsd.survey.completeness import Completeness
 
 MAX_POLYGONS = 2_000_000
@@ -48,6 +51,35 @@ class Polygons:
     """In steradians, as the file states them; NaN where it does not."""
 
 
+def is_polygons(text: str) -> bool:
+    """Whether a text opens as mangle's "polygon" format does."""
+    return bool(_POLYGON.search(text, 0, 1_000_000) or _COUNT.search(text, 0, 1_000_000))
+
+
+def from_table(table: Table, name: str, column: int | str | None) -> Polygons:
+    """The polygons in a FITS table, as SDSS writes them. ``column`` is that of the weights."""
+    if isinstance(column, int):
+        raise InputError(f"{name} holds mangle polygons. Give `column` as a name, or remove it.")
+    count, labels = len(table), {label.upper() for label in table.colnames}
+
+    def numbers(label: str, default: float) -> Array:
+        return numeric_column(table, label) if label in labels else np.full(count, default)
+
+    weights = numeric_column(table, column) if column else numbers("WEIGHT", 1)
+    with reading(name, "mangle polygons"):
+        cm = np.asarray(table[find_column(table, "CMCAPS")], float).reshape(count, -1, 1)
+        axes = np.asarray(table[find_column(table, "XCAPS")], float).reshape(*cm.shape[:2], 3)
+        places = np.arange(cm.shape[1])
+        used = places < numbers("NCAPS", len(places))[:, None]
+        if "USE_CAPS" in labels:  # One bit a cap, for as many as it has bits.
+            bits = np.asarray(table[find_column(table, "USE_CAPS")]).reshape(count, 1)
+            used &= (bits.astype(np.int64) >> places & 1 > 0) | (places >= 8 * bits.itemsize)
+    caps = np.concatenate([axes, cm], axis=2)[used]
+    if not (np.isfinite(caps).all() and np.allclose(np.linalg.norm(caps[:, :3], axis=1), 1, 1e-3)):
+        raise InputError(f"{name}: XCAPS and CMCAPS must be unit vectors and 1 − cos θ. Mend them.")
+    return Polygons(caps, used.sum(axis=1), weights, numbers("STR", math.nan))
+
+
 def parse_polygons(text: str, name: str) -> Polygons:
     """The polygons in a file of mangle's "polygon" format, in any of its dialects."""
     count = _COUNT.search(text[:1_000_000])
@@ -57,27 +89,31 @@ def parse_polygons(text: str, name: str) -> Polygons:
         )
     caps: list[list[float]] = []
     headers: list[tuple[int, float, float]] = []
-    due = 0
-    for number, raw in enumerate(text.split("\n"), start=1):
+    due, lines = 0, text.split("\n")
+    for number, raw in enumerate(lines, start=1):
         line = raw.partition("#")[0].strip()
         if not line:
             continue
+        if number == len(lines) and due and len(line.split()) < 4:
+            break  # It stops within a cap.
         if due:
             caps.append(_parse_cap(line, f"{name}, line {number}"))
             due -= 1
         elif match := _POLYGON.match(line):
             headers.append(_parse_header(match[1], f"{name}, line {number}"))
             due = headers[-1][0]
+        elif number == len(lines) and "polygon".startswith(line[:7]):
+            due = 1  # It stops within a heading.
         elif (headers and not line.lower().startswith(_KEYWORDS)) or _is_cap(line):
             raise InputError(
                 f"{name}, line {number}: expected a line like 'polygon 0 ( 3 caps, 1 weight ):', "
-                f"not {line[:60]!r}. The file is truncated, damaged or not in mangle's polygon "
-                "format, which `poly2poly -op` writes."
+                f"not {line[:60]!r}. The file is damaged, or not in mangle's polygon format, "
+                "which `poly2poly -op` writes."
             )
-    if not headers:
+    if not (headers or due):
         raise InputError(
-            f"{name} is neither a HEALPix FITS file nor a file of mangle polygons. For mangle's "
-            "other formats, convert it with `poly2poly -op`."
+            f"{name} has no line like 'polygon 0 ( 3 caps, 1 weight ):'. For mangle's other "
+            "formats, convert it with `poly2poly -op`."
         )
     if due or (count and int(count[1]) > len(headers)):
         promised = f" of {int(count[1]):,}" if count else ""
@@ -263,7 +299,7 @@ def _parse_cap(line: str, where: str) -> list[float]:
     if len(cap) != 4 or not (abs(math.hypot(*cap[:3]) - 1) < 1e-3 and math.isfinite(cap[3])):
         raise InputError(
             f"{where}: {line[:90]!r} is not a cap, which is a unit vector and 1 − cos θ. The "
-            "file is truncated or damaged; download or write it again."
+            "file is damaged there; download or write it again."
         )
     return cap
 

@@ -10,9 +10,10 @@ import numpy as np
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.options import takes
-from bayesrsd.readers.decoding import decode
 from bayesrsd.survey import gaps, mangle, sky
 from bayesrsd.survey.completeness import SAMPLING_NSIDE, Completeness, beyond_latitude
+from bayesrsd.survey.healpix import SkyMap
+from bayesrsd.survey.moc import Moc
 from bayesrsd.survey.options import MaskOptions
 from bayesrsd.survey.source import Source, refuse
 
@@ -23,8 +24,8 @@ class Mask:
     Parameters
     ----------
     source
-        The path or URL of a HEALPix FITS file or of mangle polygons, or a HEALPix array.
-        Without one, the mask is the whole sky or the Galactic cut alone.
+        The path or URL of a HEALPix or HealSparse map, a list of pixels, a MOC or mangle
+        polygons; or a HEALPix array. Without one, the mask is the whole sky or the Galactic cut.
     coordinates
         The system of the source, as for a `Catalogue`. It is needed unless the file says.
     galactic_cut
@@ -44,6 +45,11 @@ class Mask:
     trim
         Remove the sky within this angle of the edges, in degrees. Holes of under 3 deg² keep
         their size. In a product, each factor trims its own edges.
+    nside
+        The resolution of a list of pixels that does not state it.
+    veto
+        Remove the sky that the source would keep, and keep all else. Polygons that all have a
+        weight of 0 are removed too.
 
     Attributes
     ----------
@@ -79,13 +85,18 @@ class Mask:
         self.factors: list[tuple[Any, MaskOptions]] = [(None, o)]
 
         if source is None:
-            refuse("a mask with no file", o, "column nested min max scale sha256 hdu")
+            refuse("a mask with no file", o, "column nested min max scale sha256 hdu nside veto")
             self.stated = "galactic"
             found = Completeness(np.ones(12 * 64**2, dtype=np.float32), "galactic")
         else:
             read = Source(source, o, "mask")
             self.name, self.factors = read.name, [(read.path or ..., o)]
-            found = self._from_map(read, o) if read.is_healpix else self._from_polygons(read, o)
+            self.stated, self.warnings = read.coordinates, read.warnings
+            found = self._completeness(read.contents, o)
+            if o.veto and not found.values.any():
+                self.warnings.append(f"The veto {self.name} removes nothing. Check its values.")
+            if o.veto:
+                found, self.name = found.inverse(), f"all but {self.name}"
         if o.galactic_cut:
             cut = f"|b| > {o.galactic_cut:g}°"
             self.name = cut if source is None else f"{self.name} × {cut}"
@@ -132,14 +143,18 @@ class Mask:
         if not found.values.any():
             raise InputError(
                 f"The mask {self.name} leaves no sky. Check its values, its coordinates, and any "
-                "`min`, `max`, `galactic_cut` and `trim`."
+                "`min`, `max`, `galactic_cut` and `trim`. To use it as holes, set `veto` to true."
             )
         self.values, self.coordinates = found.values, found.coordinates
         self._detail = found.mixed, found.factors
 
-    def _from_map(self, read: Source, o: MaskOptions) -> Completeness:
-        sky_map = read.sky_map()
-        self.stated = read.coordinates(sky_map.coordinates)
+    def _completeness(self, read: SkyMap | Moc | mangle.Polygons, o: MaskOptions) -> Completeness:
+        if isinstance(read, Moc):
+            refuse(f"the MOC {self.name}", o, "min max scale")
+            return read.completeness()
+        return self._from_map(read, o) if isinstance(read, SkyMap) else self._from_polygons(read, o)
+
+    def _from_map(self, sky_map: SkyMap, o: MaskOptions) -> Completeness:
         values = self._scaled(sky_map.values, o.min, o.max, o.scale)
         found = sky_map.completeness(values, self.stated)
         if sky_map.nside != found.nside:
@@ -148,16 +163,21 @@ class Mask:
             )
         return found
 
-    def _from_polygons(self, read: Source, o: MaskOptions) -> Completeness:
-        polygons = mangle.parse_polygons(decode(read.contents, self.name), self.name)
-        refuse(f"the polygons of {self.name}", o, "column nested hdu")
-        self.stated = read.coordinates(None)
+    def _from_polygons(self, polygons: mangle.Polygons, o: MaskOptions) -> Completeness:
         weights = self._scaled(polygons.weights.astype(np.float32), o.min, o.max, o.scale)
+        if o.veto and o.min is None and o.max is None:
+            weights = weights if weights.any() else weights + 1
+            if weights.min() < 1:
+                self.warnings.append(
+                    f"The veto {self.name} removes each polygon only as far as its weight. To "
+                    "remove them all wholly, set `min` to 0."
+                )
         # Sampling in Galactic coordinates spares most products a second resampling.
         to_galactic = sky.rotation(self.stated, "galactic")
-        found, self.warnings = mangle.rasterise(
+        found, warnings = mangle.rasterise(
             replace(polygons, weights=weights), SAMPLING_NSIDE, to_galactic, self.name
         )
+        self.warnings += warnings
         return found
 
     def _scaled(self, values: Array, low: float | None, high: float | None, scale: float) -> Array:

@@ -19,6 +19,8 @@ class MaskOptions:
     sha256: str | None = None
     hdu: int | str | None = None
     trim: float | None = None
+    nside: int | None = None
+    veto: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,7 @@ class TemplateOptions:
     sha256: str | None = None
     hdu: int | str | None = None
     degree: int = 3
+    nside: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.degree, bool) or self.degree not in range(21):

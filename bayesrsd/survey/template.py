@@ -1,5 +1,6 @@
 """A map of something that may contaminate the counts of galaxies."""
 
+import logging
 from typing import Any
 
 import healpy as hp
@@ -9,8 +10,11 @@ from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.options import takes
 from bayesrsd.survey.completeness import pixels_at
+from bayesrsd.survey.healpix import SkyMap
 from bayesrsd.survey.options import TemplateOptions
 from bayesrsd.survey.source import Source
+
+logger = logging.getLogger(__name__)
 
 
 class Template:
@@ -19,7 +23,7 @@ class Template:
     Parameters
     ----------
     source
-        The path or URL of a HEALPix FITS file, whole-sky or partial, or a HEALPix array. Its
+        The path or URL of a HEALPix map in any format that a `Mask` reads, or an array. Its
         values may have any range. UNSEEN, NaN and unlisted pixels have no data.
     coordinates
         The system of the source, as for a `Catalogue`. It is needed unless the file says.
@@ -34,6 +38,8 @@ class Template:
     degree
         The degree, from 0 to 20, of the polynomial in distance by which the contamination may
         vary.
+    nside
+        The resolution of a list of pixels that does not state it.
 
     Attributes
     ----------
@@ -57,10 +63,11 @@ class Template:
         self.options = TemplateOptions(**options)
         read = Source(source, self.options, "template")
         self.name, self.source = read.name, read.path
-        if not read.is_healpix:
-            raise InputError(f"The template {self.name} is not a FITS file. Give a HEALPix map.")
-        sky_map = read.sky_map()
-        self.coordinates = read.coordinates(sky_map.coordinates)
+        sky_map, self.coordinates = read.contents, read.coordinates
+        if not isinstance(sky_map, SkyMap):
+            raise InputError(f"The template {self.name} is only an outline. Give a HEALPix map.")
+        for message in read.warnings:
+            logger.warning(message)
         known = ~np.isnan(sky_map.values)
         if not known.any():
             raise InputError(f"The template {self.name} has no data. Check the map and `column`.")

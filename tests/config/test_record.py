@@ -9,10 +9,13 @@ import bayesrsd as br
 from bayesrsd.config.record import config_of
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.likelihood.core import model_of
+from bayesrsd.survey.selection import PSCZ
 from tests.helpers import CDM_PRIORS, DEMO, ROOT, demo_survey, sample_of, small_likelihood
 
 K, R = np.geomspace(1e-4, 10, 60), np.geomspace(0.1, 300, 40)
 TABLE = (K, br.CDM()(K, delta_01=1, gamma=0.3))
+NZ = ROOT / "tests" / "inputs" / "curves" / "nz.txt"
+HOLES = {"coordinates": "galactic", "nside": 16, "nested": True, "veto": True}
 
 
 def likelihood(spectrum=None, **given):
@@ -33,6 +36,10 @@ def reloaded(like, folder, priors=None):
         lambda: {"spectrum": br.Tabulated(TABLE, units="1/Mpc", h=0.7)},
         lambda: {"spectrum": br.Tabulated("power.txt", units="h/Mpc")},
         lambda: {"spectrum": br.Bands([0.03], br.Tabulated(TABLE, units="h/Mpc"), delta_01=0.3)},
+        lambda: {"spectrum": br.Tabulated("power.txt", units="h/Mpc", columns=("col1", "col2"))},
+        lambda: {"selection": br.TabulatedSelection((R / 3e3, PSCZ(R)), redshift=True)},
+        lambda: {"selection": br.TabulatedSelection(NZ, columns=["zmid", "n(z)"])},
+        lambda: {"mask": demo_survey().mask * br.Mask("holes.npy", **HOLES)},
         lambda: {"spectrum": br.PowerLaw(0.004), "frame": np.array([100.0, 0, -50])},
         lambda: {"selection": (R, demo_survey().selection(R)), "weight_power": np.float32(900)},
         lambda: {
@@ -47,6 +54,7 @@ def reloaded(like, folder, priors=None):
 def test_what_was_made_in_python_reloads(tmp_path, monkeypatch, given):
     monkeypatch.chdir(tmp_path)
     np.savetxt("power.txt", np.transpose(TABLE))
+    np.save("holes.npy", [5, 700])
     like = likelihood(**given())
     again = reloaded(like, tmp_path)
     prior = joint_prior(model_of(like), None)

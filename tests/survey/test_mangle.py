@@ -58,14 +58,16 @@ def test_tree_search_agrees_with_testing_every_point():
     ("text", "message"),
     [
         (TEXT[: TEXT.index("polygon 1")], "truncated: it stops at polygon 1 of 2"),
-        (TEXT[:-6], "line 10.*not a cap"),
+        (TEXT[:-6], "truncated"),
+        (TEXT[: TEXT.index("1 cap,")], "truncated"),
+        (TEXT[:-6] + "\n", "line 10.*not a cap"),
+        ("1 polygons\ncircle 0 ( 1 caps, 1 weight ):\n 10 20 5\n", "poly2poly"),
         (TEXT.replace("2 caps", "1 caps"), "line 8"),
         (TEXT.replace("0.5 weight", "half weight"), "line 6"),
         (TEXT.replace("2 polygons", "1 polygons"), "announces 1"),
         (TEXT.replace("2 polygons", "99999999 polygons"), "the limit"),
         (TEXT.replace("2 caps", "99999999 caps"), "0 to 1000 caps"),
         ("polygon 0 ( 0 caps ):\n" * 50, "balkanize"),
-        ("l,b,cz\n1,2,3\n", "neither"),
     ],
 )
 def test_refusals(text, message):

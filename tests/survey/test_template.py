@@ -40,7 +40,7 @@ def test_a_fine_map_is_averaged_over_its_data(monkeypatch):
         (MAP * np.nan, {}, "no data"),
         (np.full(12, np.inf), {}, "infinite"),
         (None, {}, "does not hold numbers"),
-        (__file__, {}, "not a FITS file"),
+        (__file__, {}, "neither a HEALPix map"),
     ],
 )
 def test_refusals(source, options, message):
