@@ -52,11 +52,14 @@ class Completeness:
             found[mixed] = self._exact(directions[mixed])
         return found
 
-    def averaged(self, where: Array) -> Self:
-        """With new means in the pixels marked, each from a grid of up to 8 × 8 points."""
+    def averaged(self, where: Array, among: int = 0) -> Self:
+        """With new means in the pixels marked, each from a grid of up to 8 × 8 points.
+
+        The grids are those that ``among`` pixels would get, if that is more.
+        """
         pixels, values = np.flatnonzero(where), self.values.copy()
         # Where the pixels are many the grids are coarser, though never with steps over 2.3′.
-        affordable = math.isqrt(_POINTS // max(len(pixels), 1))
+        affordable = math.isqrt(_POINTS // max(len(pixels), among, 1))
         side = min(max(affordable, math.ceil(3 * SAMPLING_NSIDE / self.nside)), 8)
         across, along = np.divmod(np.arange(side**2), side)
         to_galactic = sky.rotation(self.coordinates, "galactic")

@@ -161,16 +161,18 @@ def rasterise(
 
     # The last polygon to cover each pixel, at each NSIDE; and pixels with those that may cut them.
     owners = {2**i: np.full(12 * 4**i, -1, dtype=np.int32) for i in range(nside.bit_length())}
-    cuts = [np.empty((2, 0), dtype=np.int32)]
+    cuts = [np.empty((3, 0), dtype=np.int32)]
     starts, hits, load = np.cumsum(polygons.sizes) - polygons.sizes, 0, 0
     for size in np.unique(polygons.sizes):
         members = np.flatnonzero(polygons.sizes == size)
         caps = starts[members, None] + np.arange(size)
-        for level, which, pixels, whole in _cover(axes[caps], radii[caps], nside):
+        for level, which, pixels, edges in _cover(axes[caps], radii[caps], nside):
+            whole = ~edges.any(axis=1)
             np.maximum.at(owners[level], pixels[whole], members[which[whole]].astype(np.int32))
             hits += int(whole.sum()) * (nside // level) ** 2
             if level == nside:
-                cuts.append(np.array([pixels[~whole], members[which[~whole]]], dtype=np.int32))
+                lone = np.where(edges.sum(axis=1) == 1, (caps[which] * edges).sum(axis=1), -1)
+                cuts.append(np.array([pixels, members[which], lone], dtype=np.int32)[:, ~whole])
                 load += cuts[-1].shape[1]
             if hits + load > MAX_LAYERS * 12 * nside**2:
                 raise InputError(
@@ -178,21 +180,32 @@ def rasterise(
                     "overlaps with mangle's `balkanize`."
                 )
     owner = reduce(lambda coarse, fine: np.maximum(coarse.repeat(4), fine), owners.values())
-    pixels, which = np.concatenate(cuts, axis=1)
+    cut = np.concatenate(cuts, axis=1)
+    pixels, which, lone = cut[:, np.argsort(cut[0])]
     counts = np.bincount(pixels, minlength=len(owner))
     lookup = _Lookup(
         nside=nside,
         owner=owner,
         offsets=np.append(0, np.cumsum(counts)).astype(np.int32),
-        cutting=which[np.argsort(pixels)],
+        cutting=which.copy(),
         starts=starts,
         sizes=polygons.sizes,
         axes=axes,
         least=np.where(radii < np.pi, np.cos(radii), -2.0),
         weights=np.append(polygons.weights, 0).astype(np.float32),
     )
-    values, mixed = (hp.reorder(x, n2r=True) for x in (lookup.weights[owner], counts))
-    completeness = Completeness(values, "galactic", mixed > 0, (lookup,)).averaged(mixed > 0)
+    # Two polygons fill a pixel if each has one edge there, and those are two sides of one circle.
+    a, b = lone[:-1], lone[1:]
+    pairs = np.flatnonzero((pixels[:-1] == pixels[1:]) & (a >= 0) & (b >= 0))
+    a, b = a[pairs], b[pairs]
+    gaps = np.abs(axes[a] + axes[b]).sum(axis=1) + np.abs(radii[a] + radii[b] - np.pi)
+    seams, floor = pairs[gaps < 1e-12], owner.copy()
+    np.maximum.at(floor, pixels[seams], np.minimum(which[seams], which[seams + 1]))
+    varies = np.zeros(len(owner), dtype=bool)
+    varies[pixels[lookup.weights[which] != lookup.weights[floor[pixels]]]] = True
+    values, mixed = (hp.reorder(x, n2r=True) for x in (lookup.weights[floor], varies))
+    completeness = Completeness(values, "galactic", mixed, (lookup,))
+    completeness = completeness.averaged(mixed, among=np.count_nonzero(counts))
 
     centred = lookup.holds(which, np.transpose(hp.pix2vec(nside, pixels, nest=True)))
     covered = owner >= 0
@@ -258,7 +271,7 @@ class _Lookup:
 
 
 def _cover(axes: Array, radii: Array, nside: int) -> Iterator[tuple[int, Array, Array, Array]]:
-    """Batches of an NSIDE, polygons, NESTED pixels that they may touch, and if they cover them.
+    """Batches of an NSIDE, polygons, NESTED pixels they may touch, and the caps that may cut.
 
     ``axes`` has shape (polygons, caps, 3), and ``radii`` (polygons, caps). The search goes down
     the tree of pixels, and leaves a branch once it lies clear of any one cap, or inside them all.
@@ -273,12 +286,12 @@ def _cover(axes: Array, radii: Array, nside: int) -> Iterator[tuple[int, Array, 
             stack.append((level, which[batch:], pixels[batch:]))
             which, pixels = which[:batch], pixels[:batch]
         cosines = np.einsum("ncj,jn->nc", axes[which], hp.pix2vec(level, pixels, nest=True))
-        outside = (np.arccos(np.clip(cosines, -1, 1)) - reach[which]).max(axis=1, initial=-np.inf)
+        outside = np.arccos(np.clip(cosines, -1, 1)) - reach[which]
         margin = 1.05 * hp.max_pixrad(level)
-        near = outside < margin
-        which, pixels, whole = which[near], pixels[near], outside[near] < -margin
-        yield level, which, pixels, whole
-        if level < nside and not whole.all():
+        near = (outside < margin).all(axis=1)
+        which, pixels, edges = which[near], pixels[near], outside[near] >= -margin
+        yield level, which, pixels, edges
+        if level < nside and not (whole := ~edges.any(axis=1)).all():
             children = (4 * pixels[~whole, None] + np.arange(4)).ravel()
             stack.append((2 * level, np.repeat(which[~whole], 4), children))
 

@@ -113,3 +113,11 @@ def test_other_dialects(external, name):
     assert mask.f_sky == pytest.approx(polygons.weights @ polygons.areas / (4 * np.pi), rel=0.02)
     assert mask.warnings == []
     assert name != "allsky2s.pol" or mask.values.all()
+
+
+@pytest.mark.parametrize(("weight", "cm", "seam"), [(1, 0.5, 1), (0.5, 0.5, 0), (1, 0.501, 0)])
+def test_only_a_true_seam_is_not_sampled(weight, cm, seam):
+    text = f"polygon 0 (1 cap):\n0 .6 .8 0.5\npolygon 1 (1 cap, {weight} weight):\n0 .6 .8 -{cm}\n"
+    found, _ = weights(text)
+    assert found.mixed.any() != seam
+    assert found.values.mean() == pytest.approx(0.25 + weight * (1 - cm / 2), abs=2e-4)
