@@ -132,11 +132,13 @@ def _read_columns(
             f"{name} is a catalogue of positions, not a table of {y.symbol} against {x.symbol}. "
             "Give it as the catalogue or as the randoms."
         )
-    listed = [label.strip("#% ") for label in comments.strip().split("\n")[-1].split(",")]
-    if labels[1] == "col2" and len(listed) == len(labels) and not columns:
-        labels = listed  # Commas part the names, though not the numbers.
+    if labels[1] == "col2":
+        labels = _missed_header(comments, len(labels), x, y) or labels
     if columns:
-        chosen = [labels.index(find_column(table, label)) for label in columns]
+        found = table.colnames
+        chosen = [
+            labels.index(c) if c in labels else found.index(find_column(table, c)) for c in columns
+        ]
     else:
         chosen = _choose(labels, x, y, name)
     # A title of two words can pass for a header, so one that does not name x says little.
@@ -153,6 +155,16 @@ def _read_columns(
                 )
     xs, ys = (numeric_column(table, table.colnames[i]) for i in chosen)
     return xs, ys, [f"{labels[i]} {table.columns[i].unit or ''}".strip() for i in chosen]
+
+
+def _missed_header(comments: str, width: int, x: Quantity, y: Quantity) -> list[str] | None:
+    """The names in a header that has commas, spaces in its units, or a remark at its end."""
+    line = comments.strip().split("\n")[-1]
+    words = re.findall(r"[^\s,#%\[(]+(?:\s*[\[(][^\])]*[\])][^\s,]*)*", line)
+    # A longer line may be prose, so it counts only if it shows that the second column is not y.
+    other = "|".join([_ASIDE, *y.mistakes])
+    telling = len(words) > width and all(map(re.fullmatch, (x.names, other), map(_bare, words)))
+    return words[:width] if telling or len(words) == width else None
 
 
 def _choose(labels: list[str], x: Quantity, y: Quantity, name: str) -> list[int]:

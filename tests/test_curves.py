@@ -57,6 +57,7 @@ def test_spectra_without_h(name):
         ("k [Mpc^{-1}] P [Mpc^3]", "1/Mpc"),
         ("k [Mpc^-1 h] P", "h/Mpc"),
         ("k_hMpc Pk", "h/Mpc"),
+        ("k with Mpc^-1, h = 0.67\nk P", "1/Mpc"),
         ("k is in units of 1/Mpc, and h = 0.67\nk P", "1/Mpc"),
         ("pivot k = 0.05/Mpc\nk in h/Mpc\nk P", "h/Mpc"),
     ],
@@ -68,16 +69,31 @@ def test_the_unit_that_a_header_states(write, header, unit):
 
 
 @pytest.mark.parametrize(
-    "header", ["", "Linear CDM", "power spectrum", "pivot k = 0.05 1/Mpc\nk P", "wavenumber power"]
+    "header",
+    [
+        "",
+        "Linear CDM",
+        "power spectrum",
+        "pivot k = 0.05 1/Mpc\nk P",
+        "wavenumber power",
+        "H in units km/s/Mpc",
+    ],
 )
 def test_headers_that_leave_the_first_two_columns(write, header, caplog):
     assert power(write(header, K, P)) == POWER
     assert not caplog.text
 
 
+def test_unnamed_columns_among_several_draw_a_warning(write, caplog):
+    assert power(write("", K, P, K)) == POWER
+    assert "'col1' and 'col2' are used" in caplog.text
+
+
 def test_columns_by_name_and_by_key(write):
     assert power(write("P k", P, K)) == POWER
     assert power(write("k P_err P", K, K, P)) == POWER
+    assert power(write("k [h Mpc^-1] z P [h^-3 Mpc^3]", K, K, P)) == POWER
+    assert power(write("k z P from the third run", K, K, P)) == POWER
     assert power(write("", P, P, K), columns=["col3", "col1"]) == POWER
     path = write("i k P_z0 P_z1", K, K, P, K)
     with pytest.raises(br.InputError, match=r"Set `columns`.*P_z0, P_z1"):

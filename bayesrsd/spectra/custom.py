@@ -32,8 +32,9 @@ _P = Quantity(
 )
 _INVERSE = r"\W{0,3}[-−⁻][1¹]"
 _UNIT = re.compile(
-    rf"(?P<h>k ?/ ?h\b|\bk_?h\b|h[\s/*._]*(per_)?mpc|mpc ?/ ?h\){_INVERSE}|mpc{_INVERSE}\W*h\b)"
-    rf"|(1 ?)?/ ?mpc|mpc{_INVERSE}|(inv|per|1)_?mpc",
+    rf"(?P<h>k ?/ ?h\b|\bk_?h\b|(?<![a-z])(little)?h[\s/*._]*(per_)?mpc"
+    rf"|mpc ?/ ?h\){_INVERSE}|mpc{_INVERSE}[}} *]*h\b(?! ?=))"
+    rf"|(?<!s)/ ?mpc|mpc{_INVERSE}|(inv|per|1)_?mpc",
     re.IGNORECASE,
 )
 

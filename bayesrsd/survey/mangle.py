@@ -205,7 +205,7 @@ def rasterise(
     varies[pixels[lookup.weights[which] != lookup.weights[floor[pixels]]]] = True
     values, mixed = (hp.reorder(x, n2r=True) for x in (lookup.weights[floor], varies))
     completeness = Completeness(values, "galactic", mixed, (lookup,))
-    completeness = completeness.averaged(mixed, among=np.count_nonzero(counts))
+    completeness = completeness.averaged(mixed, among=int(np.count_nonzero(counts)))
 
     centred = lookup.holds(which, np.transpose(hp.pix2vec(nside, pixels, nest=True)))
     covered = owner >= 0
