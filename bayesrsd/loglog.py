@@ -161,6 +161,8 @@ def _missed_header(comments: str, width: int, x: Quantity, y: Quantity) -> list[
     """The names in a header that has commas, spaces in its units, or a remark at its end."""
     line = comments.strip().split("\n")[-1]
     words = re.findall(r"[^\s,#%\[(]+(?:\s*[\[(][^\])]*[\])][^\s,]*)*", line)
+    if line.count(",") == width - 1 > len(words) - 1:  # The last columns have no names.
+        words += [f"col{i + 1}" for i in range(len(words), width)] if line.endswith(",") else []
     # A longer line may be prose, so it counts only if it shows that the second column is not y.
     other = "|".join([_ASIDE, *y.mistakes])
     telling = len(words) > width and all(map(re.fullmatch, (x.names, other), map(_bare, words)))

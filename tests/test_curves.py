@@ -94,6 +94,7 @@ def test_columns_by_name_and_by_key(write):
     assert power(write("k P_err P", K, K, P)) == POWER
     assert power(write("k [h Mpc^-1] z P [h^-3 Mpc^3]", K, K, P)) == POWER
     assert power(write("k z P from the third run", K, K, P)) == POWER
+    assert power(write("P,k,", P, K, K)) == POWER
     assert power(write("", P, P, K), columns=["col3", "col1"]) == POWER
     path = write("i k P_z0 P_z1", K, K, P, K)
     with pytest.raises(br.InputError, match=r"Set `columns`.*P_z0, P_z1"):
