@@ -27,6 +27,7 @@ nav:
       - clusters.md
       - other-tools.md
       - troubleshooting.md
+      - upgrading.md
   - Evidence for it:
       - method.md
       - validation.md

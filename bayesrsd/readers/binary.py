@@ -96,7 +96,7 @@ def parquet_chunks(stream: Any, name: str, keep: Keep, most: int) -> Iterator[Ta
     try:
         from pyarrow import parquet
     except ImportError as error:
-        raise InputError(f'{name} is Parquet: pip install "bayesrsd[parquet]".') from error
+        raise InputError(f"{name} is Parquet, which needs pyarrow: pip install pyarrow.") from error
     with reading(name, "Parquet"):
         file = parquet.ParquetFile(stream, pre_buffer=False)
         labels, notes = file.schema_arrow.names, file.schema_arrow.metadata or {}
