@@ -73,7 +73,7 @@ class Source:
         if mangle.is_polygons(text):
             refuse(f"the mangle polygons of {name}", o, "column nested nside hdu")
             return mangle.parse_polygons(text, name)
-        if _TEXT_MOC.match(text):
+        if _TEXT_MOC.match(text or data[:200].decode("latin-1")):
             raise InputError(
                 f"{name} is a MOC in text or JSON. Convert it to FITS with mocpy: "
                 "`MOC.load(path, format).save('moc.fits')`."

@@ -16,6 +16,7 @@ import bayesrsd as br
 from bayesrsd.checks import ensemble
 from bayesrsd.mocks.observe import as_catalogue
 from tests.helpers import CDM_PRIORS, small_likelihood, write_config
+from tests.references import GAUSSIAN
 
 QUIET = {"seed": 1, "progress": False}
 TRUTH = {"beta": 0.6, "delta_01": 0.42}
@@ -73,7 +74,7 @@ def test_the_stack_is_the_product_of_the_exact_likelihoods(likelihood, mocks, se
     survey = likelihood.survey
     selection = selection or survey.selection
     model = small_likelihood(survey=br.Survey(survey.catalogue, survey.mask, selection))
-    summary = br.calibrate(model, CDM_PRIORS, mocks, **QUIET).summary
+    summary = br.calibrate(model, CDM_PRIORS | GAUSSIAN, mocks, **QUIET).summary
 
     beta, delta = np.meshgrid(np.arange(0.05, 2, 0.1), np.arange(0.11, 0.9, 0.02))
     points = np.column_stack([beta.ravel(), delta.ravel()])

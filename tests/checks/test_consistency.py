@@ -66,8 +66,11 @@ def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
         Baseline(model_of(likelihood), space, np.array([0.6, 0.42])),
         Evaluator(model_of(likelihood), space),
     )
-    factor = evaluator.covariance.at(base.values)
-    evaluator.data = np.array([factor.draw(rng) for _ in range(4000)])
+    # Each survey has a local amplitude of its own.
+    amplitudes = space.unnamed["local_amplitude"].ppf((np.arange(100) + 0.5) / 100)
+    points = (space.values(np.array([[0.6, 0.42, x]])) for x in amplitudes)
+    factors = map(evaluator.covariance.at, points)
+    evaluator.data = np.array([factor.draw(rng) for factor in factors for _ in range(40)])
     outcome = base.estimate(evaluator, rng)
     pulls = (outcome["linear"] - base.centre) / np.sqrt(outcome["variance"])
     assert pulls.mean(axis=0) == pytest.approx(0, abs=4 / 4000**0.5)

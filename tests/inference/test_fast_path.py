@@ -10,7 +10,11 @@ from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate import Surrogate
 from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.core import model_of
-from tests.helpers import CDM_PRIORS, small_likelihood
+from tests import helpers
+from tests.helpers import small_likelihood
+from tests.references import GAUSSIAN
+
+CDM_PRIORS = helpers.CDM_PRIORS | GAUSSIAN  # A local amplitude takes five times the exact calls.
 
 QUIET = {"seed": 1, "progress": False}
 NUISANCES = {"sigma_v": br.Uniform(100, 900), "shot_noise": br.Uniform(0.5, 2)}
@@ -43,7 +47,7 @@ def assert_same_posterior(result, expected):
 @pytest.mark.parametrize(
     ("spectrum", "priors"),
     [
-        (br.CDM(), CDM_PRIORS),
+        (br.CDM(), helpers.CDM_PRIORS),
         (br.CDM(), CDM_PRIORS | {"gamma": br.Uniform(0.05, 0.8), "n_s": br.Uniform(0.5, 1.5)}),
         (br.CDM(), CDM_PRIORS | NUISANCES),
         (br.CDM(), CDM_PRIORS | {"delta_01": br.LogUniform(0.01, 100)}),  # far from its centre

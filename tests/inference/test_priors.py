@@ -43,7 +43,14 @@ def test_each_is_normalised_and_zero_outside(prior):
 def test_f_sets_every_band_and_a_named_band_overrules_it():
     bands = space(br.Bands([0.03, 0.06]), beta=0.5, f=br.Uniform(-1, 1), f_2=0.25)
     assert bands.names == ("f_1", "f_3")
-    assert bands.fixed == {"beta": 0.5, "f_2": 0.25, "f_nl": 0, "sigma_v": 420, "shot_noise": 1}
+    optional = {"bias_trend": 1, "local_amplitude": 1}
+    assert bands.fixed == optional | {
+        "beta": 0.5,
+        "f_2": 0.25,
+        "f_nl": 0,
+        "sigma_v": 420,
+        "shot_noise": 1,
+    }
 
 
 @pytest.mark.parametrize(

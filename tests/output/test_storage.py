@@ -8,6 +8,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.output import storage
 from tests.helpers import ROOT, write_config
+from tests.references import GAUSSIAN
 
 STORED = ROOT / "tests" / "fixtures" / "format-1"
 PLOTS = {f"{name}.png" for name in ("corner", "traces", "power", "counts", "sky", "contours")}
@@ -19,7 +20,9 @@ def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
     catalogue = shutil.copy(ROOT / "bayesrsd" / "demo" / "mock.csv.gz", folder)
     setup = br.load_config(write_config(folder / "a.toml", catalogue={"path": "mock.csv.gz"}))
-    post = br.sample(setup.likelihood, sampler="grid", seed=3, out=folder / "run")
+    post = br.sample(
+        setup.likelihood, setup.priors | GAUSSIAN, sampler="grid", seed=3, out=folder / "run"
+    )
     (folder / catalogue).unlink()
     return post, folder / "run"
 
