@@ -9,6 +9,9 @@ from .config.setup import Setup as Setup
 from .config.setup import load_config as load_config
 from .errors import InputError as InputError
 from .errors import RunError as RunError
+from .fields.reconstruction import Fields as Fields
+from .fields.reconstruction import FieldValues as FieldValues
+from .fields.reconstruction import reconstruct as reconstruct
 from .inference.distributions import LogNormal as LogNormal
 from .inference.distributions import LogUniform as LogUniform
 from .inference.distributions import Normal as Normal

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import bayesrsd as br
-from bayesrsd.errors import InputError, RunError
+from bayesrsd.errors import InputError, RunError, choose
 
 if TYPE_CHECKING:
     from bayesrsd.output.result import Result
@@ -213,6 +213,53 @@ def check(config: Path, out: Path | None, mpi: bool, pdf: bool, **options: Any) 
             likelihood = setup.likelihood_with(strict=False)
             result = br.check(likelihood, setup.priors, out=out, executor=executor, **options)
             _finish(result, out, pdf, options["overwrite"])
+
+
+@commands.command()
+@_config
+@click.option("--run", "fitted", type=_PATH, metavar="DIR", help="Its run; by default, fit it now.")
+@click.option("--at", type=_PATH, metavar="TABLE", help="Add velocities to the rows of this table.")
+@click.option(
+    "--column",
+    "own",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="How that table differs from the catalogue, such as z=zCMB or frame=cmb.",
+)
+@click.option(
+    "--smoothing", type=click.FloatRange(0), default=10, help="Of the density, in Mpc/h [10]."
+)
+@click.option("--cells", type=click.IntRange(2, 512), default=128, help="Along the cube [128].")
+@_out("chains/<config name>-fields")
+@_overwrite
+@_pdf
+def fields(
+    config: Path,
+    fitted: Path | None,
+    at: Path | None,
+    own: tuple[str, ...],
+    out: Path | None,
+    **options: Any,
+) -> None:
+    """Map the density and the velocity, with their errors."""
+    from bayesrsd.output.folder import claim
+
+    keys = "lon lat cz z coordinates frame angle_unit redshift_unit missing hdu format delimiter"
+    columns = {
+        choose("key", k, keys.split()): v for k, _, v in (item.partition("=") for item in own)
+    }
+    if columns and not at:
+        raise InputError("--column describes the table of --at. Give that too.")
+    setup, out = br.load_config(config), out or Path("chains", f"{config.stem}-fields")
+    with claim(out, options["overwrite"]):  # Better to refuse the folder before the work.
+        like = setup.likelihood
+        posterior = br.load(fitted) if fitted else br.sample(like, setup.priors, **setup.sampling)
+        found = br.reconstruct(like, posterior)
+        table = found.add_velocities(at, **columns) if at else None
+    for message in table.meta["warnings"] if table else ():
+        logger.warning("%s: %s", at, message)
+    found.save(out, at=table, **options)
+    _show("\n".join(str(file) for file in sorted(out.glob("[!.]*"))), out)
 
 
 @commands.command()

@@ -121,6 +121,22 @@ def transform(count=1_000_000):
     }
 
 
+def fields(case):
+    """After a fit of six bands: the velocities and their covariance at 2,000 points, or a cube."""
+    import bayesrsd as br
+
+    likelihood = demo_likelihood(bands=True)
+    posterior = br.sample(likelihood, seed=1, effective_samples=200, progress=False)
+    lon, lat, cz = np.random.default_rng(0).uniform([0, -90, 500], [360, 90, 19_000], (2000, 3)).T
+    start = time.perf_counter()
+    found = br.reconstruct(likelihood, posterior)
+    if case == "cube":
+        found.cube(128)
+    else:
+        found.velocity_covariance(lon, lat, found.velocity(lon, lat, cz=cz).r)
+    return {"seconds": time.perf_counter() - start}
+
+
 def exact_evaluation():
     likelihood = demo_likelihood(bands=True)
     point = dict.fromkeys(likelihood.spectrum.parameters, 0.1)
@@ -197,13 +213,15 @@ def measure(case):
         return run(RUNS[case], source) if source.exists() else None
     if case in RUNS:
         return run(RUNS[case])
+    if case in ("points", "cube"):
+        return isolated(fields, case)
     if case in ("start-up", "scaling"):
         return start_up() if case == "start-up" else scaling()
     return isolated({"transform": transform, "exact": exact_evaluation, "baseline": baseline}[case])
 
 
 def main():
-    cases = [*RUNS, "transform", "exact", "start-up", "scaling", "baseline"]
+    cases = [*RUNS, "transform", "exact", "points", "cube", "start-up", "scaling", "baseline"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"all, or of {cases}; by default not {LONG}")
     chosen = parser.parse_args().cases or [case for case in cases if case not in LONG]

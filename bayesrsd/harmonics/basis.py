@@ -105,10 +105,10 @@ class Basis(ABC):
         return np.arange(big_l + 1)
 
     @abstractmethod
-    def window(self, big_l: int) -> list[Array]:
+    def window(self, big_l: int, whole: bool = False) -> list[Array]:
         """Eq. (9) for each of the `multipoles`: W[α, μ] = ∫ dΩ A_α M Y_Lμ.
 
-        Above L = 1, any matrix with the same W Wᵀ will do.
+        Above L = 1, any matrix with the same W Wᵀ will do, unless every L is wanted ``whole``.
         """
 
     @abstractmethod

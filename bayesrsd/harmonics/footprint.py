@@ -69,14 +69,14 @@ class Footprint(Basis):
         sparse_ones = np.geomspace(every, big_l, 1 + math.ceil(40 * math.log(big_l / every)))
         return np.unique([*range(every), *np.rint(sparse_ones).astype(int)])
 
-    def window(self, big_l: int) -> list[Array]:
+    def window(self, big_l: int, whole: bool = False) -> list[Array]:
         """Where an L has more harmonics than there are A_α, only W Wᵀ is ever held.
 
         An L between two of the `multipoles` is shared between them.
         """
         size, nodes = self._vectors.shape[1], self.multipoles(big_l)
-        few = min(max(size // 2, 2), big_l + 1)
-        low, high = np.zeros((size, few**2)), np.zeros((len(nodes) - few + 1, size, size))
+        few = big_l + 1 if whole else min(max(size // 2, 2), big_l + 1)
+        low, high = np.zeros((size, few**2)), np.zeros(((nodes >= few).sum() + 1, size, size))
         shares, before = np.modf(np.interp(np.arange(big_l + 1), nodes, np.arange(len(nodes))))
         for m, parts in self._harmonics(big_l):
             for big in range(m[0], big_l + 1):

@@ -39,9 +39,11 @@ def discrete_limits(basis: Basis) -> tuple[int, int]:
     return max(30, basis.ell_max + 7), max(20, int((basis.ell == 1).sum()) + 12)
 
 
-def continuous_waves(volume: Volume, k_min: float, breaks: Iterable[float]) -> Waves:
-    """Gauss–Legendre nodes for (2/π) ∫ k² dk."""
-    width = _PHASE / (2 * volume.r_max)
+def continuous_waves(
+    volume: Volume, k_min: float, breaks: Iterable[float], beyond: float = 0
+) -> Waves:
+    """Gauss–Legendre nodes for (2/π) ∫ k² dk, between the volume and points up to ``beyond`` it."""
+    width = _PHASE / (2 * volume.r_max + beyond)
     towards_zero = width / 4.0 ** np.arange(1, 7)
     # Where the data see P best, panels are halved, so that a kink in it costs little.
     halves = np.arange(width / 2, volume.k_max + width / 2, width / 2)
@@ -120,11 +122,16 @@ class RadialModes:
         g, slope = (np.einsum("r,rs,rsa->ra", weights, k, at_s, optimize=True) for k in kernels)
         return r, g, slope
 
-    def transfer(self, waves: Waves, sigma: float, kernels: Sequence[Kernel]) -> Array:
-        """Eq. (10) for each kernel, as [kernel, L, p, q], scaled so that a variance is Σ_q P R²."""
+    def transfer(
+        self, waves: Waves, sigma: float, kernels: Sequence[Kernel], every: bool = False
+    ) -> Array:
+        """Eq. (10) for each kernel, as [kernel, L, p, q], scaled so that a variance is Σ_q P R².
+
+        It is for the basis's multipoles, or for ``every`` L.
+        """
         r, *smoothed = self.smoothed(sigma)
         weighted = [(smoothed[each.moves] * each.profile(r)[:, None]).T for each in kernels]
-        big = self.basis.multipoles(self.big_l)
+        big = np.arange(self.big_l + 1) if every else self.basis.multipoles(self.big_l)
         bessel = bessel_spline(big, waves.k.max() * r.max())
         transfer = np.empty((len(kernels), len(big), self.mix.shape[1], waves.k.shape[1]))
         for q, k in enumerate(waves.k.T):

@@ -42,7 +42,7 @@ class Sphere(Basis):
         j = [bessel(k * s)[:, ell] for ell, k in zip(self.ell, self.k, strict=True)]
         return np.transpose(j) * functions.normalisation(self.ell, self.k, self.volume.r_max)
 
-    def window(self, big_l: int) -> list[Array]:
+    def window(self, big_l: int, whole: bool = False) -> list[Array]:
         matrix = _window_matrix(self.volume.mask, self.ell_max, big_l)[1:]
         self._overlap = matrix[:, 1 : len(matrix) + 1]
         return np.hsplit(matrix, np.arange(1, big_l + 1) ** 2)

@@ -49,6 +49,13 @@ class Whitening:
         kept = columns[self._dropped :]
         return scipy.linalg.solve_triangular(self._factor, kept, lower=True, check_finite=False).T
 
+    def transposed(self, vectors: Array) -> Array:
+        """Tᵀ applied to each row: (count, size) to (count, modes)."""
+        columns = np.zeros((len(self._scale), len(vectors)), order="F")
+        columns[self._dropped :] = scipy.linalg.solve_triangular(self._factor, vectors.T, "T", True)
+        lapack.reflect(self._reflectors, self._tau, columns, "L", back=True)
+        return columns.T * self._scale
+
     def matrix(self, covariance: Array, out: Array | None = None) -> Array:
         """T S Tᵀ as a packed triangle. S is symmetric, and is overwritten."""
         kept = self._project(self._rescale(covariance))

@@ -92,15 +92,18 @@ def multiply(lower: Array, vectors: Array) -> Array:
     return out
 
 
-def reflect(reflectors: Array, tau: Array, matrix: Array, side: str) -> None:
-    """Replace a column-major matrix A by QᵀA (side "L") or AQ ("R"), with Q from a raw QR."""
+def reflect(reflectors: Array, tau: Array, matrix: Array, side: str, back: bool = False) -> None:
+    """Replace a column-major matrix A by QᵀA (side "L") or AQ ("R"), with Q from a raw QR.
+
+    To go ``back``, Q and Qᵀ change places.
+    """
     if len(tau):
         work = np.empty(64 * max(matrix.shape) + 8192)
         # dormqr writes to the reflectors while it works, and threads share them.
         reflectors = np.array(reflectors, order="F")
         _lapack(
             "dormqr",
-            *(side, "T" if side == "L" else "N", *matrix.shape, len(tau)),
+            *(side, "T" if (side == "L") != back else "N", *matrix.shape, len(tau)),
             *(reflectors, len(reflectors), tau, matrix, _stride(matrix), work, len(work)),
         )
 

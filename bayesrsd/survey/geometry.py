@@ -68,6 +68,13 @@ class Geometry:
         shifted = change_frame(cz, directions, old, new)
         return shifted + (shifted - cz) * cz / SPEED_OF_LIGHT if self.evolves else shifted
 
+    def without_flow(self, cz: Array, velocity: Array) -> tuple[Array, Array]:
+        """cz without a peculiar velocity, and the factor 1 + z by which that enters it."""
+        if self.distance == "hubble":
+            return cz - velocity, np.ones_like(velocity)
+        corrected = (cz - velocity) / (1 + velocity / SPEED_OF_LIGHT)
+        return corrected, 1 + corrected / SPEED_OF_LIGHT
+
     def _from_redshifts(self) -> None:
         if self.distance != "comoving":
             raise InputError('z_max needs comoving distances. Remove distance = "hubble".')

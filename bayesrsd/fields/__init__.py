@@ -1,0 +1,1 @@
+"""Density and velocity fields, by the Wiener filter."""
