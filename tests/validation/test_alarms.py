@@ -8,6 +8,7 @@ from scipy import stats
 import bayesrsd as br
 from bayesrsd.runtime.parallel import thread_map
 from tests.checks import faults
+from tests.references import GAUSSIAN
 
 pytestmark = pytest.mark.validation
 
@@ -15,9 +16,13 @@ SIZE = {"r_max": 200, "k_max": 0.08}  # as in the paper's own tests
 
 
 def test_false_alarms_come_at_about_the_stated_rate():
+    priors = br.Priors.default("cdm") | GAUSSIAN
+
     def one(seed):
         likelihood = faults.likelihood_of(faults.deep_mock(seed, **SIZE), **SIZE)
-        return br.check(likelihood, other_flux="other", seed=seed, progress=False).summary["tests"]
+        return br.check(likelihood, priors, other_flux="other", seed=seed, progress=False).summary[
+            "tests"
+        ]
 
     results = [(name, test) for tests in thread_map(one, range(30)) for name, test in tests.items()]
     flagged = Counter(name for name, test in results if test["status"] == "flagged")
@@ -36,7 +41,7 @@ def test_false_alarms_come_at_about_the_stated_rate():
 )
 def test_2mrs_needs_a_bias_that_grows_with_distance(external, name, amplitudes, status):
     setup = br.load_config(external / "reference" / f"{name}.toml")
-    result = br.check(setup.likelihood, setup.priors, seed=1, progress=False)
+    result = br.check(setup.likelihood, setup.priors | GAUSSIAN, seed=1, progress=False)
     test = result.summary["tests"]["r_max"]
     print(f"\n{result}\n{test['panels'][1]['y']}")
     assert test["panels"][1]["y"][::2] == pytest.approx(amplitudes, abs=0.01)

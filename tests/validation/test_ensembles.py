@@ -110,11 +110,12 @@ def test_100_draws_of_band_powers(monkeypatch):
         return seen[-1][1]
 
     monkeypatch.setattr(ensemble, "_fit", watched)
-    assert_covered(br.calibrate(likelihood, draws=100, seed=1, progress=False))
+    priors = br.Priors.default("bands") | GAUSSIAN
+    assert_covered(br.calibrate(likelihood, priors, draws=100, seed=1, progress=False))
 
     for data, outcome in seen[:3]:
         model_of(likelihood).data = data
-        full = br.sample(likelihood, seed=1, progress=False).summary["parameters"].values()
+        full = br.sample(likelihood, priors, seed=1, progress=False).summary["parameters"].values()
         mean, sd = (np.array([p[key] for p in full]) for key in ("mean", "sd"))
         shift, ratio = np.abs(outcome["mean"][0] - mean) / sd, outcome["sd"][0] / sd
         print(f"against a full run: means within {shift.max():.2f} sd; sd ratios {ratio.round(2)}")

@@ -34,7 +34,13 @@ def test_either_sampler_matches_the_dense_code(external, name):
 def test_ln_z_scatters_as_quoted_about_the_quadrature():
     likelihood = br.load_config(DEMO / "mock.toml").likelihood
     grid, *runs = (
-        br.sample(likelihood, sampler=sampler, seed=seed, progress=False).summary["log_evidence"]
+        br.sample(
+            likelihood,
+            br.Priors.default("cdm") | GAUSSIAN,
+            sampler=sampler,
+            seed=seed,
+            progress=False,
+        ).summary["log_evidence"]
         for seed, sampler in enumerate(["grid"] + ["dynesty"] * 20)
     )
     offsets = np.array([run["value"] - grid["value"] for run in runs])
