@@ -82,7 +82,7 @@ def init(file: Path) -> None:
 
 
 @commands.command()
-@_config
+@click.argument("configs", nargs=-1, required=True, type=_PATH, metavar="CONFIG...")
 @_out("chains/<config name>")
 @click.option("--sampler", metavar="NAME", help="In place of the config's, such as dynesty.")
 @_seed
@@ -90,14 +90,33 @@ def init(file: Path) -> None:
 @_truth("A known value, to show beside the result.")
 @_overwrite
 @_resume
+@_mpi
 @_pdf
-def run(config: Path, out: Path | None, pdf: bool, **options: Any) -> None:
-    """Go from a catalogue to a posterior. The exit status is 1 if it has not converged."""
-    setup, out = br.load_config(config), out or Path("chains", config.stem)
+def run(configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, **options: Any) -> None:
+    """Go from a catalogue to a posterior. The exit status is 1 if it has not converged.
+
+    Several configs each get a folder within DIR. Those that follow one another and differ only
+    in spectrum, priors and sampler share the work of building the data.
+    """
+    from bayesrsd.config.setup import in_turn
+
+    several, converged = len(configs) > 1, True
+    folders = [out if out and not several else (out or Path("chains")) / x.stem for x in configs]
+    if len(set(folders)) < len(folders):
+        raise InputError("Two of these configs have one name, and so one folder. Rename one.")
     given = {name: value for name, value in options.items() if value is not None}
-    posterior = br.sample(setup.likelihood, setup.priors, out=out, **setup.sampling | given)
-    _finish(posterior, out, pdf, options["overwrite"])
-    if not posterior.converged:
+    with _executor(mpi) as (leading, executor):
+        if leading and several and not options["resume"]:
+            from bayesrsd.output.folder import require_free
+
+            require_free(folders, options["overwrite"])
+        for folder, setup in zip(folders, in_turn(configs), strict=True) if leading else ():
+            how = setup.sampling | given | {"out": folder, "executor": executor}
+            posterior = br.sample(setup.likelihood, setup.priors, **how)
+            click.echo(f"\n{folder.name}\n\n" if several else "", nl=False)
+            _finish(posterior, folder, pdf, options["overwrite"])
+            converged &= posterior.converged
+    if not converged:
         sys.exit(1)
 
 

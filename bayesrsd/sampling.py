@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import asdict
 from typing import Any
 
@@ -32,6 +33,7 @@ def sample(
     out: PathArg | None = None,
     overwrite: bool = False,
     resume: bool = False,
+    executor: Executor | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Posterior:
@@ -60,6 +62,8 @@ def sample(
     out, overwrite, resume
         A folder to save the run in. A snapshot is kept beside it while the run lasts, from which
         an interrupted run resumes.
+    executor
+        Where to do the exact evaluations; by default, in local threads. The result is the same.
     progress
         Show progress on stderr.
     """
@@ -77,7 +81,14 @@ def sample(
             return load(folder.path)
         with serial_blas():
             run = infer(
-                model, prior, how, seed=seed, truth=truth, journal=folder.journal, progress=progress
+                model,
+                prior,
+                how,
+                seed=seed,
+                truth=truth,
+                journal=folder.journal,
+                executor=executor,
+                progress=progress,
             )
         config = config_of(model, prior) | {"sampler": sampler | {"seed": seed}}
         config["versions"] = versions()

@@ -9,6 +9,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 matplotlib.use("Agg")
+collect_ignore = ["validation/nbody.py", "validation/particle_mesh.py"]  # They need numba.
 
 
 @pytest.fixture(scope="session")

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import tomli_w
+from scipy.linalg import block_diag
 
 import bayesrsd as br
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.sphere import Sphere
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.readers.toml import read_toml
+from bayesrsd.runtime import lapack
 
 ROOT = Path(__file__).parent.parent
 DEMO = Path(br.__file__).parent / "demo"
@@ -36,10 +38,19 @@ def sphere(r_max, k_max, mask=None, r_min=0):
     return Sphere(Volume(np.ones(12) if mask is None else mask, r_min, r_max, k_max))
 
 
+def whiten(block, data):
+    """Rows of a block's data, in the basis where its noise is the identity."""
+    return lapack.divide(lapack.cholesky(block.projection.noise.copy()), data)
+
+
+def whitened(block, modes):
+    return whiten(block, block.projection.vectors(modes))
+
+
 def dense_matrix(covariance, values):
-    """C at one point, by way of its inverse."""
-    size = sum(signal.block.size for signal in covariance.signals)
-    return np.linalg.inv(covariance.at(values).solve(np.eye(size)))
+    """C at one point, by way of its inverse, in that basis."""
+    w = block_diag(*(whiten(s.block, np.eye(s.block.size)) for s in covariance.signals))
+    return w.T @ np.linalg.inv(covariance.at(values).solve(np.eye(len(w)))) @ w
 
 
 def write_config(path, **tables):

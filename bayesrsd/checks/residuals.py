@@ -33,7 +33,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     for block, own in zip(blocks, factor.blocks, strict=True):
         # Of all the ways to whiten, the orthogonal factor of the map from modes keeps each number
         # closest to its own mode, and so to its ℓ and k.
-        to_data = own.whiten(block.whitening.vectors(np.eye(block.basis.size))).T
+        to_data = own.whiten(block.projection.vectors(np.eye(block.basis.size))).T
         parts.append(scipy.linalg.polar(to_data / np.linalg.norm(to_data, axis=0))[0])
     labelled = scipy.linalg.block_diag(*parts)
     modes = whitened @ labelled

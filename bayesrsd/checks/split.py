@@ -42,7 +42,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
             [block.transform(Points(*(x[own] for x in sample.points))) for own in upper]
         )
         halves = np.stack([first, block.transform(sample.points) - first], axis=1)
-        data.append(block.whitening.vectors(2 * np.concatenate(halves) - block.expected))
+        data.append(block.projection.vectors(2 * np.concatenate(halves) - block.expected))
         cells.append(_cell_statistics(sample, upper))
     noise = base.prior.fixed["shot_noise"] + 1 / (1 + share_of_randoms(sample))
     priors = base.whole.given | {"shot_noise": noise}

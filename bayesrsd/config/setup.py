@@ -4,9 +4,10 @@ The slow imports wait until the config has been found sound.
 """
 
 import contextlib
+import copy
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ class Setup:
     def __init__(self, path: PathArg) -> None:
         self._path = Path(path)
         config = schema.read_config(self._path)
+        self._data = copy.deepcopy([config["regions"], config["analysis"]])
         with self._naming("analysis"):
             self._analysis = analysis = config["analysis"]
             if bias := analysis.get("bias"):
@@ -58,8 +60,12 @@ class Setup:
         for region in config["regions"]:
             with self._naming("catalogue", region):
                 Columns(**{k: v for k, v in region["catalogue"].items() if k != "path"}).completed()
-        surveys = [self._survey(region) for region in config["regions"]]
-        self.survey: Any = surveys if surveys[1:] else surveys[0]
+        self._regions = config["regions"]
+
+    @functools.cached_property
+    def survey(self) -> Any:
+        surveys = [self._survey(region) for region in self._regions]
+        return surveys if surveys[1:] else surveys[0]
 
     @functools.cached_property
     def likelihood(self) -> "br.Likelihood":
@@ -127,7 +133,18 @@ class Setup:
 
 def load_config(path: PathArg) -> Setup:
     """Read a config file, and the catalogue and mask that it names."""
-    return Setup(path)
+    _ = (setup := Setup(path)).survey
+    return setup
+
+
+def in_turn(paths: Iterable[PathArg]) -> Iterator[Setup]:
+    """Each config's setup, once all are found sound. Neighbours with the same data share it."""
+    pending, last = [Setup(path) for path in paths], None
+    while pending:
+        setup = pending.pop(0)
+        if last and last._data == setup._data:
+            setup.likelihood = last.likelihood.with_spectrum(setup._spectrum)
+        yield (last := setup)
 
 
 def _make(target: Callable[..., Any], table: Mapping[str, Any]) -> Any:

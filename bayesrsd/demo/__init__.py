@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bayesrsd.comparison import compare
 from bayesrsd.config.setup import load_config
-from bayesrsd.output.folder import claim
+from bayesrsd.output.folder import require_free
 from bayesrsd.sampling import sample
 from bayesrsd.spectra.bands import Bands
 
@@ -15,9 +15,7 @@ TRUTH = {"beta": 0.594, "delta_01": 0.42}
 
 def run(out: Path, overwrite: bool, pdf: bool = False) -> Iterator[str]:
     """Fit CDM and band powers, save both and their comparison, and yield each table."""
-    for name in ("cdm", "bands", "comparison"):
-        with claim(out / name, overwrite):
-            pass  # A refusal should come before the work, not in the middle of it.
+    require_free([out / name for name in ("cdm", "bands", "comparison")], overwrite)
     setup = load_config(CONFIG)
     bands = setup.likelihood.with_spectrum(Bands())
     # The simulation's linear spectrum is the base of the bands to 2%, so each true f is 0.

@@ -58,7 +58,7 @@ class Region:
         reach = basis.volume.k_limit * self._shells * self._shell
         self._bessel = bessel_spline(np.arange(basis.big_l + 1), reach)
         modes = np.zeros((len(solved), len(self._window[0]), len(basis.k)))
-        modes[:, basis.angular_index, basis.radial_index] = block.whitening.transposed(solved)
+        modes[:, basis.angular_index, basis.radial_index] = block.projection.transposed(solved)
         self._solved = modes @ radial.mix
         self._to_mask = rotation("galactic", block.sample.mask.coordinates)
         self._cache: dict[tuple[Quantity, int], Array] = {}
@@ -121,7 +121,7 @@ class Region:
             radial = np.tensordot(between, block.radial.mix @ kernel[draw].transpose(0, 2, 1), 1)
             parts = [radial[:, d.radial] @ sky[:, :, d.angular] for d in block.basis.degrees]
             modes = np.hstack([part.reshape(len(sky), -1) for part in parts])
-            rows.append(factor.whiten(block.whitening.vectors(modes)))
+            rows.append(factor.whiten(block.projection.vectors(modes)))
         return np.array(rows)
 
 

@@ -1,17 +1,22 @@
 """The exact likelihood, over the free parameters."""
 
+import operator
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from bayesrsd._types import Array
+from bayesrsd.errors import RunError
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.likelihood.covariance import Solved
+from bayesrsd.likelihood.covariance import Quality, Solved
 from bayesrsd.likelihood.factor import gaussian
 from bayesrsd.likelihood.integrability import why_unusable
 from bayesrsd.likelihood.model import Model
 from bayesrsd.runtime.journal import Journal
-from bayesrsd.runtime.resources import cores
+from bayesrsd.runtime.parallel import completed
 from bayesrsd.spectra.base import Spectrum
 
 
@@ -32,7 +37,7 @@ def explain(spectrum: Spectrum, prior: JointPrior, failed: list[Array]) -> list[
 class Evaluator:
     """Exact evaluations for one covariance and the rows of ``data``, kept in a journal.
 
-    By default the data are the model's own.
+    By default the data are the model's own. An ``executor``'s workers each build the covariance.
     """
 
     def __init__(
@@ -41,8 +46,10 @@ class Evaluator:
         prior: JointPrior,
         data: Array | None = None,
         journal: Journal | None = None,
+        executor: Executor | None = None,
     ) -> None:
-        self.prior, self._journal = prior, journal or Journal()
+        self._model, self.prior = model, prior
+        self._journal, self._executor = journal or Journal(), executor
         span = prior.named.values(prior.named.span())
         self.covariance = model.covariance(span, stand_in(model, prior))
         self.spectrum = self.covariance.coefficients.spectrum
@@ -51,24 +58,14 @@ class Evaluator:
         self.failed: list[Array] = []
         self.on_progress: Callable[[int], object] = lambda count: None
 
-    def solve(self, theta: Array, approximate: bool = False) -> Solved:
+    def solve(self, theta: Array, quality: Quality = "exact") -> Solved:
         """ln det C and C⁻¹d: see `Covariance.solve`."""
-
-        def compute(points: Array) -> Array:
-            solved = self.covariance.solve(self.prior.values(points), self.data, approximate)
-            return np.column_stack([solved.log_det, solved.vectors.reshape(len(points), -1)])
-
-        rows = self._remembered(b"approximate" if approximate else b"solved", theta, compute)
+        rows = self._remembered(quality, theta, partial(_solved, quality))
         return Solved(rows[:, 0], rows[:, 1:].reshape(len(theta), *self.data.shape))
 
     def parts(self, theta: Array) -> tuple[Array, Array]:
         """χ² and ln det C, for the first data vector."""
-
-        def compute(points: Array) -> Array:
-            solved = self.covariance.solve(self.prior.values(points), self.data[:1])
-            return np.column_stack([solved.log_det, solved.vectors[:, 0] @ self.data[0]])
-
-        log_det, chi_squared = self._remembered(b"parts", theta, compute).T
+        log_det, chi_squared = self._remembered("parts", theta, _parts).T
         return chi_squared, log_det
 
     def __call__(self, theta: Array) -> Array:
@@ -76,24 +73,58 @@ class Evaluator:
         log_l = gaussian(*self.parts(theta), self.data.shape[1])
         return np.where(np.isnan(log_l), -np.inf, log_l)
 
-    def _remembered(self, tag: bytes, theta: Array, compute: Callable[[Array], Array]) -> Array:
-        # Work is handed out in whole multiples of the group that shares a pass over the matrices,
-        # so each point meets the same arithmetic whatever the number of cores.
-        group = self.covariance.batch
-        # Another BLAS can whiten to another basis, in which stored solutions mean nothing.
-        tag += self.data[0, :8].round(5).tobytes()
+    def _remembered(self, kind: str, theta: Array, compute: "_Compute") -> Array:
+        # Solutions that were stored for another basis of the data would mean nothing.
+        tag = kind.encode() + self.data[0, :8].round(5).tobytes()
         keys = [tag + point.tobytes() for point in theta]
         stored = [self._journal.get(key) for key in keys]
         rows = {i: np.frombuffer(value) for i, value in enumerate(stored) if value is not None}
         self.on_progress(len(rows))
         missing = [i for i in range(len(theta)) if i not in rows]
-        step = group * cores() * max(1, 4 // group)
-        for start in range(0, len(missing), step):
-            chunk = missing[start : start + step]
-            rows.update(zip(chunk, compute(theta[chunk]), strict=True))
-            self._journal.add((keys[i], rows[i].tobytes()) for i in chunk)
-            self.on_progress(len(chunk))
+        # Each point meets the same arithmetic, whatever the cores or the workers.
+        size = self.covariance.batch
+        groups = [missing[start : start + size] for start in range(0, len(missing), size)]
+        away = self._executor if len(theta) > 1 else None
+        work = partial(compute, self)
+        if away and not isinstance(away, ThreadPoolExecutor):
+            work = partial(
+                _in_worker, self._model, self._model.data, self.prior, self.data, compute
+            )
+        tasks = [partial(work, theta[group]) for group in groups]
+        for j, found in (
+            completed(operator.call, tasks, away, self.covariance.workspace)
+            if len(theta) > 1  # A lone evaluation may use all of BLAS's threads.
+            else enumerate(map(operator.call, tasks))
+        ):
+            rows.update(zip(groups[j], found, strict=True))
+            self._journal.add((keys[i], rows[i].tobytes()) for i in groups[j])
+            self.on_progress(len(found))
         table = np.array([rows[i] for i in range(len(theta))])
         self.count += len(table)
         self.failed += list(theta[np.isnan(table[:, 0])])
         return table
+
+
+_Compute: TypeAlias = Callable[[Evaluator, Array], Array]
+
+
+def _solved(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
+    solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data, quality)
+    return np.column_stack([solved.log_det, solved.vectors.reshape(len(theta), -1)])
+
+
+def _parts(evaluator: Evaluator, theta: Array) -> Array:
+    solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data[:1])
+    return np.column_stack([solved.log_det, solved.vectors[:, 0] @ evaluator.data[0]])
+
+
+def _in_worker(
+    model: Model, own: Array, prior: JointPrior, data: Array, compute: _Compute, theta: Array
+) -> Array:
+    """The worker keeps the model, and so its matrices, from one task to the next."""
+    if model.data.shape != own.shape or not np.allclose(model.data, own, atol=1e-4):
+        raise RunError(
+            "A worker built another data vector from the same survey. Give every worker the same "
+            "files, and the same versions of bayesrsd and its libraries."
+        )
+    return compute(Evaluator(model, prior, data), theta)

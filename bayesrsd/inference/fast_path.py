@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.inference.surrogate import Surrogate
 from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.cost import in_words
+from bayesrsd.likelihood.covariance import Solved
 from bayesrsd.results import Evidence, FastPath
 from bayesrsd.runtime.progress import bar
 
@@ -37,7 +38,6 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Samples, Surrogate | Ev
     Return samples that can be trusted, the likelihood that they follow, and what was done.
     """
     trainer: Trainer | None = None
-    count = 24 + 4 * len(job.prior.named)
     for attempt in range(1, _ATTEMPTS + 1):
         with _counting("Training", evaluator, job):
             trainer = trainer or Trainer(evaluator, job.rng)
@@ -45,17 +45,15 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Samples, Surrogate | Ev
         surrogate = trainer.surrogates[0]
         job = replace(job, log_likelihood=surrogate)
         samples = job.run()
-        fresh, start = job.rng.permutation(len(samples.draws))[:count], time.perf_counter()
+        start, before = time.perf_counter(), evaluator.count
         with _counting("Checking", evaluator, job):
-            solved = evaluator.solve(samples.draws[fresh])
-        seconds_each = (time.perf_counter() - start) / count
-        exact = np.nan_to_num(solved.log_likelihood(evaluator.data)[:, 0], nan=-1e10)
-        residuals = exact - samples.log_likelihood[fresh]
+            theta, solved, residuals = _check(samples, evaluator, job.rng)
+        seconds_each = (time.perf_counter() - start) / (evaluator.count - before)
         record = _record(residuals) | {"attempts": attempt}
         if record["scatter"] < TOLERANCE:
             return _corrected(samples, residuals), surrogate, FastPath(action="accepted", **record)
         logger.info("The fast likelihood scatters by %.2f in ln L; improving it", record["scatter"])
-        trainer.learn(samples.draws[fresh], solved)
+        trainer.learn(theta, solved)
 
     slow = "The fast likelihood failed its check. %s the exact one, which will take about %s."
     if record["efficiency"] > _LEAST_EFFICIENCY:
@@ -69,6 +67,27 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Samples, Surrogate | Ev
     logger.warning(slow, "Sampling", in_words(exact_calls(job.prior) * seconds_each))
     samples = replace(job, log_likelihood=evaluator).run()
     return samples, evaluator, FastPath(action="replaced", **record)
+
+
+def _check(
+    samples: Samples, evaluator: Evaluator, rng: np.random.Generator
+) -> tuple[Array, Solved, Array]:
+    """Some of the draws, the exact solutions there, and the errors of the fast ln L.
+
+    The first few settle it if they scatter by under a fifth of the tolerance. Gaussian errors as
+    large as the tolerance would do so less than once in ten thousand times.
+    """
+    free = len(evaluator.prior.named)
+    fresh, few = rng.permutation(len(samples.draws))[: 24 + 4 * free], 8 + 2 * free
+    solved = Solved(np.empty(0), np.empty((0, *evaluator.data.shape)))
+    for end in (few, len(fresh)):
+        more = evaluator.solve(samples.draws[fresh[len(solved.log_det) : end]])
+        solved = Solved(*map(np.concatenate, zip(astuple(solved), astuple(more), strict=True)))
+        exact = np.nan_to_num(solved.log_likelihood(evaluator.data)[:, 0], nan=-1e10)
+        residuals = exact - samples.log_likelihood[fresh[:end]]
+        if residuals.std(ddof=1) < TOLERANCE / 5:
+            break
+    return samples.draws[fresh[:end]], solved, residuals
 
 
 def _counting(label: str, evaluator: Evaluator, job: Job) -> Any:

@@ -1,6 +1,7 @@
 """From a model and a prior to a posterior in numbers."""
 
 import logging
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,10 +45,11 @@ def infer(
     seed: int,
     truth: dict[str, float],
     journal: Journal,
+    executor: Executor | None,
     progress: bool,
 ) -> Run:
     """Sample the posterior, Eq. (18), and summarise it."""
-    evaluator = Evaluator(model, prior, journal=journal)
+    evaluator = Evaluator(model, prior, journal=journal, executor=executor)
     job = Job(evaluator, prior, np.random.default_rng(seed), options, progress)
     likelihood: Any = evaluator
     if options.exact:

@@ -12,12 +12,13 @@ from bayesrsd.errors import InputError
 from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.explore import explore
 from bayesrsd.inference.surrogate import ChiSquared, LogDeterminant, Surrogate
-from bayesrsd.likelihood.covariance import Solved
+from bayesrsd.likelihood.covariance import Quality, Solved
 
 logger = logging.getLogger(__name__)
 
 MOST_ROUNDS = 12
 _HIGHEST_RANK = 256
+_ROUNDING = 0.005  # the error in ln L that single precision may bring
 
 
 class Trainer:
@@ -42,20 +43,24 @@ class Trainer:
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
         self._tolerance = (0.05 + 0.005 * free) * min(count, 2)
-        theta = prior.draw(6 * free + 8, rng)
-        self.learn(theta, evaluator.solve(theta, approximate=True), range(count))
+        theta = prior.draw(6 * free + 2, rng)
+        self.quality: Quality = "single"
+        if not _precise(evaluator, theta, solved := evaluator.solve(theta, self.quality)):
+            self.quality = "double"
+            solved = evaluator.solve(theta, self.quality)
+        self.learn(theta, solved, range(count))
 
     def train(self) -> bool:
         """Add rounds until each surrogate has predicted fresh points well; False if one has not."""
         prior, active = self.evaluator.prior, np.arange(len(self.surrogates))
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
-            each = max(4, math.ceil((6 * self._free + 4) / len(active) ** 0.75))
+            each = max(4, math.ceil((6 * self._free) / len(active) ** 0.75))
             chosen = [self.surrogates[row] for row in active]
             draws = [explore(s, prior, each, self._rng, temperature) for s in chosen]
             predicted = np.array([s(points) for s, points in zip(chosen, draws, strict=True)])
             theta = np.vstack(draws)
-            solved = self.evaluator.solve(theta, approximate=True)
+            solved = self.evaluator.solve(theta, self.quality)
             log_l = solved.log_likelihood(self.evaluator.data).reshape(len(active), each, -1)
             residuals = np.nan_to_num(log_l[np.arange(len(active)), :, active] - predicted, nan=1e3)
             self.errors[active] = np.sqrt((residuals**2).mean(axis=1))
@@ -125,3 +130,12 @@ class Trainer:
         solutions /= discount * np.linalg.norm(solutions, axis=1, keepdims=True)
         mixtures = np.linalg.eigh(solutions @ solutions.T)[1][:, ::-1][:, : self._rank]
         return scipy.linalg.qr(solutions.T @ mixtures, mode="economic", check_finite=False)[0].T
+
+
+def _precise(evaluator: Evaluator, theta: Array, solved: Solved) -> bool:
+    """Whether single precision will do on this problem, to judge by the two likeliest points."""
+    log_l = solved.log_likelihood(evaluator.data)
+    best = np.argsort(-log_l.sum(axis=1))[:2]
+    error = evaluator.solve(theta[best], "double").log_likelihood(evaluator.data) - log_l[best]
+    logger.debug("single precision errs by %.2g in ln L", np.abs(error).max())
+    return bool(np.abs(error).max() < _ROUNDING)

@@ -1,4 +1,4 @@
-"""One independent block of the data vector: from galaxies to whitened modes."""
+"""One independent block of the data vector: from galaxies to data."""
 
 from functools import cached_property
 
@@ -9,8 +9,8 @@ from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import RadialModes
 from bayesrsd.harmonics.window import window_of
 from bayesrsd.likelihood.blindness import patterns
+from bayesrsd.likelihood.projection import EIGENVALUE_FLOOR, Projection
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.likelihood.whitening import EIGENVALUE_FLOOR, Whitening
 from bayesrsd.survey.census import Points
 from bayesrsd.survey.noise import shot_noise
 from bayesrsd.survey.redshifts import frame_velocity
@@ -53,8 +53,8 @@ class Block:
             across[alpha, None] * (radial.mix @ (few.T * counts @ along))[a]
             for across, along in patterns(sample, window, s)
         ]
-        self.whitening = Whitening(window.noise(overlap, noise), np.hstack(templates))
-        self.size = self.whitening.size
+        self.projection = Projection(window.noise(overlap, noise), np.hstack(templates))
+        self.size = self.projection.size
         self.degree_whitening = [
             _inverse_root(overlap.diagonal()[d.angular].mean() * noise[d.radial, d.radial])
             for d in basis.degrees
@@ -76,8 +76,8 @@ class Block:
         return self.basis.transform(self.radial, points.directions @ self._to_mask.T, *points[1:])
 
     def data(self, points: Points) -> Array:
-        """Eq. (15): the whitened data vector of these galaxies."""
-        return self.whitening.vectors((self.transform(points) - self.expected)[None])[0]
+        """Eq. (15): the data vector of these galaxies."""
+        return self.projection.vectors((self.transform(points) - self.expected)[None])[0]
 
 
 def _inverse_root(matrix: Array) -> Array:

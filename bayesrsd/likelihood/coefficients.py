@@ -40,7 +40,7 @@ class Coefficients:
         return np.triu_indices(1 + len(self.varying))
 
     def __call__(self, values: Values) -> Array:
-        """Shape (draws, terms): each block's in turn, and last that of the identity.
+        """Shape (draws, terms): each block's in turn, and last that of the noise.
 
         They are NaN where P is not a number, or is negative.
         """

@@ -21,8 +21,8 @@ def count_modes(volumes: Sequence[Volume]) -> list[int]:
 
 def memory(volumes: Sequence[Volume], terms: int) -> float:
     """Peak bytes, for this many matrices in each block and two threads."""
-    # In packed triangles: the terms, the whitening, and the threads' work space.
-    triangles = terms + 2 + 2 * (min(max(terms // 4, 1), 8) + 2)
+    # In packed triangles: the terms, the noise, and the threads' work space.
+    triangles = terms + 1 + 2 * (min(max(terms // 4, 1), 8) + 1)
     matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
     return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
 
@@ -42,7 +42,7 @@ def seconds(volumes: Sequence[Volume], terms: int, evaluations: float) -> float:
         matrix @ matrix
         speed = 2 * 400**3 / (time.perf_counter() - start)
     operations = sum(float(n) ** 3 for n in count_modes(volumes)) * (
-        3 + (1.5 * terms + 0.5 * evaluations) / resources.cores()
+        1 + (0.3 * terms + 0.3 * evaluations) / resources.cores()
     )
     return 8 + terms / 3 + operations / speed
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from bayesrsd.parameters import Values, count, select
 from bayesrsd.runtime import lapack
 from bayesrsd.runtime.parallel import thread_map
 from bayesrsd.spectra.base import Spectrum
+
+Quality: TypeAlias = Literal["exact", "double", "single"]
+"""The last two take the sum of fixed matrices as it is, and factorise it in that precision."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +80,10 @@ class Covariance:
         """Reading the matrices costs as much as factorising, so this many draws share a pass."""
         self._term_ends = np.cumsum([part.count for part in parts])
         self._mode_ends = np.cumsum([signal.block.size for signal in signals])
-        self._bytes = sum(part.terms[0].nbytes for part in parts)
+        self._noises = [signal.block.projection.noise for signal in signals]
+        self._noise_log_det = sum(signal.block.projection.log_det for signal in signals)
+        self.workspace = (self.batch + 1) * sum(noise.nbytes for noise in self._noises)
+        """The bytes that such a pass takes."""
 
     def covers(self, values: Values) -> Array:
         """Whether the sum of fixed matrices is exact, to rounding error, at each of the values."""
@@ -94,47 +101,41 @@ class Covariance:
             raise InputError(why_unusable(self._spectrum, values))
         return factor
 
-    def solve(self, values: Values, data: Array, approximate: bool = False) -> Solved:
-        """Solve for each draw and each row of ``data``; if ``approximate``, never from scratch."""
+    def solve(self, values: Values, data: Array, quality: Quality = "exact") -> Solved:
+        """Solve for each draw and each row of ``data``."""
         draws = count(values)
         solved = Solved(np.full(draws, np.nan), np.full((draws, *data.shape), np.nan))
 
         def work(start: int) -> None:
             some = select(values, slice(start, start + self.batch))
-            for i, factor in enumerate(self._factors(some, approximate), start):
+            for i, factor in enumerate(self._factors(some, quality), start):
                 if factor is not None:
                     solved.log_det[i], solved.vectors[i] = factor.log_det, factor.solve(data)
 
         if draws == 1:
             work(0)  # A lone evaluation may use all of BLAS's threads.
         else:
-            thread_map(work, range(0, draws, self.batch), (3 * self.batch + 1) * self._bytes)
+            thread_map(work, range(0, draws, self.batch), self.workspace)
         return solved
 
     def project(self, bases: Sequence[Array]) -> list[Array]:
-        """Each matrix within each of these bases of orthonormal rows: (terms, rank, rank)."""
-        cuts = np.cumsum([len(basis) for basis in bases])[:-1]
-        by_block = np.hsplit(np.vstack(bases), self._mode_ends[:-1])
-
-        def one(item: tuple[Array, Array]) -> list[Array]:
-            term, rows = item
-            images = np.split(lapack.multiply(lapack.unpack(term), rows), cuts)
-            return [x @ image.T for x, image in zip(np.split(rows, cuts), images, strict=True)]
-
+        """Each matrix, and last the noise, within each basis of rows: (terms, rank, rank)."""
+        by_block = list(zip(*(np.hsplit(b, self._mode_ends[:-1]) for b in bases), strict=True))
         items = [(t, x) for e, x in zip(self._expansions, by_block, strict=True) for t in e.terms]
-        projected = thread_map(one, items, bytes_each=2 * self._bytes)
-        return [np.array([*each, np.eye(len(each[0]))]) for each in zip(*projected, strict=True)]
+        items += zip(self._noises, by_block, strict=True)
+        projected, n = thread_map(lambda item: lapack.within(*item), items), self._term_ends[-1]
+        return [np.array([*each[:n], sum(each[n:])]) for each in zip(*projected, strict=True)]
 
     def score(self, values: Values, slopes: Array, data: Array) -> Score:
         """At one point, along directions in which the coefficients change by ``slopes``."""
         factor = self.at(values)
-        whitened = np.hsplit(factor.whiten(data), self._mode_ends[:-1])
+        solved = np.hsplit(factor.solve(data), self._mode_ends[:-1])
         quadratic, fisher, traces = [], [], []
-        for lower, x, packed in zip(factor.lowers, whitened, self._sums(slopes), strict=True):
-            changes = [lapack.unpack(matrix) for matrix in packed]
+        for lower, x, packed in zip(factor.lowers, solved, self._sums(slopes), strict=True):
+            quadratic.append([np.ravel(lapack.within(matrix, x[:, None])) for matrix in packed])
+            changes, lower = [lapack.unpack(matrix) for matrix in packed], lapack.unpack(lower)
             for change in changes:
                 lapack.whiten(change, lower)
-            quadratic.append([(x * lapack.multiply(change, x)).sum(axis=1) for change in changes])
             traces.append([change.trace() for change in changes])
             fisher.append([[_half_trace(a, b) for b in changes] for a in changes])
         trace = np.sum(traces, axis=0)
@@ -143,14 +144,12 @@ class Covariance:
     def _sums(self, coefficients: Array) -> list[Array]:
         """For each block, the packed matrix of each row of coefficients."""
         *by_block, noise = np.hsplit(coefficients, self._term_ends)
-        sums = [lapack.combine(c, e.terms) for c, e in zip(by_block, self._expansions, strict=True)]
-        for packed in sums:
-            packed[:, lapack.diagonal(lapack.order(packed))] += noise
-        return sums
+        parts = zip(by_block, self._expansions, self._noises, strict=True)
+        return [lapack.combine(c, e.terms, noise * matrix) for c, e, matrix in parts]
 
-    def _factors(self, values: Values, approximate: bool = False) -> list[Factor | None]:
+    def _factors(self, values: Values, quality: Quality = "exact") -> list[Factor | None]:
         sums = self._sums(self.coefficients(values))
-        for i in [] if approximate else np.flatnonzero(~self.covers(values)):
+        for i in np.flatnonzero(~self.covers(values)) if quality == "exact" else []:
             one = select(values, slice(i, i + 1))
             for signal, packed, local in zip(
                 self.signals, sums, self.coefficients.local, strict=True
@@ -159,9 +158,19 @@ class Covariance:
                 response = signal.response(weights, one["sigma_v"].item())
                 power = usable(self._spectrum.power(signal.k, one)[0]) * one[local].item() ** 2
                 signal.matrix(signal.radial(power, response, response), out=packed[i])
-                packed[i, lapack.diagonal(signal.block.size)] += one["shot_noise"].item()
-        lowers = [list(map(lapack.cholesky, each)) for each in zip(*sums, strict=True)]
-        return [None if any(x is None for x in each) else Factor(each) for each in lowers]  # type: ignore[arg-type]
+                packed[i] += one["shot_noise"].item() * signal.block.projection.noise
+        lowers = [[_factorised(x, quality) for x in each] for each in zip(*sums, strict=True)]
+        return [
+            None if any(x is None for x in each) else Factor(each, self._noise_log_det)  # type: ignore[arg-type]
+            for each in lowers
+        ]
+
+
+def _factorised(packed: Array, quality: Quality) -> Array | None:
+    """What fails in single precision is tried again in double."""
+    with np.errstate(over="ignore"):
+        factor = lapack.cholesky(packed.astype(np.float32)) if quality == "single" else None
+    return lapack.cholesky(packed) if factor is None else factor
 
 
 def _half_trace(a: Array, b: Array) -> float:

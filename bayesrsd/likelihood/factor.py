@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from bayesrsd._types import Array
 from bayesrsd.runtime import lapack
@@ -17,13 +16,15 @@ def gaussian(chi_squared: Array | float, log_det: Array | float, n: int) -> Arra
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """C = L Lᵀ, with an L for each block. Vectors are rows, in which the blocks follow in turn."""
+    """C = L Lᵀ, with a packed L for each block. Vectors are rows, with the blocks in turn."""
 
     lowers: Sequence[Array]
+    noise_log_det: float = 0.0
 
     @property
     def log_det(self) -> float:
-        return float(sum(2 * np.log(lower.diagonal()).sum() for lower in self.lowers))
+        """ln det C, less that of the shot noise."""
+        return sum(map(lapack.log_det, self.lowers)) - self.noise_log_det
 
     @property
     def blocks(self) -> list["Factor"]:
@@ -31,17 +32,17 @@ class Factor:
 
     def solve(self, vectors: Array) -> Array:
         """C⁻¹ applied to each row."""
-        return np.hstack([lapack.solve(*pair) for pair in self._split(vectors)])
+        return np.hstack([lapack.divide(*pair, "NT") for pair in self._split(vectors)])
 
     def whiten(self, vectors: Array) -> Array:
         """L⁻¹ applied to each row, which turns data of this covariance into unit Gaussians."""
-        solve = scipy.linalg.solve_triangular
-        return np.hstack([solve(lower, x.T, lower=True).T for lower, x in self._split(vectors)])
+        return np.hstack([lapack.divide(*pair) for pair in self._split(vectors)])
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A data vector with this covariance."""
-        return np.concatenate([lower @ rng.standard_normal(len(lower)) for lower in self.lowers])
+        units = rng.standard_normal((1, sum(map(lapack.order, self.lowers))))
+        return np.hstack([lapack.multiply(*pair) for pair in self._split(units)])[0]
 
     def _split(self, vectors: Array) -> list[tuple[Array, Array]]:
-        ends = np.cumsum([len(lower) for lower in self.lowers])
+        ends = np.cumsum(list(map(lapack.order, self.lowers)))
         return list(zip(self.lowers, np.hsplit(vectors, ends[:-1]), strict=True))

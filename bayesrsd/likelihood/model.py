@@ -78,7 +78,7 @@ class Model(SentOnce):
     @built_once
     def data(self) -> Array:
         with serial_blas():
-            return np.concatenate([b.whitening.vectors(b.modes[None])[0] for b in self.blocks])
+            return np.concatenate([b.projection.vectors(b.modes[None])[0] for b in self.blocks])
 
     @built_once
     def local(self) -> list[LocalAmplitude]:

@@ -45,7 +45,7 @@ class Signal:
     def matrix(self, radial: Array, out: Array | None = None) -> Array:
         """The packed matrix, in the space of the data, that a radial part gives."""
         b = self.block
-        return b.whitening.matrix(b.window.signal(radial, b.radial.mix), out)
+        return b.projection.matrix(b.window.signal(radial, b.radial.mix), out)
 
     def outline(self, radial: Array) -> list[Array]:
         """The same within each degree alone, and averaged over its angular functions."""

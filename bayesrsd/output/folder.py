@@ -14,7 +14,7 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -277,3 +277,10 @@ def _alive(owner: Path) -> bool:
             return False
         time.sleep(_HEARTBEAT / 3)
     return True
+
+
+def require_free(paths: Iterable[Path], overwrite: bool) -> None:
+    """Refuse now, and not in the middle of the work, any folder that could not be claimed."""
+    for path in paths:
+        with claim(path, overwrite):
+            pass

@@ -2,11 +2,12 @@
 
 SciPy's Python wrappers hold the GIL, so threads could not factorise side by side. The same
 routines, exported for Cython by ``scipy.linalg.cython_lapack``, are called here through ctypes.
-Triangles are lower ones, in LAPACK's rectangular full packed (RFP) format.
+Triangles are lower ones, in LAPACK's rectangular full packed (RFP) format. Vectors are rows.
 """
 
 import ctypes
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -14,8 +15,6 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from bayesrsd._types import Array
-
-_BLOCK = 200
 
 _name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -54,86 +53,67 @@ def diagonal(n: int) -> Array:
     return np.concatenate([even + step * np.arange(half), n * (n % 2) + step * np.arange(n // 2)])
 
 
-def combine(weights: Array, packed: Array) -> Array:
-    """``weights @ packed``, in the same BLAS and thread pool as the factorisation."""
-    (count, terms), size = weights.shape, packed.shape[1]
-    weights, out = np.ascontiguousarray(weights), np.empty((count, size))
+def combine(weights: Array, packed: Array, out: Array) -> Array:
+    """Add ``weights @ packed`` to ``out``, in the BLAS and the threads that will factorise it."""
+    (count, terms), n, w = weights.shape, packed.shape[1], np.ascontiguousarray(weights)
     if count == 1:
-        _blas("dgemv", "N", size, terms, 1.0, packed, size, weights, 1, 0.0, out, 1)
+        _blas("dgemv", "N", n, terms, 1.0, packed, n, w, 1, 1.0, out, 1)
     else:
-        _blas(
-            "dgemm", "N", "N", size, count, terms, 1.0, packed, size, weights, terms, 0.0, out, size
-        )
+        _blas("dgemm", "N", "N", n, count, terms, 1.0, packed, n, w, terms, 1.0, out, n)
     return out
 
 
 def cholesky(packed: Array) -> Array | None:
-    """The column-major lower Cholesky factor, or None if the matrix is not positive definite."""
-    factor = unpack(packed)
-    return factor if _factorise(factor) and np.isfinite(factor.diagonal()).all() else None
+    """Replace C by its Cholesky factor L, in its own precision; None if it has none."""
+    n = order(packed)
+    failed = _lapack("?pftrf", "N", "L", n, packed)
+    return None if failed or not np.isfinite(packed[diagonal(n)]).all() else packed
 
 
-def solve(factor: Array, vectors: Array) -> Array:
-    """C⁻¹ applied to each row of ``vectors``, given the Cholesky factor of C."""
-    out, n = np.array(vectors, dtype=float, order="C"), len(factor)
-    if len(out) > 1:
-        _lapack("dpotrs", "L", n, len(out), factor, _stride(factor), out, n)
-    else:
-        for transpose in "NT":
-            _blas("dtrsv", "L", transpose, "N", n, factor, _stride(factor), out, 1)
+def log_det(factor: Array) -> float:
+    """ln det C, from L."""
+    return float(2 * np.log(factor[diagonal(order(factor))], dtype=float).sum())
+
+
+def divide(factor: Array, vectors: Array, steps: str = "N") -> Array:
+    """L⁻¹ ("N") or L⁻ᵀ ("T") applied to each vector, for each of the ``steps``."""
+    out = np.array(vectors, dtype=factor.dtype, order="C")
+    (count, n), one = out.shape, np.ones(1, factor.dtype)
+    for step in steps:
+        _lapack("?tfsm", "N", "L", "L", step, "N", n, count, one, factor, out, n)
+    return np.asarray(out, dtype=float)
+
+
+def multiply(packed: Array, vectors: Array) -> Array:
+    """The triangle itself, applied to each vector."""
+    out, n = np.array(vectors, dtype=float, order="C"), order(packed)
+    count, half, even = len(out), (n + 1) // 2, 1 - n % 2
+    # The first half of the columns, with the transpose of the last corner in the room above them.
+    whole, rows, rest = packed.reshape(half, -1).T, n + even, n - half
+    below, corner, second = whole[even + half :], whole[:, 1 - even :], out[:, half:]
+    _blas("dtrmm", "L", "U", "T", "N", rest, count, 1.0, corner, rows, second, n)
+    _blas("dgemm", "N", "N", rest, count, half, 1.0, below, rows, out, n, 1.0, second, n)
+    _blas("dtrmm", "L", "L", "N", "N", half, count, 1.0, whole[even:], rows, out, n)
     return out
 
 
-def multiply(lower: Array, vectors: Array) -> Array:
-    """The symmetric matrix with this lower triangle, applied to each row of ``vectors``."""
-    vectors = np.ascontiguousarray(vectors, dtype=float)
-    out, n = np.empty_like(vectors), len(lower)
-    _blas("dsymm", "L", "L", n, len(out), 1.0, lower, _stride(lower), vectors, n, 0.0, out, n)
-    return out
+def within(packed: Array, bases: Sequence[Array]) -> list[Array]:
+    """B C Bᵀ for each matrix B of vectors, where C is symmetric."""
+    rows = np.vstack(bases)
+    halves = multiply(packed, rows) - rows * packed[diagonal(order(packed))] / 2
+    images = np.split(halves, np.cumsum([len(basis) for basis in bases])[:-1])
+    return [(x := b @ image.T) + x.T for b, image in zip(bases, images, strict=True)]
 
 
-def reflect(reflectors: Array, tau: Array, matrix: Array, side: str, back: bool = False) -> None:
-    """Replace a column-major matrix A by QᵀA (side "L") or AQ ("R"), with Q from a raw QR.
-
-    To go ``back``, Q and Qᵀ change places.
-    """
-    if len(tau):
-        work = np.empty(64 * max(matrix.shape) + 8192)
-        # dormqr writes to the reflectors while it works, and threads share them.
-        reflectors = np.array(reflectors, order="F")
-        _lapack(
-            "dormqr",
-            *(side, "T" if (side == "L") != back else "N", *matrix.shape, len(tau)),
-            *(reflectors, len(reflectors), tau, matrix, _stride(matrix), work, len(work)),
-        )
+def subtract_pairs(matrix: Array, left: Array, right: Array) -> None:
+    """Take uvᵀ + vuᵀ from a column-major lower triangle, for each pair of vectors u and v."""
+    n, (u, v) = len(matrix), map(np.ascontiguousarray, (left, right))
+    _blas("dsyr2k", "L", "N", n, len(u), -1.0, u, n, v, n, 1.0, matrix, _stride(matrix))
 
 
 def whiten(matrix: Array, factor: Array) -> None:
     """Replace the lower triangle of A by that of L⁻¹AL⁻ᵀ; both are column-major."""
     _lapack("dsygst", 1, "L", len(matrix), matrix, _stride(matrix), factor, _stride(factor))
-
-
-def _factorise(a: Array) -> bool:
-    """Cholesky by halves, in place. OpenBLAS's own gains almost nothing from a second thread."""
-    n, stride, h = len(a), _stride(a), len(a) // 16 * 8
-    if n <= _BLOCK:
-        return _lapack("dpotrf", "L", n, a, stride) == 0
-    if not _factorise(a[:h, :h]):
-        return False
-    _divide(a[h:, :h], a[:h, :h], stride)
-    _blas("dsyrk", "L", "N", n - h, h, -1.0, a[h:, :h], stride, 1.0, a[h:, h:], stride)
-    return _factorise(a[h:, h:])
-
-
-def _divide(b: Array, lower: Array, stride: int) -> None:
-    """Replace B by B L⁻ᵀ, by halves."""
-    (m, n), h = b.shape, len(lower) // 16 * 8
-    if n <= _BLOCK:
-        _blas("dtrsm", "R", "L", "T", "N", m, n, 1.0, lower, stride, b, stride)
-        return
-    _divide(b[:, :h], lower[:h, :h], stride)
-    _blas("dgemm", "N", "T", m, n - h, h, -1.0, b, stride, lower[h:], stride, 1.0, b[:, h:], stride)
-    _divide(b[:, h:], lower[h:, h:], stride)
 
 
 def _stride(matrix: Array) -> int:
@@ -152,20 +132,23 @@ def _routine(module: Any, name: str) -> tuple[Any, Any]:
 
 
 def _call(module: Any, name: str, arguments: tuple[Any, ...]) -> int:
+    """A "?" in the name stands for the precision of the arrays."""
+    kinds = {value.dtype.char for value in arguments if isinstance(value, np.ndarray)}
+    name = name.replace("?", "s" if "f" in kinds else "d")
+    if kinds != {"f" if name[0] == "s" else "d"}:
+        raise TypeError(f"{name} was given an array of the wrong precision")
     routine, integer = _routine(module, name)
     pointers: list[Any] = []
     for value in arguments:
         if isinstance(value, np.ndarray):
-            if value.dtype != np.float64:
-                raise TypeError(f"{name} needs float64, not {value.dtype}")
             pointers.append(ctypes.c_void_p(value.ctypes.data))
         elif isinstance(value, str):
             pointers.append(value.encode())
         else:
             number = ctypes.c_double(value) if isinstance(value, float) else integer(value)
             pointers.append(ctypes.byref(number))
-    info = integer(0)
-    routine(*pointers, *([ctypes.byref(info)] if module is cython_lapack else []))
+    info = integer(0)  # A routine that has no such last argument never sees it.
+    routine(*pointers, ctypes.byref(info))
     if info.value < 0:
         raise ValueError(f"argument {-info.value} of {name} is invalid")
     return info.value

@@ -17,7 +17,7 @@ from bayesrsd.harmonics.functions import real_harmonics
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.survey.sky import lon_lat, rotation, unit_vectors
 from tests import deep
-from tests.helpers import CDM_PRIORS, small_likelihood, write_config
+from tests.helpers import CDM_PRIORS, small_likelihood, whiten, whitened, write_config
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points
 from tests.likelihood.test_signal import BOX, CELLS, SELECTION, completeness, power
 
@@ -64,7 +64,7 @@ def box(request):
         + sum(x * integrate(sky[m] * slope[a] * y) for x, y in zip(shift, outward, strict=True))
         for a, m in zip(block.basis.radial_index, block.basis.angular_index, strict=True)
     ]
-    signal = block.whitening.vectors(np.eye(len(rows))).T @ rows * size
+    signal = whitened(block, np.eye(len(rows))).T @ rows * size
     return like, signal, wave, size, shift
 
 
@@ -78,7 +78,8 @@ def filtered(like, signal, responses):
     covariance = np.eye(len(signal)) + (signal @ signal.conj().T).real
     cross = (responses @ signal.conj().T).real
     gain = np.linalg.solve(covariance, cross.T).T
-    return gain @ model_of(like).data, (responses @ responses.conj().T).real - gain @ cross.T
+    data = whiten(model_of(like).blocks[0], model_of(like).data[None])[0]
+    return gain @ data, (responses @ responses.conj().T).real - gain @ cross.T
 
 
 def test_every_field_matches_a_wiener_filter_of_plane_waves(box):

@@ -1,15 +1,20 @@
 """The surrogate against the exact likelihood, and what happens when it is wrong."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.evaluator import Evaluator, _in_worker
 from bayesrsd.inference.explore import explore
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate import Surrogate
 from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.core import model_of
+from bayesrsd.runtime import lapack
 from tests import helpers
 from tests.helpers import small_likelihood
 from tests.references import GAUSSIAN
@@ -104,7 +109,7 @@ def test_one_spectrum_given_three_ways_has_one_posterior(likelihood, exact):
     def function(k, delta_01):
         return br.CDM()(k, delta_01=delta_01, gamma=0.2)
 
-    priors = {name: CDM_PRIORS[name] for name in ("beta", "delta_01")}
+    priors = {name: CDM_PRIORS[name] for name in ("beta", "delta_01")} | GAUSSIAN
     for spectrum in (table, function):
         result = br.sample(likelihood.with_spectrum(spectrum), priors, sampler="grid", **QUIET)
         assert_same_posterior(result, exact)
@@ -171,3 +176,28 @@ def test_sigma_8_is_the_spectrums_own_and_not_its_stand_ins(likelihood, caplog):
         1 / 0.641, rel=2e-3
     )
     assert "beside a run of Imitated() for each of" in caplog.text
+
+
+def test_single_precision_trains_only_where_it_has_been_found_good(likelihood, monkeypatch):
+    def trainer():
+        model = model_of(likelihood)
+        return Trainer(Evaluator(model, joint_prior(model, CDM_PRIORS)), np.random.default_rng(0))
+
+    assert trainer().quality == "single"
+    cholesky = lapack.cholesky
+    monkeypatch.setattr(lapack, "cholesky", lambda x: cholesky(x * 1.001 if x.itemsize == 4 else x))
+    assert (coarse := trainer()).quality == "double" and coarse.train()
+
+
+def test_workers_give_the_seeded_result_of_local_threads():
+    like, options = small_likelihood(br.Bands([0.06])), QUIET | {"effective_samples": 200}
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        submit = executor.submit = Mock(wraps=executor.submit)
+        far = br.sample(like, executor=executor, **options)
+    assert submit.call_count > 10 and far.summary == br.sample(like, **options).summary
+
+
+def test_a_worker_with_other_data_is_refused(likelihood):
+    model = model_of(likelihood)
+    with pytest.raises(br.RunError, match="another data vector"):
+        _in_worker(model, model.data[::-1], None, None, None, None)

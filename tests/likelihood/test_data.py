@@ -9,7 +9,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.survey.census import Points
-from tests.helpers import demo_survey, sample_of, small_likelihood
+from tests.helpers import demo_survey, sample_of, small_likelihood, whitened
 from tests.likelihood.dense import gauss, harmonic, mask_of, poisson_points
 
 PATCHY = mask_of(lambda x, y, z: (np.abs(z) > 0.2) * np.where(x > y, 1, 0.35))
@@ -95,5 +95,5 @@ def test_the_freedom_of_a_fitted_selection_is_projected_out():
     for change in (s / 120, (s / 120) ** 2, np.log(s / 120)):
         radial = ds * s**2 * selection(s) * change @ fitted.radial.g(s)
         excess = (sky * radial[basis.radial_index])[None]
-        left, whole = (np.linalg.norm(x.whitening.vectors(excess)) for x in (fitted, given))
+        left, whole = (np.linalg.norm(whitened(x, excess)) for x in (fitted, given))
         assert left < 0.01 * whole

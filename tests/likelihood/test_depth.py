@@ -14,7 +14,7 @@ from bayesrsd.likelihood.counts import clustering
 from bayesrsd.parameters import columns, complete
 from bayesrsd.survey.evolution import growth
 from tests import deep
-from tests.helpers import dense_matrix
+from tests.helpers import dense_matrix, whitened
 from tests.likelihood.dense import catalogue_of, gauss, mask_of
 
 COSMOLOGY = FlatLambdaCDM(H0=100, Om0=0.3)
@@ -105,7 +105,7 @@ def test_the_signal_matches_a_sum_over_plane_waves(field):
     for beta, f_nl in [(0, 0), (2, 0), (0.5, 3000), (0.5, -3000)]:
         point = complete(field.parameters, {"beta": beta, "f_nl": f_nl})
         found = dense_matrix(field.covariance_near(point), columns(point)) - np.eye(block.size)
-        total = block.whitening.vectors(np.eye(basis.size)).T @ ([1, beta, f_nl] @ parts)
+        total = whitened(block, np.eye(basis.size)).T @ ([1, beta, f_nl] @ parts)
         expected = (total @ total.conj().T).real
         assert np.linalg.norm(found - expected) < 5e-3 * np.linalg.norm(expected)
 

@@ -31,7 +31,7 @@ def errors(likelihood, ranges):
     model, scatter = model_of(likelihood), []
     covariance = model.covariance(draw(likelihood, ranges, 200, seed=0))
     values, identity = draw(likelihood, ranges, 8, seed=1), np.eye(likelihood.n_modes)
-    inverses = covariance.solve(values, identity, approximate=True).vectors
+    inverses = covariance.solve(values, identity, "double").vectors
     # One made for another β covers none of these points, and so builds each from scratch.
     other = model.varied().covariance(draw(likelihood, ranges | {"beta": (3, 3)}, 1, seed=0))
     for inverse, exact in zip(inverses, other.solve(values, identity).vectors, strict=True):

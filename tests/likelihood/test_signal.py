@@ -7,7 +7,7 @@ from scipy.fft import fftfreq, fftn
 import bayesrsd as br
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.parameters import columns, complete
-from tests.helpers import dense_matrix, small_likelihood
+from tests.helpers import dense_matrix, small_likelihood, whitened
 from tests.likelihood.dense import Dense, catalogue_of, harmonic, mask_of, poisson_points
 
 SELECTION = br.DoublePowerLaw(phi_star=0.002, r0=70, alpha=1, eta=3, gamma=2)
@@ -78,7 +78,7 @@ def test_each_power_of_beta_matches_a_sum_over_plane_waves(extra):
         small_likelihood(power, survey, modes="sphere", **settings),
         Dense(survey, **settings),
     )
-    whiten = model_of(likelihood).blocks[0].whitening.vectors(np.eye(len(model.modes))).T
+    whiten = whitened(model_of(likelihood).blocks[0], np.eye(len(model.modes))).T
 
     for found, summed in zip(package_terms(likelihood), plane_wave_terms(model), strict=True):
         expected = whiten @ summed @ whiten.T

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -37,13 +36,27 @@ def test_a_corner_of_a_larger_matrix_packs(n):
     assert np.array_equal(lapack.unpack(lapack.pack(corner)), np.tril(corner))
 
 
-@given(ORDERS | st.sampled_from([201, 450, 875]), st.integers(1, 4))
-def test_factorise_solve_and_multiply(n, count):
+@pytest.mark.parametrize(("kind", "error"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+@given(ORDERS | st.sampled_from([201, 450]), st.integers(1, 4))
+def test_factorise_and_solve(kind, error, n, count):
     matrix, vectors = covariance(n), noise(count, n)
-    factor = lapack.cholesky(lapack.pack(matrix))
-    assert np.allclose(factor, np.linalg.cholesky(matrix))
-    assert np.allclose(lapack.solve(factor, vectors) @ matrix, vectors)
-    assert np.allclose(lapack.multiply(np.triu(matrix).T.copy("F"), vectors), vectors @ matrix)
+    factor, lower = lapack.cholesky(lapack.pack(matrix).astype(kind)), np.linalg.cholesky(matrix)
+    assert np.abs(lapack.unpack(factor.astype(float)) - lower).max() < error
+    assert lapack.log_det(factor) == pytest.approx(np.linalg.slogdet(matrix)[1], abs=error)
+    assert np.abs(lapack.divide(factor, vectors) @ lower.T - vectors).max() < error
+    assert np.abs(lapack.divide(factor, vectors, "NT") @ matrix - vectors).max() < error
+
+
+@given(ORDERS, st.integers(1, 4))
+@example(1, 2)
+@example(2, 2)
+def test_products(n, count):
+    matrix, u, v = covariance(n), noise(count, n), noise(count + 1, n)
+    assert np.allclose(lapack.multiply(lapack.pack(matrix), u), u @ np.tril(matrix).T)
+    for found, rows in zip(lapack.within(lapack.pack(matrix), [u, v]), (u, v), strict=True):
+        assert np.allclose(found, rows @ matrix @ rows.T)
+    lapack.subtract_pairs(matrix, u, v[1:])
+    assert np.allclose(np.tril(matrix), np.tril(covariance(n) - u.T @ v[1:] - v[1:].T @ u))
 
 
 @pytest.mark.parametrize("n", [6, 7, 450])
@@ -57,16 +70,9 @@ def test_an_indefinite_matrix_does_not_factorise(n, row):
 @given(st.integers(1, 4), st.integers(1, 9), ORDERS)
 def test_combine_is_a_matrix_product(count, terms, size):
     weights, packed = noise(terms, count).T, noise(terms, size)
-    assert np.allclose(lapack.combine(weights, packed), weights @ packed)
-
-
-@given(st.integers(3, 70), st.integers(1, 3))
-def test_reflections_apply_the_q_of_a_qr_factorisation(n, count):
-    (reflectors, tau), _ = scipy.linalg.qr(noise(n, count), mode="raw")
-    q, matrix = np.linalg.qr(noise(n, count), mode="complete").Q, covariance(n)
-    for side in "LR":
-        lapack.reflect(reflectors, tau, matrix, side)
-    assert np.allclose(matrix, q.T @ covariance(n) @ q)
+    assert np.allclose(
+        lapack.combine(weights, packed, np.ones((count, size))), 1 + weights @ packed
+    )
 
 
 @given(ORDERS)
@@ -80,5 +86,5 @@ def test_whiten(n):
 def test_memory_that_lapack_would_misread_is_refused():
     with pytest.raises(ValueError, match="column-major"):
         lapack.pack(noise(3, 3))
-    with pytest.raises(TypeError, match="float64"):
-        lapack.cholesky(np.ones(6, dtype=np.float32))
+    with pytest.raises(TypeError, match="precision"):
+        lapack.unpack(np.ones(6, dtype=np.float32))

@@ -12,7 +12,7 @@ from bayesrsd.likelihood.core import model_of
 from bayesrsd.readers import tables
 from bayesrsd.survey.sky import lon_lat
 from tests import deep
-from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood
+from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, whitened
 from tests.likelihood.dense import catalogue_of, poisson_points
 
 QUIET = {"sampler": "grid", "seed": 1, "progress": False}
@@ -191,7 +191,7 @@ def test_the_data_are_blind_to_a_template(modes):
         survey = br.Survey(real.catalogue, real.mask, real.selection, templates=templates)
         (block,) = model_of(small_likelihood(survey=survey, modes=modes, sigma_v=0)).blocks
         shift = block.transform(block.sample.points._make([directions, r, error]))
-        sizes.append(np.sum(block.whitening.vectors(shift[None]) ** 2))
+        sizes.append(np.sum(whitened(block, shift[None]) ** 2))
     # What is left is the shot noise of these points.
     assert sizes[1] < 2 * 100 * np.mean(error**2) * block.size and sizes[0] > 100 * sizes[1]
 
