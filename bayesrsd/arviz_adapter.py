@@ -11,7 +11,7 @@ from bayesrsd._types import Array
 
 
 def import_quietly(name: str) -> Any:
-    """Import ArviZ, or a module that imports it, without 0.23's notice of its coming rewrite."""
+    """Import a part of ArviZ without 0.23's notice of its coming rewrite."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         return importlib.import_module(name)

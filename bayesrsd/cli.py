@@ -111,8 +111,10 @@ def run(configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, **opt
 
             require_free(folders, options["overwrite"])
         for folder, setup in zip(folders, in_turn(configs), strict=True) if leading else ():
-            how = setup.sampling | given | {"out": folder, "executor": executor}
-            posterior = br.sample(setup.likelihood, setup.priors, **how)
+            how = setup.sampling | given
+            posterior = br.sample(
+                setup.likelihood, setup.priors, out=folder, executor=executor, **how
+            )
             click.echo(f"\n{folder.name}\n\n" if several else "", nl=False)
             _finish(posterior, folder, pdf, options["overwrite"])
             converged &= posterior.converged

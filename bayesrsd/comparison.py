@@ -100,8 +100,7 @@ class Comparison(Result[Ranking]):
             Section("Plots", figures=figures),
             Section("Priors", ["An evidence holds only for the priors it was made with."], priors),
         ]
-        used = ["corner", *(r.sampler for r in results.values())]
-        used += [r.spectrum["kind"] for r in results.values()]
+        used = [name for r in results.values() for name in (r.sampler, r.spectrum["kind"])]
         write_report(folder, "Comparison of models", self.warnings, sections, used)
 
     def _listing(self) -> tables.Listing:

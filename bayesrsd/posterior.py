@@ -102,9 +102,7 @@ class Posterior(Record):
             canvas.save(folder / "contours.png", self.plot_contours)
         result, kind = self.result, self.result.spectrum["kind"]
         title = f"{name}: {kind} fit to {result.catalogue}"
-        write_report(
-            folder, title, self.warnings, self._sections(), ["corner", result.sampler, kind]
-        )
+        write_report(folder, title, self.warnings, self._sections(), [result.sampler, kind])
 
     def _sections(self) -> list[Section]:
         result = self.result

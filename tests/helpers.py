@@ -1,9 +1,12 @@
 """The bundled mock at a small size, so that a likelihood builds in a fraction of a second."""
 
+import shutil
+import sys
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tomli_w
 from scipy.linalg import block_diag
 
@@ -67,3 +70,10 @@ def write_config(path, **tables):
             config[name] = {key: value for key, value in merged.items() if value is not None}
     path.write_text(tomli_w.dumps(config), encoding="utf-8")
     return path
+
+
+def mpiexec(ranks):
+    """The start of a command that runs on that many ranks. Without MPI, the test is skipped."""
+    pytest.importorskip("mpi4py")
+    found = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    return [found, "-n", str(ranks)] if found else pytest.skip("there is no mpiexec")

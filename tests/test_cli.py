@@ -1,3 +1,4 @@
+import gzip
 import json
 import logging
 import shutil
@@ -9,7 +10,10 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.cli import main
-from tests.helpers import ROOT, write_config
+from bayesrsd.config.setup import in_turn
+from bayesrsd.likelihood import model
+from bayesrsd.output.plots import canvas
+from tests.helpers import DEMO, ROOT, mpiexec, write_config
 
 STORED = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -44,6 +48,55 @@ def test_run_writes_the_table_to_stdout_and_never_overwrites_unasked(command, tm
     status, _, err = command(*arguments)
     assert status == 2 and "--overwrite" in err
     assert command(*arguments, "--resume")[:2] == (0, out)
+
+
+def test_several_configs_share_their_data_and_give_what_each_does_alone(
+    command, tmp_path, monkeypatch
+):
+    built, block = [], model.Block
+    monkeypatch.setattr(model, "Block", lambda *x: built.append(1) or block(*x))
+    monkeypatch.setattr(canvas, "save", lambda path, *_, **__: path.touch())
+    quick = {"sampler": {"name": "grid", "effective_samples": 200}}
+    a = write_config(tmp_path / "a.toml", **quick)
+    b = write_config(tmp_path / "b.toml", priors={"gamma": 0.5}, **quick)
+    c = write_config(tmp_path / "c.toml", analysis={"r_max": 100}, **quick)
+    status, out, _ = command("run", a, b, c)
+    assert (status, len(built)) == (0, 2)
+    assert command("run", b, "--out", "alone")[0] == 0
+    runs = [br.load(tmp_path / name) for name in ("chains/a", "chains/b", "chains/c", "alone")]
+    assert all(str(run) in out for run in runs) and len(set(map(str, runs))) == 3
+    assert runs[1].draws["beta"].tolist() == runs[3].draws["beta"].tolist()
+
+
+def test_configs_in_two_folders_do_not_share_files_of_one_name(tmp_path):
+    lines = gzip.decompress((DEMO / "mock.csv.gz").read_bytes()).decode().splitlines()
+    for name, rows in ("a", lines), ("b", lines[:-500]):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "g.csv").write_text("\n".join(rows))
+        write_config(tmp_path / name / f"{name}.toml", catalogue={"path": "g.csv"})
+    first, second = (x.likelihood for x in in_turn(sorted(tmp_path.glob("*/*.toml"))))
+    assert first.n_galaxies > second.n_galaxies
+
+
+def test_several_configs_are_refused_before_the_first_is_run(command, tmp_path):
+    good, later = write_config(tmp_path / "good.toml"), write_config(tmp_path / "later.toml")
+    bad = write_config(tmp_path / "bad.toml", analysis={"rmax": 1})
+    shutil.copytree(STORED, tmp_path / "chains" / "later")
+    for other, message in (bad, "bad.toml"), (good, "Rename one"), (later, "--overwrite"):
+        status, _, err = command("run", good, other)
+        assert status == 2 and message in err and not (tmp_path / "chains" / "good").exists()
+
+
+@pytest.mark.slow
+def test_run_gives_the_same_draws_under_mpi(command, tmp_path):
+    config = write_config(tmp_path / "a.toml", sampler={"effective_samples": 200})
+    arguments = ["-m", "bayesrsd", "run", config, "--mpi", "--out", "shared"]
+    ran = subprocess.run(
+        [*mpiexec(3), sys.executable, *arguments], capture_output=True, text=True, timeout=200
+    )
+    assert (ran.returncode, ran.stdout) == command("run", config, "--out", "alone")[:2], ran.stderr
+    shared, alone = (br.load(tmp_path / name).draws["beta"] for name in ("shared", "alone"))
+    assert shared.tolist() == alone.tolist()
 
 
 def test_a_run_that_has_not_converged_is_kept_and_exits_with_1(command, tmp_path):

@@ -132,7 +132,7 @@ class Covariance:
         solved = np.hsplit(factor.solve(data), self._mode_ends[:-1])
         quadratic, fisher, traces = [], [], []
         for lower, x, packed in zip(factor.lowers, solved, self._sums(slopes), strict=True):
-            quadratic.append([np.ravel(lapack.within(matrix, x[:, None])) for matrix in packed])
+            quadratic.append([np.ravel(lapack.within(matrix, [*x[:, None]])) for matrix in packed])
             changes, lower = [lapack.unpack(matrix) for matrix in packed], lapack.unpack(lower)
             for change in changes:
                 lapack.whiten(change, lower)

@@ -19,7 +19,6 @@ _CITATIONS = {
     "camb": "CAMB: Lewis, Challinor & Lasenby 2000, ApJ 538, 473.",
     "healpy": "HEALPix and healpy: Górski et al. 2005, ApJ 622, 759; "
     "Zonca et al. 2019, JOSS 4, 1298.",
-    "corner": "corner: Foreman-Mackey 2016, JOSS 1, 24.",
 }
 
 

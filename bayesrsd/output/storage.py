@@ -22,7 +22,7 @@ from bayesrsd.output.result import Record
 from bayesrsd.readers.toml import read_toml
 from bayesrsd.results import FORMAT_VERSION, Inference, from_dict
 
-_LIBRARIES = ("numpy", "scipy", "astropy", "healpy", "emcee", "dynesty", "corner", "arviz")
+_LIBRARIES = ("numpy", "scipy", "astropy", "healpy", "emcee", "dynesty", "arviz")
 
 
 def versions() -> dict[str, str]:

@@ -1,13 +1,11 @@
 import json
 import multiprocessing
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +13,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.checks import ensemble
 from bayesrsd.mocks.observe import as_catalogue
-from tests.helpers import CDM_PRIORS, small_likelihood, write_config
+from tests.helpers import CDM_PRIORS, mpiexec, small_likelihood, write_config
 from tests.references import GAUSSIAN
 
 QUIET = {"seed": 1, "progress": False}
@@ -125,18 +123,13 @@ def test_a_dead_worker_is_an_error(likelihood):
 
 @pytest.mark.slow
 def test_mpi_gives_the_same_result(tmp_path):
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("there is no mpiexec")
+    launcher = mpiexec(3)
     config = write_config(tmp_path / "small.toml")
     command = [*COMMAND, config, "--draws", "8", "--mpi", "--out", tmp_path / "out"]
     alone = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert (alone.returncode, "only one rank" in alone.stderr) == (2, True)
 
-    run = subprocess.run(
-        [mpiexec, "-n", "3", *command], capture_output=True, text=True, timeout=200
-    )
+    run = subprocess.run([*launcher, *command], capture_output=True, text=True, timeout=200)
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("8 mocks") == 1
     setup = br.load_config(config)

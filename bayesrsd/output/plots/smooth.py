@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import Akima1DInterpolator, BSpline, CubicSpline, PchipInterpolator
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from bayesrsd._types import Array
 
 _BINS, _SPLINES = 240, 30
+_CELLS, _BLUR = 84, 3.3  # Cells much finer than the blur leave no corners in the contours.
 _PRICE = 3  # In χ², for each degree of freedom. At 2, as in AIC, noise shows as ripples.
 _FLOOR = -1e3  # in ln L, from the maximum
 
@@ -67,6 +69,21 @@ def _log_spline(counts: Array) -> BSpline:
         misfit = 2 * (np.exp(basis @ weights).sum() - counts @ basis @ weights)
         fits.append((misfit + _PRICE * freedom, weights))
     return BSpline(knots, min(fits, key=lambda fit: fit[0])[1], 3)
+
+
+def enclosing(
+    draws: Array, ranges: Array, shares: Sequence[float]
+) -> tuple[Array, Array, Array, Array]:
+    """The density of two rows of draws, on a grid (x, y), and the levels that hold those shares.
+
+    The levels count the draws themselves, so the blur does not widen the contours.
+    """
+    cells = (draws - ranges[:, :1]) / np.ptp(ranges, axis=1, keepdims=True) * _CELLS
+    counts = gaussian_filter(np.histogram2d(*cells, _CELLS, [(0, _CELLS)] * 2)[0], _BLUR)
+    heights = np.pad(counts, 1, "edge")  # so that a contour can end at a prior's edge
+    at_draws = map_coordinates(heights, cells + 0.5, order=1)
+    x, y = np.linspace(*ranges.T, 2 * _CELLS + 1)[[0, *range(1, 2 * _CELLS, 2), -1]].T
+    return x, y, heights.T, np.quantile(at_draws, 1 - np.array(shares))
 
 
 def surface(x: Array, y: Array, drop: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from bayesrsd._types import Array
-from bayesrsd.arviz_adapter import import_quietly
 from bayesrsd.errors import InputError, choose
 from bayesrsd.output import tables
 from bayesrsd.output.plots import canvas, smooth
@@ -24,7 +23,6 @@ from bayesrsd.results import Marginal
 LEVELS = (0.68, 0.95)
 
 _OPACITIES = (0.6, 0.25)
-_BINS, _BLUR = 84, 3.3  # Bins much finer than the blur leave no corners in the contours.
 _QUOTED: dict[str | None, tuple[float, ...]] = {
     "upper": (0.16, 0.84, 0.95),
     "lower": (0.05, 0.16, 0.84),
@@ -92,25 +90,13 @@ def _marginal(ax: Axes, record: Record, name: str, draws: Array, colour: str) ->
 def _contours(
     grid: Array, sample: Array, ranges: list[tuple[float, float]], colour: str, filled: bool
 ) -> None:
-    for row, y in enumerate(sample):
-        for column, x in enumerate(sample[:row]):
-            import_quietly("corner").hist2d(
-                x,
-                y,
-                ax=grid[row, column],
-                range=[ranges[column], ranges[row]],
-                bins=_BINS,
-                smooth=_BLUR,
-                levels=LEVELS,
-                color=colour,
-                plot_datapoints=False,
-                plot_density=False,
-                fill_contours=filled,
-                no_fill_contours=True,
-                contourf_kwargs={"colors": [to_rgba(colour, a) for a in (0, *_OPACITIES[::-1])]},
-                contour_kwargs={"linewidths": 1.1},
-                quiet=True,
-            )
+    for column, row in itertools.combinations(range(len(sample)), 2):
+        ax, pair = grid[row, column], [column, row]
+        *surface, levels = smooth.enclosing(sample[pair], np.take(ranges, pair, 0), LEVELS[::-1])
+        if filled:
+            shades = [to_rgba(colour, opacity) for opacity in _OPACITIES[::-1]]
+            ax.contourf(*surface, [*levels, np.inf], colors=shades)
+        ax.contour(*surface, levels, colors=colour, linewidths=1.1)
 
 
 def _frame(
