@@ -16,25 +16,24 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 import tomli_w
+from astropy.table import Table
 
 from bayesrsd.readers.toml import read_toml
+from tests.validation import ensembles
 
 ROOT = Path(__file__).parent.parent
 DEMO = ROOT / "bayesrsd" / "demo" / "mock.toml"
 SIX = {"kind": "bands", "edges": [0.02, 0.032, 0.051, 0.081, 0.13]}
 TWENTY = {"kind": "bands", "edges": np.geomspace(0.015, 0.13, 19).tolist()}
 EMCEE = {"name": "emcee"}
-
-# Changes to the demo's config.
-RUNS = {
-    "cdm": {"sampler": EMCEE},
-    "bands": {"sampler": EMCEE, "spectrum": SIX},
-    "2mrs-bands": {"spectrum": SIX},
-    "20-bands": {"sampler": EMCEE, "spectrum": TWENTY},
-    "4550-modes": {"sampler": EMCEE, "spectrum": SIX, "analysis": {"r_max": 260, "k_max": 0.15}},
-    "13300-modes": {"sampler": EMCEE, "analysis": {"r_max": 280, "k_max": 0.2}},
-}
-LONG = ("4550-modes", "13300-modes", "scaling", "baseline")
+REFERENCE = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared")) / "reference"
+MODELS = [
+    {},
+    {"priors": {"file": "default", "gamma": {"uniform": [0.05, 0.8]}}},
+    {"priors": {"file": "default", "gamma": 0.3}},
+    {"spectrum": {"kind": "power_law"}},
+    {"spectrum": {"kind": "bands"}},
+]
 
 
 def seconds(function, repeats):
@@ -84,19 +83,72 @@ def isolated(function, *arguments):
     return measured | json.loads(output)
 
 
-def run(changes, source=DEMO):
+def config_of(source=DEMO, **changes):
     config = read_toml(source)
     for name in ("catalogue", "mask"):
         config[name]["path"] = str(source.parent / config[name]["path"])
-    for name, table in changes.items():
-        config[name] |= table
+    return config | {name: config.get(name, {}) | table for name, table in changes.items()}
+
+
+def deep(regions=2, k_max=0.045):
+    """The config of the first deep mock, which is made if need be."""
+    files = ensembles.deep(0)[0][:regions]
+    return {
+        "catalogue": {"preset": "desi", "frame": "cmb"},
+        "regions": [{"catalogue": {"path": x}, "randoms": {"path": y}} for x, y in files],
+        "analysis": ensembles.DEEP | {"k_max": k_max, "bias": ensembles.DEEP_BIAS},
+        "spectrum": {"kind": "cdm"},
+        "priors": {"beta": {"uniform": [0, 2]}, "delta_01": {"uniform": [0.1, 1.2]}, "gamma": 0.2},
+        "sampler": {"name": "dynesty", "seed": 1},
+    }
+
+
+def run(*configs):
+    """One `bayesrsd run`, and some figures from its last result."""
     with tempfile.TemporaryDirectory() as folder:
-        path, out = Path(folder, "config.toml"), Path(folder, "out")
-        path.write_text(tomli_w.dumps(config))
-        measured, _ = cold("-m", "bayesrsd", "run", path, "--out", out)
-        summary = json.loads((out / "summary.json").read_text())
+        paths = [Path(folder, f"{i}.toml") for i in range(len(configs))]
+        for path, config in zip(paths, configs, strict=True):
+            path.write_text(tomli_w.dumps(config))
+        measured, _ = cold("-m", "bayesrsd", "run", *paths, "--out", Path(folder, "out"))
+        summary = json.loads(max(Path(folder).rglob("summary.json")).read_text())
     kept = {key: summary[key] for key in ("n_modes", "effective_samples", "exact_evaluations")}
     return measured | kept | {"scatter": summary["fast_path"]["scatter"]}
+
+
+def models():
+    """Five spectra on the deep mock in one command, against one command for each."""
+    configs = [deep() | {"priors": {"file": "default"}} | changes for changes in MODELS]
+    return run(*configs) | {"seconds_apart": sum(run(config)["seconds"] for config in configs)}
+
+
+def many_points(galaxies, randoms):
+    """From files of so many rows, drawn from the deep mock's first region, to the data vector."""
+    with tempfile.TemporaryDirectory() as folder:
+        config = deep(regions=1)
+        (region,) = config["regions"]
+        for name, count in ("catalogue", galaxies), ("randoms", randoms):
+            path = str(Path(folder, f"{name}.fits"))
+            isolated(write_points, region["randoms"]["path"], path, count)
+            region[name] = {"path": path}
+        Path(folder, "config.toml").write_text(tomli_w.dumps(config))
+        return isolated(data_vector, str(Path(folder, "config.toml")))
+
+
+def write_points(source, path, count):
+    rng, table = np.random.default_rng(count), Table.read(source)
+    table = table[rng.integers(len(table), size=count)]
+    for name, width in ("RA", 0.01), ("DEC", 0.01), ("Z", 1e-5):
+        table[name] += width * rng.uniform(-1, 1, count)
+    table["RA"] %= 360
+    table.write(path)
+    return {}
+
+
+def data_vector(config):
+    import bayesrsd as br
+    from bayesrsd.likelihood.core import model_of
+
+    return {"n_modes": len(model_of(br.load_config(config).likelihood).data)}
 
 
 def demo_likelihood(bands=False):
@@ -176,58 +228,47 @@ def start_up():
     return {"seconds": error, "help_seconds": cold("-m", "bayesrsd", "--help")[0]["seconds"]}
 
 
-def scaling():
-    """Redraw docs/figures/scaling.png."""
-    from matplotlib.figure import Figure
-
-    unit, counts = isolated(dense_evaluation)["seconds"], [10**4, 10**5, 10**6]
-    runs = [run(RUNS["cdm"] | {"analysis": {"k_max": k}}) for k in (0.1, 0.13, 0.16, 0.2)]
-    modes, times = [r["n_modes"] for r in runs], [r["seconds"] / unit for r in runs]
-    transforms = [isolated(transform, count)["seconds"] / unit for count in counts]
-    panels = [
-        (modes, times, 3, "modes", "whole run [dense evaluations]"),
-        (modes, [r["GB"] for r in runs], 2, "modes", "peak memory [GB]"),
-        (counts, transforms, 1, "galaxies", "transform [dense evaluations]"),
-    ]
-    figure = Figure(figsize=(10, 3.1), layout="constrained")
-    for ax, (x, y, power, xlabel, ylabel) in zip(figure.subplots(1, 3), panels, strict=True):
-        ax.loglog(x, y, "o-", color="#0072B2", label="measured")
-        ax.set(xlabel=xlabel, ylabel=ylabel, ylim=ax.get_ylim())
-        ax.loglog(
-            x, y[-1] * (np.array(x) / x[-1]) ** power, ":", color="grey", label=f"$n^{power}$"
-        )
-        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
-        if "GB" in ylabel:
-            ax.set_yticks([0.5, 1, 2], ["0.5", "1", "2"])
-        if xlabel == "modes":
-            ax.set_xticks([1000, 2000, 4000], ["1,000", "2,000", "4,000"])
-        ax.legend(frameon=False)
-    figure.savefig(ROOT / "docs" / "figures" / "scaling.png", dpi=110)
-    return {"seconds": runs[-1]["seconds"], "modes": modes, "times": np.round(times).tolist()}
+def mock(**changes):
+    return lambda: run(config_of(sampler=EMCEE, **changes))
 
 
-def measure(case):
-    if case == "2mrs-bands":
-        data = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared"))
-        source = data / "reference" / "2mrs_bands.toml"
-        return run(RUNS[case], source) if source.exists() else None
-    if case in RUNS:
-        return run(RUNS[case])
-    if case in ("points", "cube"):
-        return isolated(fields, case)
-    if case in ("start-up", "scaling"):
-        return start_up() if case == "start-up" else scaling()
-    return isolated({"transform": transform, "exact": exact_evaluation, "baseline": baseline}[case])
+def reference(name, **changes):
+    source = REFERENCE / f"{name}.toml"
+    return lambda: run(config_of(source, **changes)) if source.exists() else None
+
+
+SHORT = {
+    "cdm": mock(),
+    "bands": mock(spectrum=SIX),
+    "2mrs-bands": reference("2mrs_bands", spectrum=SIX),
+    "20-bands": mock(spectrum=TWENTY),
+    "sdss": reference("sdss"),
+    "deep": lambda: run(deep()),
+    "transform": lambda: isolated(transform),
+    "exact": lambda: isolated(exact_evaluation),
+    "points": lambda: isolated(fields, "points"),
+    "cube": lambda: isolated(fields, "cube"),
+    "start-up": start_up,
+}
+CASES = SHORT | {
+    "large-bands": mock(spectrum=SIX, analysis={"r_max": 260, "k_max": 0.15}),
+    "large-cdm": mock(analysis={"r_max": 280, "k_max": 0.2}),
+    "large-deep": lambda: run(deep(regions=1, k_max=0.075)),
+    "models": models,
+    "few-points": lambda: many_points(200_000, 2_000_000),
+    "many-galaxies": lambda: many_points(2_000_000, 2_000_000),
+    "many-randoms": lambda: many_points(200_000, 20_000_000),
+    "baseline": lambda: isolated(baseline),
+}
 
 
 def main():
-    cases = [*RUNS, "transform", "exact", "points", "cube", "start-up", "scaling", "baseline"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"all, or of {cases}; by default not {LONG}")
-    chosen = parser.parse_args().cases or [case for case in cases if case not in LONG]
+    parser.add_argument("cases", nargs="*", help=f"all, or of {[*CASES]}; by default {[*SHORT]}")
+    chosen = parser.parse_args().cases or SHORT
     after = isolated(dense_evaluation)["seconds"]
-    for case in cases if chosen == ["all"] else chosen:
-        result = measure(case)
+    for case in CASES if chosen == ["all"] else chosen:
+        result = CASES[case]()
         before, after = after, isolated(dense_evaluation)["seconds"]
         if result is None:
             print(f"{case}: skipped; point BAYESRSD_TEST_DATA at the third-party data")

@@ -22,6 +22,9 @@ TRUTH = {
 }
 BRIGHT = 1.5, (0.003, 150.0, 1.0, 3.0, 2.0)
 SETTINGS = {"r_max": 200, "k_max": 0.13, "sigma_v": 490, "frame": "cmb", "distance": "hubble"}
+DEEP = {"z_min": 0.15, "z_max": 0.45, "z_pivot": 0.35, "k_max": 0.045, "omega_m": 0.31}
+DEEP |= {"sigma_v": 500, "weight_power": {"delta_01": 0.78, "gamma": 0.2}}
+DEEP_BIAS = {"z": [0.1, 0.5], "b": [1.3, 2.1]}
 COLUMNS = {"lon": "l", "lat": "b", "cz": "cz", "coordinates": "galactic", "frame": "cmb"}
 
 

@@ -32,11 +32,7 @@ def fit(likelihood, priors=GAUSSIAN):
 
 def deep_likelihood(files, **keys):
     surveys = [br.Survey(x, randoms=y, preset="desi", frame="cmb", **keys) for x, y in files]
-    settings = {"z_min": 0.15, "z_max": 0.45, "z_pivot": 0.35, "k_max": 0.045, "omega_m": 0.31}
-    bias, weights = br.Bias(z=[0.1, 0.5], b=[1.3, 2.1]), {"delta_01": 0.78, "gamma": 0.2}
-    return br.Likelihood(
-        surveys, br.CDM(), sigma_v=500, bias=bias, weight_power=weights, **settings
-    )
+    return br.Likelihood(surveys, br.CDM(), bias=br.Bias(**ensembles.DEEP_BIAS), **ensembles.DEEP)
 
 
 def test_the_first_deep_mock_matches_an_independent_dense_code():
