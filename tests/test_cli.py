@@ -58,7 +58,7 @@ def test_several_configs_share_their_data_and_give_what_each_does_alone(
     monkeypatch.setattr(canvas, "save", lambda path, *_, **__: path.touch())
     quick = {"sampler": {"name": "grid", "effective_samples": 200}}
     a = write_config(tmp_path / "a.toml", **quick)
-    b = write_config(tmp_path / "b.toml", priors={"gamma": 0.5}, **quick)
+    b = write_config(tmp_path / "b.toml", priors={"file": "default", "gamma": 0.5}, **quick)
     c = write_config(tmp_path / "c.toml", analysis={"r_max": 100}, **quick)
     status, out, _ = command("run", a, b, c)
     assert (status, len(built)) == (0, 2)
@@ -70,7 +70,7 @@ def test_several_configs_share_their_data_and_give_what_each_does_alone(
 
 def test_configs_in_two_folders_do_not_share_files_of_one_name(tmp_path):
     lines = gzip.decompress((DEMO / "mock.csv.gz").read_bytes()).decode().splitlines()
-    for name, rows in ("a", lines), ("b", lines[:-500]):
+    for name, rows in ("a", lines), ("b", lines[::2]):
         (tmp_path / name).mkdir()
         (tmp_path / name / "g.csv").write_text("\n".join(rows))
         write_config(tmp_path / name / f"{name}.toml", catalogue={"path": "g.csv"})

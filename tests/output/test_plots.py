@@ -96,11 +96,11 @@ def test_corner_and_traces_take_the_users_grid(cdm):
 def test_the_contours_hold_68_and_95_per_cent(cdm):
     fig = cdm.corner()
     points = np.column_stack(list(cdm.draws.values()))
-    inside = [
-        sum(Path(ring).contains_points(points) for ring in path.to_polygons()) % 2
-        for path in fig.axes[2].collections[-1].get_paths()
+    shares = [
+        np.mean(sum(Path(ring).contains_points(points) for ring in path.to_polygons()) % 2)
+        for path in fig.axes[2].collections[0].get_paths()
     ]
-    assert np.mean(inside, axis=1) == pytest.approx([0.95, 0.68], abs=0.035)
+    assert shares == pytest.approx([0.95 - 0.68, 0.68], abs=0.01)
     assert legend(fig.axes[1]) == ["68%", "95%", "truth"]
     assert fig.axes[3].get_title() == r"$\Delta_{0.1} = 0.440 \pm 0.056$"
     assert fig.axes[0].get_title() == r"$\beta < 1.28$ (95%)"
