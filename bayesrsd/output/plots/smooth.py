@@ -82,7 +82,8 @@ def enclosing(
     counts = gaussian_filter(np.histogram2d(*cells, _CELLS, [(0, _CELLS)] * 2)[0], _BLUR)
     heights = np.pad(counts, 1, "edge")  # so that a contour can end at a prior's edge
     at_draws = map_coordinates(heights, cells + 0.5, order=1)
-    x, y = np.linspace(*ranges.T, 2 * _CELLS + 1)[[0, *range(1, 2 * _CELLS, 2), -1]].T
+    centres = np.clip(np.arange(-0.5, _CELLS + 1) / _CELLS, 0, 1)
+    x, y = (low + centres * (high - low) for low, high in ranges)
     return x, y, heights.T, np.quantile(at_draws, 1 - np.array(shares))
 
 
