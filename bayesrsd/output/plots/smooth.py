@@ -79,7 +79,7 @@ def enclosing(
     The levels count the draws themselves, so the blur does not widen the contours.
     """
     cells = (draws - ranges[:, :1]) / np.ptp(ranges, axis=1, keepdims=True) * _CELLS
-    counts = gaussian_filter(np.histogram2d(*cells, _CELLS, [(0, _CELLS)] * 2)[0], _BLUR)
+    counts = gaussian_filter(np.histogramdd(cells.T, _CELLS, [(0, _CELLS)] * 2)[0], _BLUR)
     heights = np.pad(counts, 1, "edge")  # so that a contour can end at a prior's edge
     at_draws = map_coordinates(heights, cells + 0.5, order=1)
     centres = np.clip(np.arange(-0.5, _CELLS + 1) / _CELLS, 0, 1)
