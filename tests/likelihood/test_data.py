@@ -1,4 +1,4 @@
-"""Unclustered galaxies must give a data vector of independent unit Gaussians."""
+"""Unclustered galaxies must give data whose covariance is the shot noise of the model."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.survey.census import Points
-from tests.helpers import demo_survey, sample_of, small_likelihood, whitened
+from tests.helpers import demo_survey, sample_of, small_likelihood, whiten, whitened
 from tests.likelihood.dense import gauss, harmonic, mask_of, poisson_points
 
 PATCHY = mask_of(lambda x, y, z: (np.abs(z) > 0.2) * np.where(x > y, 1, 0.35))
@@ -24,14 +24,14 @@ def space_of(mask, selection=None, **settings):
 
 
 def observe(space, mask, surveys, density=None):
-    """The data vectors of Poisson surveys with fingers of God."""
+    """The whitened data of Poisson surveys with fingers of God."""
     rng, settings, vectors = np.random.default_rng(7), space.settings, []
     for _ in range(surveys):
         directions, r = poisson_points(rng, density or demo_survey().selection, mask, 150)
         cz = rng.normal(100 * r, settings.sigma_v / 3**0.5)
         used = (cz > 100 * settings.r_min) & (cz < 100 * settings.r_max)
         vectors.append(space.data(Points(directions[used], cz[used] / 100, np.ones(used.sum()))))
-    return np.array(vectors)
+    return whiten(space, np.array(vectors))
 
 
 def assert_unit_gaussians(d):
@@ -66,9 +66,8 @@ def test_the_dipole_accounts_for_a_moving_observer(modes):
     directions, r = poisson_points(rng, dense, demo.mask, 140)
     s = rng.normal(r, 4.2 / 3**0.5) - directions @ LOCAL_GROUP / 100
     used = (s > 0) & (s < 120)
-    corrected, ignored = (
-        x.data(Points(directions[used], s[used], np.ones(used.sum()))) ** 2 for x in (moving, still)
-    )
+    points = Points(directions[used], s[used], np.ones(used.sum()))
+    corrected, ignored = (whiten(x, x.data(points)[None]) ** 2 for x in (moving, still))
     assert corrected.mean() == pytest.approx(1, abs=3 * np.sqrt(2 / moving.size))
     assert ignored.mean() > 5
 

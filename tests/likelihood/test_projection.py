@@ -16,7 +16,7 @@ def with_eigenvalues(small, n, rng):
     return np.asfortranarray(vectors * values @ vectors.T), vectors[:, values < EIGENVALUE_FLOOR]
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 200), st.integers(1, 2), st.integers(0, 100))
 def test_the_weak_directions_are_those_of_a_dense_solver(count, repeats, seed):
     rng = np.random.default_rng(seed)

@@ -64,29 +64,29 @@ def test_2mrs_predicts_the_velocities_of_cosmicflows_3(external, two_mass):
 @pytest.mark.validation
 @pytest.mark.parametrize("footprint", ["wide", "cap"])
 def test_n_body_velocities_follow_the_field_within_its_errors(footprint):
-    wide, rng = footprint == "wide", np.random.default_rng(0)
-    files, selection = ensembles.n_body("dense", 256)
+    wide = footprint == "wide"
+    files, selection = ensembles.n_body("dense", 128)
     mask = br.Mask(galactic_cut=10) if wide else mask_of(lambda x, y, z: z > 0.68, 128)
     selection = selection if wide else replace(selection, phi_star=None)
 
-    def velocities(file):
+    def make(file):
         survey = br.Survey(file, mask, selection, **COLUMNS)
-        likelihood = br.Likelihood(survey, br.CDM(), r_min=0 if wide else 15, **SETTINGS)
-        table = Table.read(file)
-        seen = mask.at(unit_vectors(table["l"], table["b"])) > 0
-        table = table[rng.choice(np.flatnonzero(seen & (abs(table["r"] - 82) < 67)), 1000)]
-        found = br.reconstruct(likelihood, TRUTH["dense"]).velocity(
-            table["l"], table["b"], table["r"]
-        )
-        return likelihood, [table["cz"] - 100 * table["r"], found.mean, found.sd]
+        return file, br.Likelihood(survey, br.CDM(), r_min=0 if wide else 15, **SETTINGS)
 
-    first, part = velocities(files[0])
-    true, mean, sd = np.hstack([part, *(velocities(x)[1] for x in files[1:][:: 17 if wide else 4])])
-    slope, residual, predicted = (
-        true @ mean / (mean @ mean),
-        np.std(true - mean),
-        np.mean(sd**2) ** 0.5,
-    )
-    print(f"\n{first.modes}: slope {slope:.2f}, correlation {np.corrcoef(true, mean)[0, 1]:.2f}")
+    def velocities(made):
+        table, rng = Table.read(made[0]), np.random.default_rng(files.index(made[0]))
+        seen = mask.at(unit_vectors(table["l"], table["b"])) > 0
+        table = table[rng.choice(np.flatnonzero(seen & (abs(table["r"] - 82) < 67)), 300)]
+        field = br.reconstruct(made[1], TRUTH["dense"])
+        found = field.velocity(table["l"], table["b"], table["r"])
+        return [table["cz"] - 100 * table["r"], found.mean, found.sd]
+
+    true, mean, sd = np.stack(ensembles.over_ensemble(velocities, files, make), axis=1)
+    slope = (true * mean).sum() / (mean**2).sum()
+    by_box = ((true - slope * mean) * mean).reshape(len(files) // 8, -1).sum(axis=1)
+    error = by_box.std(ddof=1) * len(by_box) ** 0.5 / (mean**2).sum()
+    correlation = np.corrcoef(true.ravel(), mean.ravel())[0, 1]
+    residual, predicted = np.std(true - mean), np.mean(sd**2) ** 0.5
+    print(f"\n{footprint}: slope {slope:.2f} ± {error:.2f}, correlation {correlation:.2f}")
     print(f"residual {residual:.0f} km/s, where {predicted:.0f} is predicted")
     assert slope == pytest.approx(1, abs=0.1) and residual == pytest.approx(predicted, rel=0.15)
