@@ -1,6 +1,7 @@
 """dynesty, with runs merged until the evidence and the posterior are both precise enough."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ The posterior and the evidence are unchanged, and there is far less volume to cr
 
 _GUIDE_MARGIN = 0.8  # Broadening the guide by this over √d costs about 0.5 nat in any dimension d.
 _GUIDED_DEPTH = 3  # e-folds of volume
+_BATCH = 128
 
 
 def run(job: Job) -> Samples:
@@ -74,17 +76,12 @@ def run(job: Job) -> Samples:
 def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress: Any) -> Any:
     from dynesty import NestedSampler
 
-    def log_likelihood(theta: Array) -> float:
-        point = theta[None]
-        return (job.log_likelihood(point) - (guide.log_ratio(point) if guide else 0)).item()
-
     # Every point is drawn independently, so the weights alone give the effective sample size.
     # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead.
     # Under a guide the contours are ragged and ellipsoids gain nothing: points are drawn from the
     # whole guide while that is cheap, and the last live points stand for the volume that is left.
     sampler = NestedSampler(
-        log_likelihood,
-        (guide or job.prior).from_unit,
+        *_functions(job, guide),
         len(job.prior),
         nlive=live,
         rstate=job.rng,
@@ -105,6 +102,27 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
             print_func=lambda *_, **__: progress.update(),
         )
     return sampler.results
+
+
+def _functions(job: Job, guide: Guide | None) -> tuple[Callable[[Array], Any], ...]:
+    """dynesty's ln L and prior transform.
+
+    With no bound, all that it asks of the transform is an independent draw. So a guide's draws
+    are made and evaluated many at a time, which is several times quicker.
+    """
+    if guide is None:
+        return lambda theta: job.log_likelihood(theta[None]).item(), job.prior.from_unit
+    known: dict[bytes, float] = {}
+
+    def draws() -> Iterator[Array]:
+        while True:
+            theta = guide.from_unit(job.rng.random((_BATCH, len(job.prior))))
+            log_l = job.log_likelihood(theta) - guide.log_ratio(theta)
+            known.update(zip([row.tobytes() for row in theta], log_l.tolist(), strict=True))
+            yield from theta
+
+    stream = draws()
+    return lambda theta: known[theta.tobytes()], lambda _: next(stream)
 
 
 def _births(run: Any) -> Any:
