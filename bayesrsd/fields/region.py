@@ -59,7 +59,7 @@ class Region:
         self._bessel = bessel_spline(np.arange(basis.big_l + 1), reach)
         modes = np.zeros((len(solved), len(self._window[0]), len(basis.k)))
         modes[:, basis.angular_index, basis.radial_index] = block.projection.transposed(solved)
-        self._solved = modes @ radial.mix
+        self._solved = radial.mix.T @ modes.swapaxes(1, 2)
         self._to_mask = rotation("galactic", block.sample.mask.coordinates)
         self._cache: dict[tuple[Quantity, int], Array] = {}
 
@@ -100,8 +100,13 @@ class Region:
         """The integral over k, at the nodes of one shell: [draw, node, L, p]."""
         kernel = quantity.kernel(self.waves.k[0], (index + _NODES) * self._shell, self._bessel)
         mixtures, functions = self._spans[quantity.moves]
-        terms = [(self._transfer @ (f * kernel.T)).sum(axis=0) for f in functions]
-        return np.tensordot(mixtures, terms, 1).transpose(0, 3, 1, 2)
+        terms = [
+            np.tensordot(functions[:, None] * each[:, None], transfer, ((2, 3), (0, 2)))
+            for each, transfer in zip(
+                kernel.transpose(2, 0, 1).copy(), self._transfer.swapaxes(0, 1), strict=True
+            )
+        ]
+        return np.tensordot(mixtures, np.stack(terms, axis=2), 1)
 
     def _mean_series(self, quantity: Quantity, index: int) -> Array:
         """It is small, and a search for distances asks for it many times."""
@@ -111,9 +116,11 @@ class Region:
 
     def _series(self, kernel: Array, each_draw: bool) -> Array:
         """The mean field's harmonic coefficients: [(draw, node), Lμ]."""
-        terms = kernel.transpose(0, 2, 1, 3) @ self._solved.transpose(0, 2, 1)[:, None]
-        terms = np.concatenate(terms, axis=1) if each_draw else terms.mean(axis=0)
-        return np.hstack([term @ w for term, w in zip(terms, self._window, strict=True)])
+        parts = []
+        for radial, w in zip(kernel.transpose(2, 0, 1, 3), self._window, strict=True):
+            terms = radial @ self._solved
+            parts.append((np.vstack(terms) if each_draw else terms.mean(axis=0)) @ w)
+        return np.hstack(parts)
 
     def _whitened(self, kernel: Array, between: Array, sky: Array) -> Array:
         block, rows = self._block, []
@@ -129,6 +136,4 @@ def _span(weights: Array) -> tuple[Array, Array]:
     """The draws' weights [draw, response, k], as mixtures of the few functions that span them."""
     left, strength, right = np.linalg.svd(weights.reshape(len(weights), -1), full_matrices=False)
     kept = strength >= 1e-12 * strength[0]
-    return (left * strength)[:, kept], right[kept].reshape(
-        -1, weights.shape[1], 1, weights.shape[2], 1
-    )
+    return (left * strength)[:, kept], right[kept].reshape(-1, *weights.shape[1:])

@@ -59,7 +59,8 @@ class Wiener:
         """The mean and the sd: shape (quantities, 2, points)."""
         moments = np.empty((len(quantities), 2, len(r)))
         priors = [self._prior_variances(quantity) for quantity in quantities]
-        for own in self._chunks(r, len(quantities)):
+
+        def work(own: Array) -> None:
             found = self._filter(quantities, directions[own], r[own], errors=True)
             for out, quantity, x, (every, few) in zip(
                 moments, quantities, found, priors, strict=True
@@ -67,6 +68,8 @@ class Wiener:
                 left = 1 - np.einsum("dpn,dpn->p", x.whitened, x.whitened) / len(self._few) / few
                 sd = np.sqrt(every * np.maximum(left, 0) + x.means.var(axis=0))
                 out[:, own] = np.array([x.means.mean(axis=0), sd]) * self.epoch(quantity, r[own])
+
+        thread_map(work, self._chunks(r, len(quantities)), 16 * _NUMBERS)
         return moments
 
     def vectors(self, potential: Quantity, positions: Array, axes: Array) -> tuple[Array, Array]:
