@@ -252,6 +252,7 @@ SHORT = {
 }
 CASES = SHORT | {
     "large-bands": mock(spectrum=SIX, analysis={"r_max": 260, "k_max": 0.15}),
+    "few-modes": mock(analysis={"r_max": 280, "k_max": 0.09}),
     "large-cdm": mock(analysis={"r_max": 280, "k_max": 0.2}),
     "large-deep": lambda: run(deep(regions=1, k_max=0.075)),
     "models": models,

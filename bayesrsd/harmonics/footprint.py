@@ -22,7 +22,7 @@ _SPACING = 0.9  # between the mesh's nodes, times the highest ℓ
 _STEP = 0.06  # between the distances that points are binned at, times k_max
 _ORDERS = 48  # of the window, at a time
 _HIGHEST_L = 3500
-_CHUNK = 2**18
+_CHUNK = 2**12  # points, whose work space then stays in the cache
 
 
 class Footprint(Basis):

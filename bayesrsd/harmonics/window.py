@@ -1,6 +1,7 @@
 """How the mask couples the modes to one another, and to the waves of the density field."""
 
 import hashlib
+import itertools
 import threading
 import weakref
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from bayesrsd.harmonics.functions import real_harmonics
 from bayesrsd.harmonics.radial import discrete_limits
 
 _CACHE_BYTES = 200e6
+_COLUMNS = 400  # of the couplings, at a time
 
 _in_use: "weakref.WeakValueDictionary[tuple[object, ...], Window]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()
@@ -84,10 +86,11 @@ class Window:
 
     def _couplings(self, degree: Degree) -> Iterator[Array]:
         """Σ_μ W W as an array [L, α, α′], for each degree up to this one."""
-        own = degree.angular
-        coupling = np.empty((len(self.matrices), own.stop - own.start, own.stop))
-        for matrix, out in zip(self.matrices, coupling, strict=True):
-            np.matmul(matrix[own], matrix[: own.stop].T, out=out)
-        for other in self.basis.degrees:
-            if other.ell <= degree.ell:
-                yield np.ascontiguousarray(coupling[:, :, other.angular])
+        own, below = degree.angular, [d.angular for d in self.basis.degrees if d.ell <= degree.ell]
+        for _, group in itertools.groupby(below, lambda other: other.stop // _COLUMNS):
+            others = list(group)
+            start, stop = others[0].start, others[-1].stop
+            coupling = np.empty((len(self.matrices), own.stop - own.start, stop - start))
+            for matrix, out in zip(self.matrices, coupling, strict=True):
+                np.matmul(matrix[own], matrix[start:stop].T, out=out)
+            yield from (coupling[:, :, x.start - start : x.stop - start].copy() for x in others)

@@ -22,7 +22,7 @@ def count_modes(volumes: Sequence[Volume]) -> list[int]:
 def memory(volumes: Sequence[Volume], terms: int) -> float:
     """Peak bytes, for this many matrices in each block and two threads."""
     # In packed triangles: the terms, the noise, and the threads' work space.
-    triangles = terms + 1 + 2 * (min(max(terms // 4, 1), 8) + 1)
+    triangles = terms + 1 + 2 * (min(max(terms // 5, 1), 8) + 1)
     matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
     return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
 

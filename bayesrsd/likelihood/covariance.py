@@ -1,7 +1,7 @@
 """The covariance of the data, and all that inference, mocks and checks may ask of it."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -76,7 +76,7 @@ class Covariance:
             stand_in, varying, local, [part.k for part in parts], [part.sigma_v for part in parts]
         )
         self.outline = Outline.of(parts)
-        self.batch = int(np.clip(most // 4, 1, 8))
+        self.batch = int(np.clip(most // 5, 1, 8))
         """Reading the matrices costs as much as factorising, so this many draws share a pass."""
         self._term_ends = np.cumsum([part.count for part in parts])
         self._mode_ends = np.cumsum([signal.block.size for signal in signals])
@@ -97,7 +97,7 @@ class Covariance:
 
     def at(self, values: Values) -> Factor:
         """C at one point."""
-        if (factor := self._factors(values)[0]) is None:
+        if (factor := next(self._factors(values))) is None:
             raise InputError(why_unusable(self._spectrum, values))
         return factor
 
@@ -147,7 +147,7 @@ class Covariance:
         parts = zip(by_block, self._expansions, self._noises, strict=True)
         return [lapack.combine(c, e.terms, noise * matrix) for c, e, matrix in parts]
 
-    def _factors(self, values: Values, quality: Quality = "exact") -> list[Factor | None]:
+    def _factors(self, values: Values, quality: Quality = "exact") -> Iterator[Factor | None]:
         sums = self._sums(self.coefficients(values))
         for i in np.flatnonzero(~self.covers(values)) if quality == "exact" else []:
             one = select(values, slice(i, i + 1))
@@ -159,11 +159,9 @@ class Covariance:
                 power = usable(self._spectrum.power(signal.k, one)[0]) * one[local].item() ** 2
                 signal.matrix(signal.radial(power, response, response), out=packed[i])
                 packed[i] += one["shot_noise"].item() * signal.block.projection.noise
-        lowers = [[_factorised(x, quality) for x in each] for each in zip(*sums, strict=True)]
-        return [
-            None if any(x is None for x in each) else Factor(each, self._noise_log_det)  # type: ignore[arg-type]
-            for each in lowers
-        ]
+        for each in zip(*sums, strict=True):
+            lowers = [x for packed in each if (x := _factorised(packed, quality)) is not None]
+            yield Factor(lowers, self._noise_log_det) if len(lowers) == len(each) else None
 
 
 def _factorised(packed: Array, quality: Quality) -> Array | None:

@@ -99,10 +99,9 @@ def weak_directions(scaled: Array) -> Array:
     factor, rows, size = factorised(shift), np.empty((0, n)), 48
     while factor is not None and size < n / 4:
         rows = np.vstack([rows, rng.standard_normal((size - len(rows), n))])
-        rows = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)[0].T
         pieces = np.array_split(rows, 2 + size // 256 * 2)
         images = np.vstack(thread_map(partial(lapack.divide, factor, steps="NT"), pieces))
-        inverses, mixtures = np.linalg.eigh(rows @ images.T)
+        inverses, mixtures = scipy.linalg.eigh(rows @ images.T, rows @ rows.T)
         values, images = 1 / inverses - shift, (mixtures / inverses).T @ images
         close = values < 1.5 * EIGENVALUE_FLOOR
         vectors, rows = mixtures[:, close].T @ rows, images
