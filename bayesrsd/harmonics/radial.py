@@ -17,7 +17,7 @@ ORDER = 12
 
 _PHASE = 14.0  # Radians of oscillation across a panel that ORDER nodes integrate to 1e-7.
 _REACH = 6.0  # The Gaussian is followed for this many σ.
-_NEGLIGIBLE = 1e-9  # as a share of one test function
+_NEGLIGIBLE = 1e-7  # as a share of one test function; below it is the error of `bessel_spline`
 _SHARP = 1e-3  # σ = 0 is taken as the limit, reached at this many Mpc/h.
 
 

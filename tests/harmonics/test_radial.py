@@ -44,3 +44,10 @@ def test_the_continuous_waves_are_complete():
     volumes = modes._nodes(4)[1]
     found = [(density[ell, a] ** 2).sum() for a, ell in enumerate(BASIS.ell)]
     assert found == pytest.approx(1 / volumes @ g**2, rel=1e-5)
+
+
+def test_a_few_functions_span_all_the_test_functions():
+    basis, s = sphere(200, 0.13), np.linspace(1, 200, 500)
+    modes = RadialModes(basis, np.ones_like, np.zeros(len(basis.k)), False)
+    assert modes.mix.shape[1] < len(basis.k) / 3
+    assert np.allclose(modes.g(s), basis.radial(s), atol=1e-6 * abs(basis.radial(s)).max(), rtol=0)
