@@ -40,6 +40,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_run_says_what_it_did_and_its_config_runs_again(folder, tmp_path):
     setup = br.load_config(write(folder))
     post = br.sample(setup.likelihood, setup.priors, sampler="grid", out=tmp_path / "run", **QUIET)

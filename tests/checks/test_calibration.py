@@ -39,6 +39,7 @@ def saved(folder):
     return json.loads((folder / "calibration.json").read_text())
 
 
+@pytest.mark.slow
 def test_draws_from_the_model_are_covered_as_claimed(likelihood, tmp_path):
     br.calibrate(likelihood, CDM_PRIORS, draws=120, out=tmp_path / "out", **QUIET)
     summary = saved(tmp_path / "out")

@@ -24,6 +24,7 @@ def mock():
     return faults.deep_mock(1, **SIZE)
 
 
+@pytest.mark.slow
 def test_a_clean_mock_passes_every_test(mock, tmp_path):
     result = br.check(faults.likelihood_of(mock, **SIZE), other_flux="other", out=tmp_path, **QUIET)
     tests = json.loads((tmp_path / "check.json").read_text())["tests"]

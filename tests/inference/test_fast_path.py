@@ -189,6 +189,7 @@ def test_single_precision_trains_only_where_it_has_been_found_good(likelihood, m
     assert (coarse := trainer()).quality == "double" and coarse.train()
 
 
+@pytest.mark.slow
 def test_workers_give_the_seeded_result_of_local_threads():
     like, options = small_likelihood(br.Bands([0.06])), QUIET | {"effective_samples": 200}
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:

@@ -34,6 +34,7 @@ def pair():
     return table, deep.shuffled(rng, table)
 
 
+@pytest.mark.slow
 def test_unclustered_weighted_galaxies_have_unit_variance_even_with_few_randoms():
     rng, vectors = np.random.default_rng(1), []
     for _ in range(6):
@@ -60,6 +61,7 @@ def test_weights_beside_a_mask_give_unit_variance():
 
 
 @pytest.mark.parametrize("modes", ["sphere", "survey"])
+@pytest.mark.slow
 def test_dense_randoms_give_what_the_mask_and_selection_give(modes):
     real, rng = demo_survey(), np.random.default_rng(3)
     selection = br.DoublePowerLaw(**vars(real.selection) | {"phi_star": None})
