@@ -1,5 +1,6 @@
 """What `bayesrsd fields` writes: the cube, the maps, a report, and velocities for a table."""
 
+import logging
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,8 @@ from bayesrsd.survey.sky import lon_lat, rotation, unit_vectors
 
 if TYPE_CHECKING:
     from bayesrsd.fields.reconstruction import Fields
+
+logger = logging.getLogger(__name__)
 
 _PLACE = ("lon", "lat", "cz", "z", "coordinates", "frame", "angle_unit", "redshift_unit", "missing")
 _MEANS, _ERRORS = 150, 50  # points across a slice
@@ -78,9 +81,11 @@ def write(
     smoothing: float,
 ) -> None:
     model, s = wiener.model, wiener.model.settings
+    logger.info("Filling the cube, which takes a minute or several")
     fields.cube(cells, smoothing=smoothing).writeto(folder / "fields.fits")
     if table is not None:
         table.write(folder / "velocities.ecsv")
+    logger.info("Drawing the maps")
     plane, radius = _slice(wiener, smoothing), float(np.median(model.samples[0].distances))
     radius = float(f"{radius if s.r_min > 0.2 * s.r_max else radius / 2:.2g}")
     canvas.save(folder / "slice.png", partial(plots.flow, plane), whole_figure=True)

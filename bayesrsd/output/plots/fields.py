@@ -69,7 +69,7 @@ def shell(maps: Array, radius: float, fig: Figure) -> Figure:
         _outline(ax, x, y, maps[2])
         ticks = np.arange(-120, 121, 60)
         ax.set_xticks(np.radians(ticks), [f"{-t % 360}°" for t in ticks])
-        ax.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+        ax.set_yticks(np.radians([-60, -30, 0, 30, 60]), ["−60°", "−30°", "", "30°", "60°"])
         ax.grid(alpha=0.3)
     axes[0].set_title(f"Galactic coordinates, at $r$ = {radius:g} Mpc/$h$")
     return fig
@@ -88,7 +88,8 @@ def _image(ax: Axes, plane: Plane, values: Array, label: str, **style: Any) -> N
     (left, bottom), (right, top) = plane.low, plane.high
     extent = left, right, bottom, top
     image = ax.imshow(values, origin="lower", extent=extent, interpolation="bicubic", **style)
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.85)
+    extend = "both" if "norm" in style else "neither"  # A chosen range cuts off the peaks.
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.85, extend=extend)
     x, y = np.linspace(plane.low, plane.high, len(plane.inside)).T
     _outline(ax, x, y, plane.inside)
     ax.plot(0, 0, "k+", ms=9, scalex=False, scaley=False)
