@@ -19,10 +19,15 @@ def count_modes(volumes: Sequence[Volume]) -> list[int]:
     return [basis_class(volume.modes).count(volume) for volume in volumes]
 
 
+def batch(terms: int) -> int:
+    """Reading the matrices costs as much as factorising, so this many draws share a pass."""
+    return min(max(terms // 5, 1), 8)
+
+
 def memory(volumes: Sequence[Volume], terms: int) -> float:
     """Peak bytes, for this many matrices in each block and two threads."""
     # In packed triangles: the terms, the noise, and the threads' work space.
-    triangles = terms + 1 + 2 * (min(max(terms // 5, 1), 8) + 1)
+    triangles = terms + 1 + 2 * (batch(terms) + 1)
     matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
     return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
 

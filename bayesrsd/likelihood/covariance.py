@@ -76,14 +76,13 @@ class Covariance:
             stand_in, varying, local, [part.k for part in parts], [part.sigma_v for part in parts]
         )
         self.outline = Outline.of(parts)
-        self.batch = int(np.clip(most // 5, 1, 8))
-        """Reading the matrices costs as much as factorising, so this many draws share a pass."""
+        self.batch = cost.batch(most)
         self._term_ends = np.cumsum([part.count for part in parts])
         self._mode_ends = np.cumsum([signal.block.size for signal in signals])
         self._noises = [signal.block.projection.noise for signal in signals]
         self._noise_log_det = sum(signal.block.projection.log_det for signal in signals)
         self.workspace = (self.batch + 1) * sum(noise.nbytes for noise in self._noises)
-        """The bytes that such a pass takes."""
+        """The bytes that one batch of draws takes."""
 
     def covers(self, values: Values) -> Array:
         """Whether the sum of fixed matrices is exact, to rounding error, at each of the values."""
