@@ -35,7 +35,8 @@ def flow(plane: Plane, fig: Figure) -> Figure:
     """The density in a slice, with arrows of the flow within it."""
     (ax,) = _frame(fig, plane, 1, 6.2)
     top = np.quantile(abs(plane.density), 0.993) + 1e-9
-    _image(ax, plane, plane.density, _DENSITY, cmap="RdBu_r", norm=CenteredNorm(halfrange=top))
+    norm = CenteredNorm(halfrange=top)
+    _image(ax, plane, plane.density, _DENSITY, extend="both", cmap="RdBu_r", norm=norm)
     count = len(plane.density)
     strides = np.ceil(count / _ARROWS * np.max(plane.high - plane.low) / (plane.high - plane.low))
     across, up = (slice(int(n) // 2, None, int(n)) for n in strides)
@@ -60,7 +61,7 @@ def errors(plane: Plane, fig: Figure) -> Figure:
 def shell(maps: Array, radius: float, fig: Figure) -> Figure:
     """The density and the radial velocity over the sky, with longitude rising to the left."""
     fig.set_size_inches(8.4, 7.6)
-    fig.set_layout_engine("constrained")
+    fig.set_layout_engine("constrained", rect=(0.04, 0, 0.96, 1))  # Room for the latitudes.
     x, y = np.linspace(-np.pi, np.pi, maps.shape[2]), np.linspace(-np.pi, np.pi, maps.shape[1]) / 2
     axes = fig.subplots(2, subplot_kw={"projection": "mollweide"})
     for ax, values, label in zip(axes, maps, (_DENSITY, _VELOCITY), strict=False):
@@ -69,7 +70,7 @@ def shell(maps: Array, radius: float, fig: Figure) -> Figure:
         _outline(ax, x, y, maps[2])
         ticks = np.arange(-120, 121, 60)
         ax.set_xticks(np.radians(ticks), [f"{-t % 360}°" for t in ticks])
-        ax.set_yticks(np.radians([-60, -30, 0, 30, 60]), ["−60°", "−30°", "", "30°", "60°"])
+        ax.set_yticks(np.radians([-60, -30, 0, 30, 60]))
         ax.grid(alpha=0.3)
     axes[0].set_title(f"Galactic coordinates, at $r$ = {radius:g} Mpc/$h$")
     return fig
@@ -84,11 +85,12 @@ def _frame(fig: Figure, plane: Plane, count: int, side: float) -> Sequence[Axes]
     return fig.subplots(1, count, squeeze=False)[0]
 
 
-def _image(ax: Axes, plane: Plane, values: Array, label: str, **style: Any) -> None:
+def _image(
+    ax: Axes, plane: Plane, values: Array, label: str, extend: str = "neither", **style: Any
+) -> None:
     (left, bottom), (right, top) = plane.low, plane.high
     extent = left, right, bottom, top
     image = ax.imshow(values, origin="lower", extent=extent, interpolation="bicubic", **style)
-    extend = "both" if "norm" in style else "neither"  # A chosen range cuts off the peaks.
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.85, extend=extend)
     x, y = np.linspace(plane.low, plane.high, len(plane.inside)).T
     _outline(ax, x, y, plane.inside)
