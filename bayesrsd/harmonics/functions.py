@@ -2,9 +2,12 @@
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
 from scipy.special import sph_legendre_p_all, spherical_jn
 
 from bayesrsd._types import Array
+
+_STEP = 0.1  # between the knots of a spline
 
 
 def neumann_roots(ell: int, limit: float) -> Array:
@@ -27,7 +30,7 @@ def normalisation(ell: Array, k: Array, r_max: float) -> Array:
 
 def bessel_spline(degrees: Array, x_max: float) -> CubicSpline:
     """x ↦ j_ℓ(x) for each of these rising ℓ, along a new last axis; good to 1e-7."""
-    x, ell_max = np.arange(-0.5, x_max + 1, 0.1), degrees[-1]
+    x, ell_max = np.arange(-0.5, x_max + 1, _STEP), degrees[-1]
     factors, ratio = np.empty((ell_max + 1, len(x))), np.zeros(len(x))
     # j_ℓ / j_ℓ₋₁ by a continued fraction, which converges once it starts well above both ℓ and x.
     for ell in range(int(max(ell_max, x_max) + 10 * x_max ** (1 / 3) + 20), 0, -1):
@@ -36,6 +39,20 @@ def bessel_spline(degrees: Array, x_max: float) -> CubicSpline:
             factors[ell] = ratio
     factors[0] = np.sinc(x / np.pi)
     return CubicSpline(x, factors.cumprod(axis=0)[degrees].T)
+
+
+def evaluate(spline: CubicSpline, x: Array, slope: bool) -> Array:
+    """A `bessel_spline` or its slope. As a sparse product, it is quicker and frees the GIL."""
+    cells = len(spline.x) - 1
+    cell = ((x.ravel() - spline.x[0]) / _STEP).astype(int)
+    t = x.ravel() - spline.x[cell]
+    powers = [3 * t * t, 2 * t, t**0] if slope else [t * t * t, t * t, t, t**0]
+    columns = cell[:, None] + cells * np.arange(len(powers))
+    rows = np.arange(0, columns.size + 1, len(powers))
+    design = csr_array(
+        (np.column_stack(powers).ravel(), columns.ravel(), rows), (x.size, 4 * cells)
+    )
+    return (design @ spline.c.reshape(4 * cells, -1)).reshape(*x.shape, -1)
 
 
 def harmonic_indices(ell_max: int) -> tuple[Array, Array]:

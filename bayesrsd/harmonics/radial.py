@@ -1,5 +1,6 @@
 """Radial test functions, and their response to the waves of the density field."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from bayesrsd._types import Array, Profile
 from bayesrsd.harmonics.basis import Basis, Volume
-from bayesrsd.harmonics.functions import bessel_spline, neumann_roots, normalisation
+from bayesrsd.harmonics.functions import bessel_spline, evaluate, neumann_roots, normalisation
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.quadrature import gauss_legendre, panel_edges
 
@@ -18,6 +19,7 @@ ORDER = 12
 _PHASE = 14.0  # Radians of oscillation across a panel that ORDER nodes integrate to 1e-7.
 _REACH = 6.0  # The Gaussian is followed for this many σ.
 _NEGLIGIBLE = 1e-7  # as a share of one test function; below it is the error of `bessel_spline`
+_AT_ONCE = 12  # wavenumbers, whose Bessel functions then stay in the cache
 _SHARP = 1e-3  # σ = 0 is taken as the limit, reached at this many Mpc/h.
 
 
@@ -134,12 +136,15 @@ class RadialModes:
         big = np.arange(self.big_l + 1) if every else self.basis.multipoles(self.big_l)
         bessel = bessel_spline(big, waves.k.max() * r.max())
         transfer = np.empty((len(kernels), len(big), self.mix.shape[1], waves.k.shape[1]))
-        for q, k in enumerate(waves.k.T):
-            j = [bessel(r[:, None] * k, n) for n in (0, 1)]
+        for start, moves in itertools.product(range(0, waves.k.shape[1], _AT_ONCE), (False, True)):
+            k = waves.k[:, start : start + _AT_ONCE].T
+            j = evaluate(bessel, r[:, None, None] * k, moves)
             # Continuous waves share one k among all L.
-            j = [(x[:, 0] if len(k) == 1 else x[:, big, big]) / k**n for n, x in enumerate(j)]
+            j = j[:, :, 0] if k.shape[1] == 1 else j[:, :, big, big]
             for out, each, g in zip(transfer, kernels, weighted, strict=True):
-                out[..., q] = (g @ j[each.moves]).T
+                if each.moves == moves:
+                    sums = np.tensordot(g, j, 1) / k**moves
+                    out[..., start : start + _AT_ONCE] = sums.transpose(2, 0, 1)
         for out, each in zip(transfer, kernels, strict=True):
             out *= (np.sqrt(waves.measure) * (each.scale(waves.k) if each.scale else 1))[:, None]
         return transfer
