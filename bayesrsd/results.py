@@ -101,6 +101,20 @@ class LocalAmplitude:
 
 
 @dataclass(frozen=True)
+class Dispersion:
+    """What became of a σ_v that is not among the parameters: its value, or its posterior mean.
+
+    It is ``"held"`` at the centre of its prior where the modes cannot feel it.
+    """
+
+    treatment: Literal["marginalised", "held", "fixed"]
+    value: float
+    sd: float | None = None
+    beta_shift: float | None = None
+    """About how far β would move if a fixed σ_v were marginalised."""
+
+
+@dataclass(frozen=True)
 class BandPowers:
     edges: list[float]
     k_effective: list[float]
@@ -125,6 +139,7 @@ class Inference:
     bands: BandPowers | None = None
     derived: dict[str, Marginal]
     local_amplitude: list[LocalAmplitude] | None = None
+    sigma_v: Dispersion | None = None
     log_evidence: Evidence | None
     information: float | None
     max_log_likelihood: float

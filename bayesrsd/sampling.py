@@ -45,7 +45,8 @@ def sample(
         The survey and the model.
     priors
         One for each parameter; by default, the spectrum's own. ``local_amplitude`` is marginalised
-        unless it is named here; fix it at 1 for Gaussian errors.
+        unless it is named here; fix it at 1 for Gaussian errors. So is ``sigma_v``, unless the
+        likelihood was given one.
     sampler
         ``"emcee"``, ``"dynesty"``, or ``"grid"`` for at most three parameters. The last two give
         the evidence.

@@ -25,6 +25,7 @@ ROOT = Path(__file__).parent.parent
 DEMO = ROOT / "bayesrsd" / "demo" / "mock.toml"
 SIX = {"kind": "bands", "edges": [0.02, 0.032, 0.051, 0.081, 0.13]}
 TWENTY = {"kind": "bands", "edges": np.geomspace(0.015, 0.13, 19).tolist()}
+LARGE = {"r_max": 260, "k_max": 0.15}
 EMCEE = {"name": "emcee"}
 REFERENCE = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared")) / "reference"
 MODELS = [
@@ -113,6 +114,13 @@ def run(*configs):
         summary = json.loads(max(Path(folder).rglob("summary.json")).read_text())
     kept = {key: summary[key] for key in ("n_modes", "effective_samples", "exact_evaluations")}
     return measured | kept | {"scatter": summary["fast_path"]["scatter"]}
+
+
+def against_fixed(config):
+    """A run with σ_v marginalised, and its time and memory over those with σ_v as in the config."""
+    analysis = {k: v for k, v in config["analysis"].items() if not k.endswith("sigma_v")}
+    fixed, default = run(config), run(config | {"analysis": analysis})
+    return default | {f"{key}_ratio": default[key] / fixed[key] for key in ("seconds", "GB")}
 
 
 def models():
@@ -232,6 +240,10 @@ def mock(**changes):
     return lambda: run(config_of(sampler=EMCEE, **changes))
 
 
+def default(**changes):
+    return lambda: against_fixed(config_of(**{"sampler": EMCEE} | changes))
+
+
 def reference(name, **changes):
     source = REFERENCE / f"{name}.toml"
     return lambda: run(config_of(source, **changes)) if source.exists() else None
@@ -240,6 +252,8 @@ def reference(name, **changes):
 SHORT = {
     "cdm": mock(),
     "bands": mock(spectrum=SIX),
+    "default-cdm": default(),
+    "default-bands": default(spectrum=SIX),
     "2mrs-bands": reference("2mrs_bands", spectrum=SIX),
     "20-bands": mock(spectrum=TWENTY),
     "sdss": reference("sdss"),
@@ -251,7 +265,12 @@ SHORT = {
     "start-up": start_up,
 }
 CASES = SHORT | {
-    "large-bands": mock(spectrum=SIX, analysis={"r_max": 260, "k_max": 0.15}),
+    "large-bands": mock(spectrum=SIX, analysis=LARGE),
+    "default-large-cdm": default(analysis=LARGE),
+    "default-large-bands": default(spectrum=SIX, analysis=LARGE),
+    "default-dynesty": default(sampler={}),
+    "default-free-gamma": default(**MODELS[1]),
+    "default-deep": lambda: against_fixed(deep()),
     "few-modes": mock(analysis={"r_max": 280, "k_max": 0.09}),
     "large-cdm": mock(analysis={"r_max": 280, "k_max": 0.2}),
     "large-deep": lambda: run(deep(regions=1, k_max=0.075)),

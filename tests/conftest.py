@@ -9,7 +9,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 matplotlib.use("Agg")
-collect_ignore = ["validation/nbody.py", "validation/particle_mesh.py"]  # They need numba.
+# They need numba.
+collect_ignore = [f"validation/{name}.py" for name in ("haloes", "nbody", "particle_mesh")]
 
 
 @pytest.fixture(scope="session")

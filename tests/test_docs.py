@@ -52,7 +52,8 @@ def test_the_python_runs_as_a_script_and_warns_of_nothing(folder, pages):
 @pytest.mark.slow
 def test_the_2mrs_config_agrees_with_a_selection_and_bias_found_elsewhere(external, folder):
     setup = ready("2mrs.toml", folder, external / "data/2mrs/2MRS_group_member_catalog.dat")
-    result = br.sample(setup.likelihood, setup.priors, sampler="grid", seed=1).summary
+    priors = setup.priors | {"sigma_v": 420}  # as it was there
+    result = br.sample(setup.likelihood, priors, sampler="grid", seed=1).summary
     for name in ("beta", "delta_01"):
         want = expected(external, "2mrs_trend")["parameters"][name]
         assert result["parameters"][name]["mean"] == pytest.approx(want["mean"], abs=want["sd"] / 2)

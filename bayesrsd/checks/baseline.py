@@ -1,14 +1,14 @@
 """The fit that the consistency tests vary: β and Δ_0.1, with the spectrum's shape held fixed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from bayesrsd._types import Array
-from bayesrsd.checks.tasks import Outcome, as_array, quick_posterior, trained
+from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
 from bayesrsd.inference.distributions import Uniform
 from bayesrsd.inference.evaluator import Evaluator, stand_in
 from bayesrsd.inference.priors import JointPrior
@@ -38,15 +38,17 @@ class Baseline:
 
     model: Model
     whole: JointPrior
-    """With the local amplitudes, if they are marginalised."""
+    """With σ_v and the local amplitudes, if they are marginalised."""
     centre: Array
+    held: Mapping[str, float] = field(default_factory=dict)
+    """The centre in a marginalised σ_v."""
 
     @classmethod
     def of(cls, model: Model, prior: JointPrior, rng: np.random.Generator) -> "Baseline":
         """Any other free parameter is estimated first, and then held at its median."""
         if not set(prior.named.names) <= set(HEADLINE):
             medians = np.median(_draws(Evaluator(model, prior), rng)[0][0], axis=0)
-            point = prior.fixed | dict(zip(prior.named.names, medians.tolist(), strict=True))
+            point = prior.fixed | dict(zip(prior.named.names, medians.tolist(), strict=False))
             shape = FixedShape(stand_in(model, prior), point)
             delta = float(np.sqrt(shape.base(PIVOT, **shape.values) * PIVOT**3 / (2 * np.pi**2)))
             priors: dict[str, Any] = {n: v for n, v in point.items() if n not in shape.values}
@@ -54,7 +56,8 @@ class Baseline:
             priors |= {name: prior.free[name] for name in HEADLINE if name in prior.free}
             model = model.with_spectrum(shape)
             prior = JointPrior(model.parameters, priors, prior.unnamed)
-        return cls(model, prior, _draws(Evaluator(model, prior), rng)[0][0].mean(axis=0))
+        draws = _draws(Evaluator(model, prior), rng)[0][0]
+        return cls(model, prior, draws.mean(axis=0)[: len(prior.named)], prior.typical(draws))
 
     @property
     def prior(self) -> JointPrior:
@@ -63,36 +66,36 @@ class Baseline:
     @property
     def values(self) -> Values:
         """Every parameter, at the centre."""
-        return self.prior.values(self.centre[None])
+        return self.whole.values(self.whole.padded(self.centre[None], self.held))
 
     def estimate(self, evaluator: Evaluator, rng: np.random.Generator, fitted: int = 1) -> Outcome:
         """Estimates from each data vector, and the posteriors of the first ``fitted`` of them.
 
         ``linear`` is one step of Fisher scoring from ``centre``, with the covariance ``variance``.
-        Unlike a posterior mean it feels no prior, and its variance does not depend on the data,
-        so the difference between two samples has a known scatter.
+        Unlike a posterior mean it feels only the priors of the unnamed parameters, and its variance
+        does not depend on the data, so the difference between two samples has a known scatter.
         """
         covariance, prior, n = evaluator.covariance, evaluator.prior, len(self.centre)
-        centre, step = prior.padded(self.centre[None]), 1e-4 * np.eye(len(prior))
+        centre, step = prior.padded(self.centre[None], self.held), 1e-4 * np.eye(len(prior))
         ahead, behind = (covariance.coefficients(prior.values(centre + s)) for s in (step, -step))
         score = covariance.score(prior.values(centre), (ahead - behind) / 2e-4, evaluator.data)
-        widths = np.array([np.diff(p.ppf(ndtr([-0.5, 0.5])))[0] for p in prior.unnamed.values()])
-        variance = np.linalg.inv(score.fisher + np.diag(np.append(np.zeros(n), widths**-2.0)))
+        low, median, high = prior.from_unit(ndtr(np.outer([-0.5, 0, 0.5], np.ones(len(prior)))))
+        precision = np.where(np.arange(len(prior)) < n, 0, (high - low) ** -2.0)
+        variance = np.linalg.inv(score.fisher + np.diag(precision))
+        gradient = score.gradient + precision * (median - centre)
         evaluator.data = evaluator.data[:fitted]
         draws, warnings = _draws(evaluator, rng)
         return {
-            "linear": self.centre + score.gradient @ variance[:, :n],
+            "linear": self.centre + gradient @ variance[:, :n],
             "variance": variance.diagonal()[:n],
             "absorbed": score.log_det_gradient @ variance @ score.log_det_gradient,
-            "mean": np.array([sample.mean(axis=0) for sample in draws]),
-            "sd": np.array([sample.std(axis=0) for sample in draws]),
-            "warnings": as_array(warnings),
+            "mean": np.array([sample.mean(axis=0)[:n] for sample in draws]),
+            "sd": np.array([sample.std(axis=0)[:n] for sample in draws]),
+            "warnings": as_array(warnings + coarse(evaluator)),
         }
 
 
 def _draws(evaluator: Evaluator, rng: np.random.Generator) -> tuple[list[Array], list[str]]:
     surrogates = trained(Trainer(evaluator, rng)).surrogates
     fits = [quick_posterior(surrogate, evaluator.prior, rng) for surrogate in surrogates]
-    return [fit.draws[:, : len(evaluator.prior.named)] for fit in fits], [
-        fit.problem for fit in fits if fit.problem
-    ]
+    return [fit.draws for fit in fits], [fit.problem for fit in fits if fit.problem]

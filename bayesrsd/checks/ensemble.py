@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.checks.tasks import Outcome, as_array, quick_posterior, trained
+from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
 from bayesrsd.inference import statistics
 from bayesrsd.inference.evaluator import Evaluator, explain, stand_in
 from bayesrsd.inference.explore import LogLikelihood
@@ -15,6 +15,7 @@ from bayesrsd.inference.samplers.base import Samples
 from bayesrsd.inference.surrogate import ChiSquared, LogDeterminant, Surrogate
 from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.coefficients import Coefficients
+from bayesrsd.likelihood.dispersion import Interpolation
 from bayesrsd.likelihood.model import HEADLINE, Model
 from bayesrsd.likelihood.outline import Outline
 from bayesrsd.survey.census import Points
@@ -50,15 +51,15 @@ def fit_catalogues(
 
 
 def surrogates(outcome: Outcome, prior: JointPrior, model: Model) -> list[LogLikelihood]:
-    """The fast likelihoods that a batch kept for stacking. Each has its own local amplitudes."""
+    """The fast likelihoods that a batch kept for stacking. Each has its own unnamed parameters."""
 
     def each(prefix: str) -> list[Array]:
         return [value for name, value in outcome.items() if name.startswith(f"{prefix} ")]
 
-    varying = model.varying(prior.named.values(prior.named.span()))
-    coefficients = Coefficients(
-        stand_in(model, prior), varying, model.local_names, each("k"), each("sigma_v")
-    )
+    varying = model.varying(prior.spanning())
+    sigma_v = Interpolation(outcome["sigma_v"], float(outcome["knee"]))
+    spectrum = stand_in(model, prior)
+    coefficients = Coefficients(spectrum, varying, model.local_names, each("k"), sigma_v)
     shared = LogDeterminant(Outline(*each("outline")), *each("log_det"))
     parts = map(ChiSquared, each("matrices"), each("border"))
     fast = [Surrogate(prior, coefficients, shared, part, int(outcome["n"])) for part in parts]
@@ -70,15 +71,14 @@ def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
     outline, *log_det = vars(first.log_determinant).values()
     lists = {
         "k": first.coefficients.k,
-        "sigma_v": first.coefficients.sigma_v,
         "outline": list(vars(outline).values()),
         "log_det": log_det,
         "matrices": [surrogate.chi_squared.matrices for surrogate in surrogates],
         "border": [surrogate.chi_squared.border for surrogate in surrogates],
     }
-    return {f"{n} {i}": x for n, xs in lists.items() for i, x in enumerate(xs)} | {
-        "n": first.n_modes
-    }
+    between = first.coefficients.sigma_v
+    single = {"n": first.n_modes, "sigma_v": between.nodes, "knee": between.knee}
+    return {f"{n} {i}": x for n, xs in lists.items() for i, x in enumerate(xs)} | single
 
 
 def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Generator) -> Outcome:
@@ -88,18 +88,19 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
     rows, warnings = [], []
     for surrogate, truth in zip(trainer.surrogates, truths, strict=True):
         samples = quick_posterior(surrogate, prior, rng)
-        rows.append(_row(surrogate, samples.first(len(named)), truth))
+        rows.append(_row(surrogate, samples, truth))
         warnings += [f"A fit has not converged. {samples.problem}"] if samples.problem else []
     outcome: Outcome = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     failed = sum((s.failed for s in trainer.surrogates), evaluator.failed)
-    warnings += explain(evaluator.spectrum, prior, failed)
+    warnings += explain(evaluator.spectrum, prior, failed) + coarse(evaluator)
     outcome |= {"truth": truths, "error": trainer.errors, "warnings": as_array(warnings)}
     if stack:
         # The product of the likelihoods peaks near the truth, so it is checked there.
         spread = 0.3 * outcome["sd"].mean(axis=0) * rng.standard_normal((8, len(named)))
         centre = np.where(np.isnan(truths[0]), outcome["mean"].mean(axis=0), truths[0])
         near = prior.padded(np.clip(centre + spread, *named.bounds.T))
-        log_l = evaluator.solve(near).log_likelihood(evaluator.data).sum(axis=1)
+        # Interpolation in σ_v errs both ways, by amounts that cancel over its prior.
+        log_l = evaluator.solve(near, "interpolated").log_likelihood(evaluator.data).sum(axis=1)
         outcome["stack_error"] = np.std(log_l - sum(s(near) for s in trainer.surrogates), ddof=1)
         outcome |= _kept(trainer.surrogates)
     return outcome
@@ -107,10 +108,11 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
 
 def _row(surrogate: Surrogate, samples: Samples, truth: Array) -> dict[str, Array]:
     """One mock's estimates, each with an entry for every parameter."""
-    prior, draws = surrogate.prior.named, samples.draws
+    prior, held = surrogate.prior.named, surrogate.prior.typical(samples.draws)
+    draws = samples.draws[:, : len(prior)]
 
     def log_l(theta: Array) -> Array:
-        return surrogate(surrogate.prior.padded(theta))
+        return surrogate(surrogate.prior.padded(theta, held))
 
     best = statistics.maximise(log_l, prior, draws, samples.log_likelihood)
     pair = [prior.names.index(name) for name in HEADLINE if name in prior.names]

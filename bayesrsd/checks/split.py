@@ -46,7 +46,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
         cells.append(_cell_statistics(sample, upper))
     noise = base.prior.fixed["shot_noise"] + 1 / (1 + share_of_randoms(sample))
     priors = base.whole.given | {"shot_noise": noise}
-    prior = JointPrior(base.model.parameters, priors, base.whole.unnamed)
+    prior = JointPrior(base.whole.parameters, priors, base.whole.unnamed)
     outcome = base.estimate(Evaluator(base.model.varied(), prior, np.hstack(data)), rng, fitted=2)
     return outcome | {"cells": np.mean(cells, axis=0)}
 

@@ -35,7 +35,7 @@ _OWN_VARIANCE = 0.1
 
 _ADVICE = {
     "k_max": "The model fails on small scales, or the spectrum's shape is wrong: lower k_max, or "
-    "free sigma_v or the shape.",
+    "free the shape, and sigma_v if you have fixed it.",
     "r_max": "Clustering changes with distance. Distant galaxies are brighter and often more "
     "biased: give b(r) in [analysis] bias, or else check the selection function.",
     "mask": "The sky near the mask's edges differs from the rest: use a more cautious mask.",

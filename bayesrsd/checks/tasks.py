@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import RunError
+from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.explore import LogLikelihood, effective_count, resample, warm_up
 from bayesrsd.inference.guide import Guide
 from bayesrsd.inference.options import Options
@@ -16,6 +17,7 @@ from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers.base import Job, Samples
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
 from bayesrsd.inference.training import Trainer
+from bayesrsd.likelihood import dispersion
 from bayesrsd.runtime.journal import Journal
 from bayesrsd.runtime.parallel import completed
 from bayesrsd.runtime.progress import bar
@@ -62,11 +64,21 @@ def trained(trainer: Trainer) -> Trainer:
     return trainer
 
 
+def coarse(evaluator: Evaluator) -> list[str]:
+    """A warning if σ_v has too few nodes. Unlike `sample`, quick fits never build C anew."""
+    if (error := evaluator.covariance.sigma_v.error) < dispersion.TOLERANCE:
+        return []
+    return [
+        f"The interpolation in sigma_v errs by about {error:.1g} in ln L, and there is no room "
+        "for more matrices. Ask for more memory, lower k_max, or narrow or fix sigma_v."
+    ]
+
+
 def quick_posterior(
     log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
 ) -> Samples:
     """A posterior good to a twentieth of its width, by the quickest means that suits."""
-    few = len(prior.named) <= MOST_PARAMETERS
+    few = len(prior.named) <= MOST_PARAMETERS and "sigma_v" not in prior.unnamed
     options = Options(sampler="grid" if few else "emcee", effective_samples=500)
     job = Job(log_likelihood, prior, rng, options)
     if few:

@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 def config_of(model: Model, prior: JointPrior) -> dict[str, Any]:
     """The tables of the analysis. What only Python can express is listed under ``omitted``."""
     regions, priors = [_region(sample.survey) for sample in model.samples], prior.describe()
+    if "sigma_v" not in prior.given:  # It stands where the user put it, or nowhere.
+        priors.pop("sigma_v", None)
     analysis = dict(vars(model.settings))
     analysis |= {f"r_{end}": None for end in ("min", "max") if analysis[f"z_{end}"] is not None}
     tables = {

@@ -51,7 +51,7 @@ class Setup:
             self._spectrum = spectrum.for_survey(settings.r_max, settings.k_max)
         with self._naming("priors"):
             self.priors = self._priors(config.get("priors", {}))
-            parameters = self._spectrum.parameters, settings.sigma_v, len(config["regions"])
+            parameters = self._spectrum.parameters, settings.data_sigma_v, len(config["regions"])
             known = {n: LogNormal(1, 1) if p == "default" else p for n, p in self.priors.items()}
             JointPrior(model_parameters(*parameters), known)
         sampler = config.get("sampler", {})

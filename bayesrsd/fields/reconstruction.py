@@ -294,6 +294,7 @@ def _draws(model: Model, posterior: Posterior) -> Values:
     )
     chosen = order[((np.arange(_DRAWS) + 0.5) * len(order) / _DRAWS).astype(int)]
     fixed = {name: x for name, x in result.priors.items() if name not in posterior.draws}
+    fixed |= {"sigma_v": result.sigma_v.value} if result.sigma_v else {}
     points = [{name: x[i] for name, x in posterior.draws.items()} | fixed for i in chosen]
     points = [complete(model.parameters, point) for point in points]
     return {name: np.array([[point[name]] for point in points]) for name in model.parameters}

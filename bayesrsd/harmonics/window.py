@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bayesrsd._types import Array
 from bayesrsd.harmonics import basis_class
@@ -45,7 +46,7 @@ class Window:
         """Σ_μ W², averaged over the angular functions of each degree: shape (degrees, L)."""
         self._cache: list[list[Array]] | None = None
         if 4 * len(squares) ** 2 * len(self.matrices) < _CACHE_BYTES:
-            self._cache = [list(self._couplings(d)) for d in basis.degrees]
+            self._cache = [list(self._couplings(d, self.matrices)) for d in basis.degrees]
 
     def noise(self, overlap: Array, radial: Array) -> Array:
         """Eq. (13): ``overlap[α, α′]`` times ``radial[a, a′]``, over all pairs of modes."""
@@ -55,12 +56,16 @@ class Window:
             noise[rows] = overlap[np.ix_(alpha[rows], alpha)] * radial[np.ix_(a[rows], a)]
         return noise
 
-    def signal(self, radial: Array, mix: Array) -> Array:
-        """Eq. (12): Σ_L (Σ_μ W_α,Lμ W_α′,Lμ) (``mix radial[L] mixᵀ``)[a, a′], for all the modes."""
+    def signal(self, radial: Array, mix: Array, precision: DTypeLike = float) -> Array:
+        """Eq. (12): Σ_L (Σ_μ W_α,Lμ W_α′,Lμ) (``mix radial[L] mixᵀ``)[a, a′], for all the modes.
+
+        The sums over μ take most of the time if they are too many to keep, and have ``precision``.
+        """
         degrees = self.basis.degrees
+        matrices = [] if self._cache else [np.asarray(each, precision) for each in self.matrices]
         signal = np.empty((self.basis.size, self.basis.size))
         for i, row in enumerate(degrees):
-            couplings = self._cache[i] if self._cache else self._couplings(row)
+            couplings = self._cache[i] if self._cache else self._couplings(row, matrices)
             # A deep, narrow field has so many radial functions that they are best mixed in last.
             late = row.radial.stop > (row.angular.stop - row.angular.start) * row.angular.stop
             left = mix[row.radial] @ radial
@@ -84,13 +89,14 @@ class Window:
         """∫ dΩ A_α M (vector · r̂) for each angular function."""
         return self.matrices[1] @ (4 * np.pi / 3 * real_harmonics(1, np.eye(3))[1:] @ vector)
 
-    def _couplings(self, degree: Degree) -> Iterator[Array]:
+    def _couplings(self, degree: Degree, matrices: list[Array]) -> Iterator[Array]:
         """Σ_μ W W as an array [L, α, α′], for each degree up to this one."""
         own, below = degree.angular, [d.angular for d in self.basis.degrees if d.ell <= degree.ell]
         for _, group in itertools.groupby(below, lambda other: other.stop // _COLUMNS):
             others = list(group)
             start, stop = others[0].start, others[-1].stop
-            coupling = np.empty((len(self.matrices), own.stop - own.start, stop - start))
-            for matrix, out in zip(self.matrices, coupling, strict=True):
+            shape = len(matrices), own.stop - own.start, stop - start
+            coupling = np.empty(shape, matrices[0].dtype)
+            for matrix, out in zip(matrices, coupling, strict=True):
                 np.matmul(matrix[own], matrix[start:stop].T, out=out)
             yield from (coupling[:, :, x.start - start : x.stop - start].copy() for x in others)

@@ -39,6 +39,10 @@ class Distribution(ABC):
         """The least and greatest value."""
         return -np.inf, np.inf
 
+    def quantiles(self, count: int) -> Array:
+        """So many values that stand for equal shares of the probability."""
+        return self.ppf((np.arange(count) + 0.5) / count)
+
 
 @dataclass(frozen=True)
 class _BuiltIn(Distribution):

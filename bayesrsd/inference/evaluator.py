@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,10 +19,12 @@ from bayesrsd.runtime.journal import Journal
 from bayesrsd.runtime.parallel import completed
 from bayesrsd.spectra.base import Spectrum
 
+_CLOSE = 3e-4  # An interpolation with this estimated error was within 0.005 on every survey tried.
+
 
 def stand_in(model: Model, prior: JointPrior) -> Spectrum:
     """The spectrum to use on the fast path, over the ranges of this prior."""
-    values = prior.named.values(prior.named.span())
+    values = prior.spanning()
     return model.spectrum.for_ranges({n: (v.min(), v.max()) for n, v in values.items()})
 
 
@@ -47,25 +49,41 @@ class Evaluator:
         data: Array | None = None,
         journal: Journal | None = None,
         executor: Executor | None = None,
+        nodes: int | None = None,
     ) -> None:
         self._model, self.prior = model, prior
         self._journal, self._executor = journal or Journal(), executor
-        span = prior.named.values(prior.named.span())
-        self.covariance = model.covariance(span, stand_in(model, prior))
+        self.covariance = model.covariance(prior.spanning(), stand_in(model, prior), nodes)
+        self._quality: Quality = "exact"
         self.spectrum = self.covariance.coefficients.spectrum
         self.data = model.data[None] if data is None else data
         self.count = 0
         self.failed: list[Array] = []
         self.on_progress: Callable[[int], object] = lambda count: None
 
+    def refine(self, to: float) -> bool:
+        """Add nodes in σ_v, while there is room, until its error is below this; True if any."""
+        before = nodes = len(self.covariance.sigma_v.nodes)
+        while self.covariance.sigma_v.error >= to and self.covariance.refinable:
+            nodes += 1
+            del self.covariance  # Its memory is needed for the next.
+            self.covariance = self._model.covariance(self.prior.spanning(), self.spectrum, nodes)
+        return nodes > before
+
+    def prepare_for_many(self) -> None:
+        """Interpolate a free σ_v so closely, if there is room, that no call need build C anew."""
+        self.refine(to=_CLOSE)
+        if self.covariance.sigma_v.error < _CLOSE:
+            self._quality = "interpolated"
+
     def solve(self, theta: Array, quality: Quality = "exact") -> Solved:
         """ln det C and C⁻¹d: see `Covariance.solve`."""
-        rows = self._remembered(quality, theta, partial(_solved, quality))
+        rows = self._remembered(quality, theta, _solved, quality)
         return Solved(rows[:, 0], rows[:, 1:].reshape(len(theta), *self.data.shape))
 
-    def parts(self, theta: Array) -> tuple[Array, Array]:
+    def parts(self, theta: Array, quality: Quality | None = None) -> tuple[Array, Array]:
         """χ² and ln det C, for the first data vector."""
-        log_det, chi_squared = self._remembered("parts", theta, _parts).T
+        log_det, chi_squared = self._remembered("parts", theta, _parts, quality or self._quality).T
         return chi_squared, log_det
 
     def __call__(self, theta: Array) -> Array:
@@ -73,7 +91,8 @@ class Evaluator:
         log_l = gaussian(*self.parts(theta), self.data.shape[1])
         return np.where(np.isnan(log_l), -np.inf, log_l)
 
-    def _remembered(self, kind: str, theta: Array, compute: "_Compute") -> Array:
+    def _remembered(self, kind: str, theta: Array, how: Any, quality: Quality) -> Array:
+        compute = partial(how, quality)
         # Solutions that were stored for another basis of the data would mean nothing.
         tag = kind.encode() + self.data[0, :8].round(5).tobytes()
         keys = [tag + point.tobytes() for point in theta]
@@ -82,14 +101,14 @@ class Evaluator:
         self.on_progress(len(rows))
         missing = [i for i in range(len(theta)) if i not in rows]
         # Each point meets the same arithmetic, whatever the cores or the workers.
-        size = self.covariance.batch
+        anew = quality == "exact" and len(self.covariance.sigma_v.nodes) > 1
+        size = 1 if anew else self.covariance.batch
         groups = [missing[start : start + size] for start in range(0, len(missing), size)]
         away = self._executor if len(theta) > 1 else None
         work = partial(compute, self)
         if away and not isinstance(away, ThreadPoolExecutor):
-            work = partial(
-                _in_worker, self._model, self._model.data, self.prior, self.data, compute
-            )
+            shared = self._model, self._model.data, self.prior, self.data
+            work = partial(_in_worker, *shared, compute, nodes=len(self.covariance.sigma_v.nodes))
         tasks = [partial(work, theta[group]) for group in groups]
         for j, found in (
             completed(operator.call, tasks, away, self.covariance.workspace)
@@ -113,13 +132,19 @@ def _solved(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
     return np.column_stack([solved.log_det, solved.vectors.reshape(len(theta), -1)])
 
 
-def _parts(evaluator: Evaluator, theta: Array) -> Array:
-    solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data[:1])
+def _parts(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
+    solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data[:1], quality)
     return np.column_stack([solved.log_det, solved.vectors[:, 0] @ evaluator.data[0]])
 
 
 def _in_worker(
-    model: Model, own: Array, prior: JointPrior, data: Array, compute: _Compute, theta: Array
+    model: Model,
+    own: Array,
+    prior: JointPrior,
+    data: Array,
+    compute: _Compute,
+    theta: Array,
+    nodes: int | None = None,
 ) -> Array:
     """The worker keeps the model, and so its matrices, from one task to the next."""
     if model.data.shape != own.shape or not np.allclose(model.data, own, atol=1e-4):
@@ -127,4 +152,4 @@ def _in_worker(
             "A worker built another data vector from the same survey. Give every worker the same "
             "files, and the same versions of bayesrsd and its libraries."
         )
-    return compute(Evaluator(model, prior, data), theta)
+    return compute(Evaluator(model, prior, data, nodes=nodes), theta)

@@ -7,19 +7,18 @@ from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from bayesrsd._types import Array
 from bayesrsd.arviz_adapter import pareto_smooth
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.explore import effective_count, resample
 from bayesrsd.inference.planning import exact_calls
-from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.inference.samplers.base import Job, Samples, reweighted
 from bayesrsd.inference.surrogate import Surrogate
 from bayesrsd.inference.training import Trainer
 from bayesrsd.likelihood.cost import in_words
 from bayesrsd.likelihood.covariance import Solved
-from bayesrsd.results import Evidence, FastPath
+from bayesrsd.results import FastPath
 from bayesrsd.runtime.progress import bar
 
 logger = logging.getLogger(__name__)
@@ -50,20 +49,29 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Samples, Surrogate | Ev
             theta, solved, residuals = _check(samples, evaluator, job.rng)
         seconds_each = (time.perf_counter() - start) / (evaluator.count - before)
         record = _record(residuals) | {"attempts": attempt}
+        gap, bias = _interpolation_error(samples, evaluator, theta, solved)
+        record["scatter"] = math.hypot(record["scatter"], gap)
         if record["scatter"] < TOLERANCE:
-            return _corrected(samples, residuals), surrogate, FastPath(action="accepted", **record)
+            samples = replace(samples, evidence=reweighted(samples.evidence, residuals, bias))
+            return samples, surrogate, FastPath(action="accepted", **record)
         logger.info("The fast likelihood scatters by %.2f in ln L; improving it", record["scatter"])
-        trainer.learn(theta, solved)
+        # Where P is not spanned either, the interpolation's error is among the residuals.
+        expected = evaluator.covariance.sigma_v.error
+        if max(gap, 3 * expected) > TOLERANCE / 2 and evaluator.refine(to=expected):
+            trainer = None
+        else:
+            trainer.learn(theta, solved)
 
+    evaluator.prepare_for_many()
     slow = "The fast likelihood failed its check. %s the exact one, which will take about %s."
     if record["efficiency"] > _LEAST_EFFICIENCY:
         # The chain's error and the weights' add, so each is held to less than half of the whole.
         needed = int(2.5 * job.options.effective_samples / record["efficiency"])
         logger.warning(slow, "Reweighting by", in_words(needed * seconds_each))
-        reweighted, more = _reweight(job, evaluator, needed)
+        mended, more = _reweight(job, evaluator, needed)
         record |= more
-        if reweighted is not None:
-            return reweighted, evaluator, FastPath(action="reweighted", **record)
+        if mended is not None:
+            return mended, evaluator, FastPath(action="reweighted", **record)
     logger.warning(slow, "Sampling", in_words(exact_calls(job.prior) * seconds_each))
     samples = replace(job, log_likelihood=evaluator).run()
     return samples, evaluator, FastPath(action="replaced", **record)
@@ -81,13 +89,34 @@ def _check(
     fresh, few = rng.permutation(len(samples.draws))[: 24 + 4 * free], 8 + 2 * free
     solved = Solved(np.empty(0), np.empty((0, *evaluator.data.shape)))
     for end in (few, len(fresh)):
-        more = evaluator.solve(samples.draws[fresh[len(solved.log_det) : end]])
+        more = evaluator.solve(samples.draws[fresh[len(solved.log_det) : end]], "interpolated")
         solved = Solved(*map(np.concatenate, zip(astuple(solved), astuple(more), strict=True)))
         exact = np.nan_to_num(solved.log_likelihood(evaluator.data)[:, 0], nan=-1e10)
         residuals = exact - samples.log_likelihood[fresh[:end]]
         if residuals.std(ddof=1) < TOLERANCE / 5:
             break
     return samples.draws[fresh[:end]], solved, residuals
+
+
+def _interpolation_error(
+    samples: Samples, evaluator: Evaluator, theta: Array, solved: Solved
+) -> tuple[float, float]:
+    """The r.m.s. and the mean, over the posterior, of the error in ln L from interpolating σ_v.
+
+    Building C anew is slow, but the error's shape is known. Its size is measured at the two of the
+    checked points ``theta`` where it should be greatest.
+    """
+    if "sigma_v" not in evaluator.prior.names:
+        return 0.0, 0.0
+    column, remainder = (
+        evaluator.prior.names.index("sigma_v"),
+        evaluator.covariance.sigma_v.remainder,
+    )
+    worst = np.argsort(-abs(remainder(theta[:, column])))[:2]
+    errors = evaluator(theta[worst]) - solved.log_likelihood(evaluator.data)[worst, 0]
+    size = np.linalg.norm(errors) / np.linalg.norm(remainder(theta[worst, column]))
+    every = np.nan_to_num(size, posinf=1e10, nan=1e10) * remainder(samples.draws[:, column])
+    return float(np.sqrt(np.mean(every**2))), float(every.mean())
 
 
 def _counting(label: str, evaluator: Evaluator, job: Job) -> Any:
@@ -105,16 +134,6 @@ def _record(residuals: Array) -> dict[str, Any]:
     }
 
 
-def _corrected(samples: Samples, residuals: Array) -> Samples:
-    """Z is the surrogate's times the mean importance weight, and takes on that mean's error."""
-    if samples.evidence is None:
-        return samples
-    shift = logsumexp(residuals) - np.log(len(residuals))
-    error = np.exp(residuals - shift).std(ddof=1) / np.sqrt(len(residuals))
-    z = samples.evidence
-    return replace(samples, evidence=Evidence(z.value + float(shift), math.hypot(z.error, error)))
-
-
 def _reweight(job: Job, evaluator: Evaluator, count: int) -> tuple[Samples | None, dict[str, Any]]:
     """Importance-sample the exact posterior; no samples if the weights cannot be trusted."""
     samples = replace(job, options=replace(job.options, effective_samples=count)).run()
@@ -128,6 +147,6 @@ def _reweight(job: Job, evaluator: Evaluator, count: int) -> tuple[Samples | Non
     if not pareto_k < _PARETO_LIMIT or effective.min() < job.options.effective_samples:
         return None, record
     kept = resample(log_weights, 2 * len(chosen), job.rng)
-    corrected = _corrected(samples, residuals)
+    corrected = replace(samples, evidence=reweighted(samples.evidence, residuals))
     draws = samples.draws[chosen[kept]]
     return replace(corrected, draws=draws, log_likelihood=exact[kept], effective=effective), record

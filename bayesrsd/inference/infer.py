@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesrsd._types import Array
-from bayesrsd.inference import statistics
+from bayesrsd.inference import fingers_of_god, statistics
 from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.explore import LogLikelihood
 from bayesrsd.inference.fast_path import sample_fast
@@ -53,6 +53,7 @@ def infer(
     job = Job(evaluator, prior, np.random.default_rng(seed), options, progress)
     likelihood: Any = evaluator
     if options.exact:
+        evaluator.prepare_for_many()
         samples, fast_path = job.run(), FastPath(action="unused")
     else:
         samples, likelihood, fast_path = sample_fast(job, evaluator)
@@ -61,21 +62,25 @@ def infer(
     whole, every = prior, samples.draws
     prior, samples = whole.named, samples.first(len(whole.named))
     local = every[:, [name in model.local_names for name in whole.names]]
+    held = whole.typical(every)
 
     def gaussian_l(theta: Array) -> Array:
-        return likelihood(whole.padded(theta))
+        return likelihood(whole.padded(theta, held))
 
     best = statistics.maximise(gaussian_l, prior, samples.draws, samples.log_likelihood)
     parameters = {n: _estimate(gaussian_l, prior, samples, best, n, local) for n in prior.names}
     some = every[:: 1 + len(every) // (200 if slow else 4000)]
-    chi_squared, log_det = (float(part[0]) for part in evaluator.parts(whole.padded(best[None])))
+    peak = evaluator.parts(whole.padded(best[None], held), "interpolated" if held else "exact")
+    chi_squared, log_det = (part.item() for part in peak)
     goodness = statistics.goodness_of_fit(
         chi_squared, len(model.data), float(likelihood.parts(some)[1].var())
     )
     power = summarise_power(model, evaluator.covariance, prior.values(samples.draws))
     failed = evaluator.failed + ([] if slow else likelihood.failed)
+    fingers = fingers_of_god.summarise(model, evaluator.covariance, whole, every)
 
     warnings = explain(evaluator.spectrum, whole, failed) + power.warnings
+    warnings += fingers_of_god.warnings(fingers, model, whole, every)
     if problem := samples.problem:
         warnings.insert(0, f"NOT CONVERGED. {problem} Raise max_calls, or try another sampler.")
     if fast_path.action == "replaced":
@@ -106,6 +111,7 @@ def infer(
             for name, found in power.marginals.items()
         },
         local_amplitude=local_record(model, whole),
+        sigma_v=fingers,
         log_evidence=evidence,
         information=float(samples.log_likelihood.mean() - evidence.value) if evidence else None,
         max_log_likelihood=float(gaussian(chi_squared, log_det, len(model.data))),

@@ -2,16 +2,20 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 from bayesrsd._version import __version__
 from bayesrsd.errors import InputError
-from bayesrsd.inference.distributions import LogNormal
+from bayesrsd.inference.distributions import Distribution, LogNormal
 from bayesrsd.inference.evaluator import stand_in
 from bayesrsd.inference.options import Options
 from bayesrsd.inference.priors import JointPrior, Priors
 from bayesrsd.inference.samplers import sampler_module
-from bayesrsd.likelihood import cost
+from bayesrsd.likelihood import cost, dispersion
 from bayesrsd.likelihood.model import Model
 from bayesrsd.parameters import ungroup
 from bayesrsd.results import LocalAmplitude
@@ -36,17 +40,32 @@ class _Local(LogNormal):
         return LogNormal, (self.median, self.width)
 
 
-def joint_prior(model: Model, priors: Mapping[str, Any] | None, local: bool = True) -> JointPrior:
+def joint_prior(model: Model, priors: Mapping[str, Any] | None, implied: bool = True) -> JointPrior:
     """The priors, or the spectrum's defaults, checked against the model.
 
-    If ``local``, each local amplitude that they do not name is free too.
+    If ``implied``, σ_v and each local amplitude are free too, where the user says nothing of them.
+    A σ_v that the modes cannot feel is held at its prior's r.m.s. instead, which costs nothing.
     """
     priors = Priors.default(model.spectrum.kind) if priors is None else Priors(**priors)
-    given = ungroup(model.parameters, priors)
-    usual = {name: _Local(model, i) for i, name in enumerate(model.local_names)}
+    parameters, given = model.parameters, ungroup(model.parameters, priors)
+    usual: dict[str, Distribution] = {n: _Local(model, i) for i, n in enumerate(model.local_names)}
     given |= {name: prior for name, prior in usual.items() if given.get(name) == "default"}
-    unnamed = {name: prior for name, prior in usual.items() if local and name not in given}
-    return JointPrior(model.parameters, given, unnamed)
+    if implied and "sigma_v" not in given and model.settings.sigma_v is None:
+        prior, centre = default_sigma_v()
+        parameters = parameters | {"sigma_v": replace(parameters["sigma_v"], default=centre)}
+        n_modes = sum(cost.count_modes(model.volumes))
+        if dispersion.felt(model.settings, model.samples[0], n_modes, prior.quantiles(100), centre):
+            usual = {"sigma_v": prior} | usual
+    unnamed = {name: prior for name, prior in usual.items() if implied and name not in given}
+    return JointPrior(parameters, given, unnamed)
+
+
+@cache
+def default_sigma_v() -> tuple[Distribution, float]:
+    """Its prior, and that prior's r.m.s. to the nearest 5 km/s."""
+    prior = Priors.default("sigma_v")["sigma_v"]
+    assert isinstance(prior, Distribution)
+    return prior, 5.0 * round(np.mean(prior.quantiles(100) ** 2) ** 0.5 / 5)
 
 
 def local_record(model: Model, prior: JointPrior) -> list[LocalAmplitude] | None:
@@ -56,9 +75,7 @@ def local_record(model: Model, prior: JointPrior) -> list[LocalAmplitude] | None
 
 def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
     """All that a snapshot's exact evaluations depend on."""
-    checksum = model.require_integrable(
-        prior.named.values(prior.named.span()), stand_in(model, prior)
-    )
+    checksum = model.require_integrable(prior.spanning(), stand_in(model, prior))
     return model.fingerprint() | {
         "bias": [repr(sample.bias) for sample in model.samples],
         "depth": [model.settings.z_pivot, model.settings.f_nl_p, model.settings.f_nl_gamma],
@@ -70,7 +87,7 @@ def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
 
 def plan(model: Model, prior: JointPrior, options: Options) -> None:
     """Say what the run will cost, or refuse it, before anything is built."""
-    prior = prior.named
+    sets, prior = 1 + ("sigma_v" in prior.free), prior.named
     most = getattr(sampler_module(options.sampler), "MOST_PARAMETERS", len(prior))
     if len(prior) > most:
         raise InputError(
@@ -86,7 +103,7 @@ def plan(model: Model, prior: JointPrior, options: Options) -> None:
         model.settings.modes,
         len(prior),
         cost.memory(model.volumes, terms) / 1e9,
-        cost.in_words(cost.seconds(model.volumes, terms, evaluations)),
+        cost.in_words(cost.seconds(model.volumes, sets * terms, evaluations)),
         ""
         if stand_in(model, prior) is model.spectrum
         else f", beside a run of {model.spectrum!r} for each of {evaluations:,.0f} evaluations",

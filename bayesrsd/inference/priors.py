@@ -21,8 +21,8 @@ class Priors(Mapping[str, Distribution | float | str]):
     """A prior for each parameter; a number fixes it.
 
     A prior is a `Uniform`, `LogUniform`, `Normal`, `LogNormal` or `TruncatedNormal`, a frozen
-    ``scipy.stats`` distribution, or a dict as in a file. ``bias_trend`` and ``local_amplitude`` can
-    also be ``"default"``. ``f`` stands for every band without a prior of its own.
+    ``scipy.stats`` distribution, or a dict as in a file. ``sigma_v``, ``bias_trend`` and
+    ``local_amplitude`` can also be ``"default"``. ``f`` stands for every band without its own.
     ``priors | {"gamma": 0.5}`` replaces some of them.
     """
 
@@ -69,8 +69,9 @@ class Priors(Mapping[str, Distribution | float | str]):
 class JointPrior:
     """Priors matched to a model: the free parameters in order, and the values of the rest.
 
-    Points θ are arrays whose last axis follows ``names``. The ``unnamed`` come last: they are free
-    because the priors say nothing of them, and are marginalised without being reported.
+    Points θ are arrays whose last axis follows ``names``. The ``unnamed`` come last, σ_v and then
+    the local amplitudes: they are free because the priors say nothing of them, and are
+    marginalised without being reported.
     """
 
     def __init__(
@@ -129,6 +130,14 @@ class JointPrior:
         ends = 0.5 + (0.5 - 1e-5) * np.vstack([np.eye(len(self)), -np.eye(len(self))])
         return np.vstack([self.from_unit(ends), self.draw(200, np.random.default_rng(0))])
 
+    def spanning(self) -> dict[str, Array]:
+        """The values that a covariance is made for. Local amplitudes only scale its matrices."""
+        values = self.named.values(self.named.span())
+        if "sigma_v" in self.free:
+            count = len(values["sigma_v"])
+            values["sigma_v"] = self.free["sigma_v"].quantiles(count)[:, None]
+        return values
+
     def values(self, theta: Array) -> dict[str, Array]:
         """Every parameter of the model, as columns, for points of shape (draws, free)."""
         table = np.concatenate([theta, self._fixed_row.repeat(len(theta), axis=0)], axis=1)
@@ -139,10 +148,15 @@ class JointPrior:
         fixed = {n: x for n, x in self.fixed.items() if n in self.given or not n.startswith(LOCAL)}
         return {name: prior.describe() for name, prior in self.named.free.items()} | fixed
 
-    def padded(self, theta: Array) -> Array:
-        """Points of the named parameters, with the defaults of the unnamed ones added."""
-        defaults = [self.named.fixed[name] for name in self.unnamed]
-        return np.hstack([theta, np.tile(defaults, (len(theta), 1))])
+    def typical(self, draws: Array) -> dict[str, float]:
+        """Where to hold an unnamed σ_v, for a best fit: at the median of these posterior draws."""
+        columns = dict(zip(self.names, draws.T, strict=True))
+        return {n: float(np.median(columns[n])) for n in self.unnamed if n == "sigma_v"}
+
+    def padded(self, theta: Array, held: Mapping[str, float] | None = None) -> Array:
+        """Points of the named parameters, with the unnamed ones as ``held``, or by default."""
+        rest = [{**self.named.fixed, **(held or {})}[name] for name in self.unnamed]
+        return np.hstack([theta, np.tile(rest, (len(theta), 1))])
 
 
 def _is_number(value: Any) -> bool:
@@ -153,7 +167,7 @@ def _parse(name: str, prior: Any) -> Distribution | float | str:
     if isinstance(prior, str) and prior == "default":
         if name.startswith(LOCAL):
             return prior  # It depends on the survey.
-        if name == "bias_trend":
+        if name in ("bias_trend", "sigma_v"):
             return Priors.default(name)[name]
     if _is_number(prior):
         return float(prior)

@@ -29,8 +29,8 @@ class Target(SentOnce):
     Parameters
     ----------
     likelihood, priors
-        As for `sample`, but the errors are Gaussian unless the priors name ``local_amplitude``.
-        To marginalise it as `sample` does, give it the prior ``"default"``.
+        As for `sample`, but ``sigma_v`` and ``local_amplitude`` are fixed unless the priors name
+        them. To marginalise them as `sample` does, give each the prior ``"default"``.
     fast
         Use a surrogate, trained and checked now, in place of the exact likelihood. It is accurate
         where the posterior lies; ``scatter`` is its error in ln L there.
@@ -49,7 +49,7 @@ class Target(SentOnce):
         seed: int | None = None,
     ) -> None:
         self._model = model_of(likelihood)
-        self._prior = joint_prior(self._model, priors, local=False)
+        self._prior = joint_prior(self._model, priors, implied=False)
         self.names = list(self._prior.names)
         self.scatter, self._spectrum = 0.0, self._model.spectrum
         self._surrogate: Surrogate | None = None
@@ -94,6 +94,7 @@ class Target(SentOnce):
 
     def _train(self, rng: np.random.Generator) -> None:
         with serial_blas():
+            self._evaluator.refine(to=TOLERANCE / 5)  # There is no second attempt here.
             trainer = Trainer(self._evaluator, rng)
             trainer.train()
             self._surrogate = trainer.surrogates[0]

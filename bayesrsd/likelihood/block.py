@@ -33,7 +33,7 @@ class Block:
         self.radial = radial = RadialModes(basis, sample.selection, power, discrete, stretch)
         self._to_mask = rotation("galactic", sample.mask.coordinates)
 
-        sigma = settings.smearing(settings.sigma_v)
+        sigma = settings.smearing(settings.data_sigma_v)
         s, counts = radial.counts(sigma)
         few, a, alpha = radial.few(s), basis.radial_index, basis.angular_index
         r, _, slopes = radial.smoothed(sigma)
@@ -70,6 +70,12 @@ class Block:
     def modes(self) -> Array:
         """Eq. (6), for the sample's own galaxies."""
         return self.transform(self.sample.points) - self.expected
+
+    @cached_property
+    def whitened_modes(self) -> list[Array]:
+        """Each degree's modes in units of their shot noise, as [radial function, angular one]."""
+        parts = zip(self.basis.degrees, self.degree_whitening, strict=True)
+        return [w @ self.modes[d.modes].reshape(len(w), -1) for d, w in parts]
 
     def transform(self, points: Points) -> Array:
         """The sum in Eq. (6)."""

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from bayesrsd._types import Array
+from bayesrsd.likelihood.dispersion import Interpolation
 from bayesrsd.likelihood.responses.base import Response
 from bayesrsd.parameters import Values, count
-from bayesrsd.quadrature import lagrange_weights
 from bayesrsd.spectra.base import Spectrum
 
 
@@ -32,8 +32,8 @@ class Coefficients:
     varying: Sequence[Response]
     local: Sequence[str]
     k: Sequence[Array]
-    sigma_v: Sequence[Array]
-    """For each block: the name of its local amplitude, and the nodes for P and for σ_v."""
+    """For each block: the name of its local amplitude, and the nodes for P."""
+    sigma_v: Interpolation
 
     @cached_property
     def _pairs(self) -> tuple[Array, ...]:
@@ -48,11 +48,12 @@ class Coefficients:
         weights = np.ones((draws, 1 + len(self.varying)))
         weights[:, 1:] = response_weights(self.varying, values)
         pairs, parts = (weights[:, first] * weights[:, second])[:, None], []
-        for local, k, sigma_v in zip(self.local, self.k, self.sigma_v, strict=True):
+        interpolated = len(self.sigma_v.nodes) > 1
+        between = self.sigma_v.weights(values["sigma_v"][:, 0]) if interpolated else None
+        for local, k in zip(self.local, self.k, strict=True):
             power = usable(self.spectrum.power(k, values)) * values[local] ** 2
             terms = power[:, :, None] * pairs
-            if len(sigma_v) > 1:
-                between = lagrange_weights(sigma_v, values["sigma_v"][:, 0])
+            if between is not None:
                 terms = between[:, :, None, None] * terms[:, None]
             parts.append(terms.reshape(draws, -1))
         return np.concatenate([*parts, values["shot_noise"]], axis=1)

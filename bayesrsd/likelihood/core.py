@@ -46,8 +46,11 @@ class Likelihood:
         with randoms, with ``z_max``, or on less than 60% of the sky.
     k_max
         The highest wavenumber among the modes, in h/Mpc.
-    sigma_v, sigma_cz
-        The 3-D velocity dispersion and the redshift error, in km/s.
+    sigma_v, accept_sigma_v
+        The 3-D velocity dispersion, in km/s. Without it, fits marginalise over it, and a plain
+        call takes 420. A run warns of a fixed value that moves β, unless you accept it.
+    sigma_cz
+        The redshift error, in km/s.
     frame
         The rest frame to work in: ``"local_group"``, the default, or ``"cmb"``. With randoms it
         is the catalogue's own.

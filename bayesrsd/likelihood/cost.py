@@ -25,11 +25,15 @@ def batch(terms: int) -> int:
 
 
 def memory(volumes: Sequence[Volume], terms: int) -> float:
-    """Peak bytes, for this many matrices in each block and two threads."""
+    """Peak bytes, for this many double-precision matrices in each block and two threads."""
     # In packed triangles: the terms, the noise, and the threads' work space.
     triangles = terms + 1 + 2 * (batch(terms) + 1)
     matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
     return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
+
+
+def fits(volumes: Sequence[Volume], terms: int) -> bool:
+    return memory(volumes, terms) <= resources.memory()
 
 
 def _transfer_bytes(v: Volume) -> float:
@@ -66,7 +70,7 @@ def require(volumes: Sequence[Volume], terms: int) -> None:
     first, advice = volumes[0], "No k_max would fit: ask for more memory."
     for x in np.geomspace(min(first.k_max * first.r_max, 1000), 3, 1000):
         k_max = float(f"{x / first.r_max:.3g}")
-        if memory([volume.at(k_max) for volume in volumes], terms) <= limit:
+        if fits([volume.at(k_max) for volume in volumes], terms):
             advice = f"k_max = {k_max:g} would fit."
             break
     raise InputError(

@@ -1,7 +1,7 @@
 """The covariance of the data, and all that inference, mocks and checks may ask of it."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.errors import InputError
-from bayesrsd.likelihood import cost
+from bayesrsd.likelihood import cost, dispersion
 from bayesrsd.likelihood.coefficients import Coefficients, response_weights, usable
 from bayesrsd.likelihood.expansion import Expansion
 from bayesrsd.likelihood.factor import Factor, gaussian
@@ -22,8 +22,9 @@ from bayesrsd.runtime import lapack
 from bayesrsd.runtime.parallel import thread_map
 from bayesrsd.spectra.base import Spectrum
 
-Quality: TypeAlias = Literal["exact", "double", "single"]
-"""The last two take the sum of fixed matrices as it is, and factorise it in that precision."""
+Quality: TypeAlias = Literal["exact", "interpolated", "double", "single"]
+"""The second is exact but for the interpolation in a free σ_v. The last two take the sum of fixed
+matrices as it is, and factorise it in that precision."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,17 @@ class Covariance:
     """Independent blocks, each Eq. (17)'s sum of fixed matrices, made for the values in ``draws``.
 
     The matrices are chosen for ``stand_in``, which is the spectrum or a quick imitation of it.
-    Where their sum is not exact, C is built from scratch.
+    Where their sum is not exact, C is built from scratch. A free σ_v gets this many ``nodes``, or
+    by default as many as it needs and the memory allows.
     """
 
     def __init__(
-        self, signals: Sequence[Signal], spectrum: Spectrum, stand_in: Spectrum, draws: Values
+        self,
+        signals: Sequence[Signal],
+        spectrum: Spectrum,
+        stand_in: Spectrum,
+        draws: Values,
+        nodes: int | None = None,
     ) -> None:
         self.signals, self._spectrum = signals, spectrum
         responses = signals[0].responses
@@ -65,38 +72,51 @@ class Covariance:
         self._fixed = np.where(varies, 0, weights[0])
         mixtures = np.vstack([self._fixed, np.eye(len(responses))[varies]])
         self._expansions = parts = [Expansion(s, stand_in, draws, mixtures) for s in signals]
-        most = max(part.count for part in parts)
-        cost.require([s.block.basis.volume for s in signals], most)
+        volumes, most = [s.block.basis.volume for s in signals], max(x.count for x in parts)
+        cost.require(volumes, most)
+        # Two nodes' matrices take the room of one set in double precision, so they always fit.
+        offered = dispersion.interpolations(signals, draws["sigma_v"][:, 0])
+        fitting = [x for x in offered if cost.fits(volumes, most * len(x.nodes) // 2)]
+        self._usual = next((x for x in fitting if x.error < dispersion.TOLERANCE), fitting[-1])
+        self.sigma_v = next((x for x in offered if len(x.nodes) == nodes), self._usual)
+        self.refinable = len(self.sigma_v.nodes) < len(fitting[-1].nodes)
         for part in parts:
-            part.build()
+            part.build(self.sigma_v.nodes)
 
         varying = list(itertools.compress(responses, varies))
         local = list(local_amplitudes(spectrum.parameters, len(signals)))
-        self.coefficients = Coefficients(
-            stand_in, varying, local, [part.k for part in parts], [part.sigma_v for part in parts]
-        )
+        k = [part.k for part in parts]
+        self.coefficients = Coefficients(stand_in, varying, local, k, self.sigma_v)
         self.outline = Outline.of(parts)
         self.batch = cost.batch(most)
-        self._term_ends = np.cumsum([part.count for part in parts])
+        self._term_ends = np.cumsum([len(part.terms) for part in parts])
         self._mode_ends = np.cumsum([signal.block.size for signal in signals])
         self._noises = [signal.block.projection.noise for signal in signals]
         self._noise_log_det = sum(signal.block.projection.log_det for signal in signals)
         self.workspace = (self.batch + 1) * sum(noise.nbytes for noise in self._noises)
         """The bytes that one batch of draws takes."""
 
-    def covers(self, values: Values) -> Array:
-        """Whether the sum of fixed matrices is exact, to rounding error, at each of the values."""
+    def has(self, nodes: int | None) -> bool:
+        """Whether it is what this argument would make."""
+        return len(self.sigma_v.nodes) == (nodes or len(self._usual.nodes))
+
+    def covers(self, values: Values, quality: Quality = "exact") -> Array:
+        """Whether the sum of fixed matrices has this quality at each of the values."""
+        if quality in ("double", "single"):
+            return np.ones(count(values), bool)
         weights = response_weights(self.signals[0].responses, values)
         exact = ((weights == self._fixed) | self._varies).all(axis=1)
+        if quality == "exact":
+            exact &= (values["sigma_v"] == self.sigma_v.nodes).all(axis=1)
         for part in self._expansions:
             power = usable(self._spectrum.power(part.signal.k, values))
             at_nodes = self.coefficients.spectrum.power(part.k, values)
-            exact &= part.covers(power, at_nodes, values["sigma_v"])
+            exact &= part.covers(power, at_nodes)
         return exact
 
-    def at(self, values: Values) -> Factor:
+    def at(self, values: Values, quality: Quality = "exact") -> Factor:
         """C at one point."""
-        if (factor := next(self._factors(values))) is None:
+        if (factor := next(self._factors(values, quality))) is None:
             raise InputError(why_unusable(self._spectrum, values))
         return factor
 
@@ -127,10 +147,11 @@ class Covariance:
 
     def score(self, values: Values, slopes: Array, data: Array) -> Score:
         """At one point, along directions in which the coefficients change by ``slopes``."""
-        factor = self.at(values)
+        factor = self.at(values, "interpolated")
         solved = np.hsplit(factor.solve(data), self._mode_ends[:-1])
         quadratic, fisher, traces = [], [], []
         for lower, x, packed in zip(factor.lowers, solved, self._sums(slopes), strict=True):
+            packed = np.asarray(packed, float)
             quadratic.append([np.ravel(lapack.within(matrix, [*x[:, None]])) for matrix in packed])
             changes, lower = [lapack.unpack(matrix) for matrix in packed], lapack.unpack(lower)
             for change in changes:
@@ -144,30 +165,45 @@ class Covariance:
         """For each block, the packed matrix of each row of coefficients."""
         *by_block, noise = np.hsplit(coefficients, self._term_ends)
         parts = zip(by_block, self._expansions, self._noises, strict=True)
-        return [lapack.combine(c, e.terms, noise * matrix) for c, e, matrix in parts]
+        return [
+            lapack.combine(c, e.terms, np.multiply(noise, matrix, dtype=e.terms.dtype))
+            for c, e, matrix in parts
+        ]
 
-    def _factors(self, values: Values, quality: Quality = "exact") -> Iterator[Factor | None]:
-        sums = self._sums(self.coefficients(values))
-        for i in np.flatnonzero(~self.covers(values)) if quality == "exact" else []:
-            one = select(values, slice(i, i + 1))
-            for signal, packed, local in zip(
-                self.signals, sums, self.coefficients.local, strict=True
-            ):
-                weights = response_weights(signal.responses, one)[0]
-                response = signal.response(weights, one["sigma_v"].item())
-                power = usable(self._spectrum.power(signal.k, one)[0]) * one[local].item() ** 2
-                signal.matrix(signal.radial(power, response, response), out=packed[i])
-                packed[i] += one["shot_noise"].item() * signal.block.projection.noise
-        for each in zip(*sums, strict=True):
+    def _factors(self, values: Values, quality: Quality) -> Iterator[Factor | None]:
+        covered = self.covers(values, quality)
+        sums = zip(*self._sums(self.coefficients(values)), strict=True) if covered.any() else None
+        for i, summed in enumerate(covered):
+            each: Iterable[Array] = next(sums) if sums else ()
+            if not summed:
+                each = self._from_scratch(select(values, slice(i, i + 1)))
             lowers = [x for packed in each if (x := _factorised(packed, quality)) is not None]
-            yield Factor(lowers, self._noise_log_det) if len(lowers) == len(each) else None
+            yield Factor(lowers, self._noise_log_det) if len(lowers) == len(self.signals) else None
+
+    def outlines(self, values: Values) -> list[Array]:
+        """The signal within each degree at one point, be it spanned by the matrices or not."""
+        return [x for signal, radial in self._radials(values) for x in signal.outline(radial)]
+
+    def _from_scratch(self, one: Values) -> Iterator[Array]:
+        """Each block's packed matrix, straight from Eq. (12)."""
+        for signal, radial in self._radials(one):
+            packed = signal.matrix(radial)
+            packed += one["shot_noise"].item() * signal.block.projection.noise
+            yield packed
+
+    def _radials(self, one: Values) -> Iterator[tuple[Signal, Array]]:
+        for signal, local in zip(self.signals, self.coefficients.local, strict=True):
+            weights = response_weights(signal.responses, one)[0]
+            response = signal.response(weights, one["sigma_v"].item())
+            power = usable(self._spectrum.power(signal.k, one)[0]) * one[local].item() ** 2
+            yield signal, signal.radial(power, response, response)
 
 
 def _factorised(packed: Array, quality: Quality) -> Array | None:
     """What fails in single precision is tried again in double."""
     with np.errstate(over="ignore"):
         factor = lapack.cholesky(packed.astype(np.float32)) if quality == "single" else None
-    return lapack.cholesky(packed) if factor is None else factor
+    return lapack.cholesky(np.asarray(packed, float)) if factor is None else factor
 
 
 def _half_trace(a: Array, b: Array) -> float:

@@ -2,7 +2,8 @@
 
 The signal is linear in P(k), and quadratic in the weights of the responses. The spectra that a
 prior allows are spanned by a few functions of k, weighted by P at as many wavenumbers: one for a
-fixed shape, one for each band, about ten for a free shape. A free σ_v is interpolated.
+fixed shape, one for each band, about ten for a free shape. A free σ_v takes a set of
+matrices at each of a few values.
 """
 
 import itertools
@@ -14,14 +15,12 @@ from bayesrsd._types import Array
 from bayesrsd.errors import InputError
 from bayesrsd.likelihood.signal import Signal
 from bayesrsd.parameters import Values
-from bayesrsd.quadrature import chebyshev_nodes, lagrange_weights
 from bayesrsd.runtime.parallel import thread_map
 from bayesrsd.spectra.base import Spectrum
 
 _TOLERANCE = 0.02  # on the scatter in ln L, of an expansion that cannot be exact
 _EXACT = 1e-7
 _MOST_FUNCTIONS = 48
-_MOST_DISPERSIONS = 8
 
 
 class Expansion:
@@ -40,19 +39,20 @@ class Expansion:
         free = sum(np.ptp(draws[name]) > 0 for name in spectrum.parameters)
         nodes, self._functions = _span(signal, power, free)
         self.k = signal.k[nodes]
-        self.sigma_v = _dispersions(signal, np.median(power, axis=0), draws["sigma_v"])
-        self.count = len(self.sigma_v) * len(nodes) * len(mixtures) * (len(mixtures) + 1) // 2
+        self.count = len(nodes) * len(mixtures) * (len(mixtures) + 1) // 2
+        """The number of matrices for each value of σ_v."""
 
-    def build(self) -> None:
-        n = self.signal.block.size
-        self.terms, self.outlines = np.empty((self.count, n * (n + 1) // 2)), []
-        for sigma_v, out in zip(self.sigma_v, np.split(self.terms, len(self.sigma_v)), strict=True):
-            self.outlines += self._build(sigma_v, out)
+    def build(self, sigma_v: Array) -> None:
+        """Interpolation errs far more than single precision, so two sets take the room of one."""
+        n, precision = self.signal.block.size, np.float32 if len(sigma_v) > 1 else float
+        self.terms = np.empty((len(sigma_v) * self.count, n * (n + 1) // 2), precision)
+        self.outlines = []
+        for node, out in zip(sigma_v, np.split(self.terms, len(sigma_v)), strict=True):
+            self.outlines += self._build(node, out)
 
-    def covers(self, power: Array, at_nodes: Array, sigma_v: Array) -> Array:
-        """Whether it is exact, to rounding error, for each row of P and of σ_v."""
-        exact = _error(self.signal, power, at_nodes @ self._functions) < _EXACT
-        return exact & (sigma_v == self.sigma_v).all(axis=1)
+    def covers(self, power: Array, at_nodes: Array) -> Array:
+        """Whether it spans each row of P, to rounding error."""
+        return _error(self.signal, power, at_nodes @ self._functions) < _EXACT
 
     def _build(self, sigma_v: float, terms: Array) -> list[list[Array]]:
         signal = self.signal
@@ -66,7 +66,9 @@ class Expansion:
             signal.matrix(radial, out=terms[index])
             return signal.outline(radial)
 
-        return thread_map(build, range(len(terms)), bytes_each=2.5 * terms[0].nbytes)
+        return thread_map(
+            build, range(len(terms)), bytes_each=2.5 * signal.block.projection.noise.nbytes
+        )
 
 
 def _error(signal: Signal, power: Array, spanned: Array) -> Array:
@@ -94,18 +96,3 @@ def _span(signal: Signal, power: Array, free: int) -> tuple[Array, Array]:
         if error.max() < _EXACT or (count > free and np.quantile(error, 0.98) < _TOLERANCE):
             break
     return nodes, functions
-
-
-def _dispersions(signal: Signal, power: Array, sigma_v: Array) -> Array:
-    """The fewest values of σ_v between which the signal can be interpolated."""
-    low, high = sigma_v.min(), sigma_v.max()
-    if low == high:
-        return np.array([low])
-    fine = chebyshev_nodes(low, high, _MOST_DISPERSIONS)
-    exact = np.array([signal.windows_at(node) @ power for node in fine])
-    for count in range(2, _MOST_DISPERSIONS):
-        nodes = chebyshev_nodes(low, high, count)
-        change = lagrange_weights(nodes, fine) @ lagrange_weights(fine, nodes) @ exact - exact
-        if signal.effect(power[None], change).max() < _TOLERANCE:
-            return nodes
-    return fine

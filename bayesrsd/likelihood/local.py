@@ -42,12 +42,11 @@ def local_amplitude(block: Block) -> LocalAmplitude:
 
 def _first_fit(signal: Signal, matter: Array, rate: float) -> float:
     """The bias that best explains the variance of each mode, taken on its own."""
-    block, degrees = signal.block, signal.block.basis.degrees
-    parts = zip(degrees, block.degree_whitening, strict=True)
-    seen = np.concatenate(
-        [((w @ block.modes[d.modes].reshape(len(w), -1)) ** 2).mean(1) for d, w in parts]
+    block = signal.block
+    seen = np.concatenate([(modes**2).mean(axis=1) for modes in block.whitened_modes])
+    density, velocity = (
+        signal.response(w, block.settings.data_sigma_v) for w in np.diag([1, rate])
     )
-    density, velocity = (signal.response(w, block.settings.sigma_v) for w in np.diag([1, rate]))
     terms = [
         np.concatenate([x.diagonal() for x in signal.outline(signal.radial(matter, *pair))])
         for pair in ((density, density), (density, velocity), (velocity, velocity))

@@ -106,19 +106,21 @@ class Model(SentOnce):
         surveys = surveys or [sample.survey for sample in self.samples]
         return Model(surveys, self.spectrum, replace(self.settings, **changes))
 
-    def covariance(self, draws: Values, stand_in: Spectrum | None = None) -> Covariance:
+    def covariance(
+        self, draws: Values, stand_in: Spectrum | None = None, nodes: int | None = None
+    ) -> Covariance:
         """One made for just these draws, so that a seeded run is free of earlier calls."""
         stand_in = stand_in or self.spectrum
         key = np.append(np.hstack(list(draws.values())), self.require_integrable(draws, stand_in))
         with self._lock:
-            if self._held is None or not np.array_equal(self._held[0], key):
+            if not (self._held and np.array_equal(self._held[0], key) and self._held[1].has(nodes)):
                 active = self._active(draws)
                 signals = self._held[1].signals if self._held else None
                 self._held = None  # Its memory is needed for the next.
                 if signals is None or signals[0].responses != active:
                     signals = [Signal(block, self.spectrum, active) for block in self.blocks]
                 with serial_blas():
-                    self._held = key, Covariance(signals, self.spectrum, stand_in, draws)
+                    self._held = key, Covariance(signals, self.spectrum, stand_in, draws, nodes)
             return self._held[1]
 
     def covariance_near(self, point: Mapping[str, float]) -> Covariance:
@@ -139,13 +141,13 @@ class Model(SentOnce):
         return [r for r in self._active(draws) if np.ptp(r.weight(draws)) > 0]
 
     def count_terms(self, free: Sequence[str]) -> int:
-        """About how many matrices each block needs if these parameters are free."""
+        """About how many matrices each block needs, at one σ_v, if these parameters are free."""
         shape = [p for name, p in self.spectrum.parameters.items() if name in free]
         # Each parameter that changes the spectrum's shape needs about four functions of k.
         functions = max(1, sum(1 if p.amplitude else 4 for p in shape))
         responses = responses_beside(self.spectrum.parameters)
         varying = sum(not r.parameters.keys().isdisjoint(free) for r in responses)
-        return functions * (varying + 1) * (varying + 2) // 2 * (4 if "sigma_v" in free else 1)
+        return functions * (varying + 1) * (varying + 2) // 2
 
     def tracer(self, sample: Sample, point: Mapping[str, float]) -> list[tuple[float, Kernel]]:
         """How a sample's galaxies follow the density field at a point: weights and kernels."""
@@ -175,7 +177,7 @@ class Model(SentOnce):
         self.spectrum = spectrum.for_survey(self.settings.r_max, self.settings.k_max)
         self._grid = _grid(self.spectrum)
         self.parameters = model_parameters(
-            self.spectrum.parameters, self.settings.sigma_v, len(self.samples)
+            self.spectrum.parameters, self.settings.data_sigma_v, len(self.samples)
         )
         self.local_names = list(local_amplitudes(self.spectrum.parameters, len(self.samples)))
 

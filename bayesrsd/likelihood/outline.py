@@ -1,7 +1,7 @@
 """A sketch of the covariance, whose determinant is quick to find and close to the true one."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +27,7 @@ class Outline:
         bases = [expansion.signal.block.basis for expansion in expansions]
         multiplicity = np.concatenate([basis.multiplicity for basis in bases]).astype(float)
         width = max(np.bincount(basis.ell).max() for basis in bases)
-        bands = np.zeros((1 + sum(e.count for e in expansions), len(multiplicity), width))
+        bands = np.zeros((1 + sum(len(e.terms) for e in expansions), len(multiplicity), width))
         bands[-1, :, 0], rows = 1, iter(bands)
         starts = itertools.accumulate((len(basis.k) for basis in bases), initial=0)
         for expansion, basis, start in zip(expansions, bases, starts, strict=False):
@@ -36,6 +36,12 @@ class Outline:
                     row, column = np.tril_indices(len(matrix))
                     band[start + degree.radial.start + column, row - column] = matrix[row, column]
         return cls(bands, multiplicity)
+
+    def matrices(self, coefficients: Array, sizes: Sequence[int]) -> Iterator[Array]:
+        """For each degree, of so many radial functions, its matrix at each row of coefficients."""
+        for band in np.hsplit(np.tensordot(coefficients, self.bands, 1), np.cumsum(sizes)[:-1]):
+            i = np.arange(band.shape[1])
+            yield band[:, np.minimum.outer(i, i), abs(i - i[:, None])]
 
     def log_pivots(self, coefficients: Array) -> Array:
         """About ln(1 + signal/noise) for each radial function: (draws, a); NaN where it fails."""

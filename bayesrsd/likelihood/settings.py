@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _WIDE = 0.6  # the f_sky from which the sphere's modes serve
 _FIRST_ROOT = 2.0816  # k r_max of the lowest mode
+_PAPERS_SIGMA_V = 420.0
 
 _DEFINE_THE_DATA = "r_max r_min distance omega_m k_max sigma_v sigma_cz covariance"
 
@@ -26,7 +27,8 @@ class Settings(Geometry):
     """See `Likelihood` for their meanings."""
 
     k_max: Positive
-    sigma_v: NotNegative = 420.0
+    sigma_v: NotNegative | None = None
+    accept_sigma_v: bool = False
     sigma_cz: NotNegative = 0.0
     modes: Literal["sphere", "survey"] | None = None
     covariance: Literal["continuous", "discrete"] = "continuous"
@@ -55,6 +57,11 @@ class Settings(Geometry):
         changes: dict[str, Any] = {"modes": self.modes or usual, "z_pivot": pivot, "frame": frame}
         return replace(self, **changes)
 
+    @property
+    def data_sigma_v(self) -> float:
+        """The σ_v that the data vector is made with, whatever the fit then does with it."""
+        return _PAPERS_SIGMA_V if self.sigma_v is None else self.sigma_v
+
     def smearing(self, sigma_v: float) -> float:
         """Eq. (7): the radial scatter in Mpc/h, from a 3-D dispersion and the redshift error."""
         return float(np.sqrt(sigma_v**2 / 3 + self.sigma_cz**2) / 100)
@@ -72,6 +79,7 @@ class Settings(Geometry):
     def fingerprint(self) -> dict[str, Any]:
         """Those that define the data vector, with P_w at a few k in place of a function."""
         plain = {name: getattr(self, name) for name in _DEFINE_THE_DATA.split()}
+        plain["sigma_v"] = self.data_sigma_v
         at = self.k_max * np.array([0.1, 0.3, 1])
         plain["weight_power"] = [float(f"{power:.8g}") for power in self.weights(at)]
         plain |= {} if self.modes == "sphere" else {"modes": self.modes}

@@ -44,8 +44,8 @@ class Signal:
 
     def matrix(self, radial: Array, out: Array | None = None) -> Array:
         """The packed matrix, in the space of the data, that a radial part gives."""
-        b = self.block
-        return b.projection.matrix(b.window.signal(radial, b.radial.mix), out)
+        b, precision = self.block, float if out is None else out.dtype
+        return b.projection.matrix(b.window.signal(radial, b.radial.mix, precision), out)
 
     def outline(self, radial: Array) -> list[Array]:
         """The same within each degree alone, and averaged over its angular functions."""
@@ -53,18 +53,15 @@ class Signal:
         mixed = np.tensordot(b.window.mixing, radial, 1)
         return [w @ each @ w.T for each, w in zip(mixed, b.mean_whitening, strict=True)]
 
-    def windows_at(self, sigma_v: float) -> Array:
+    @cached_property
+    def windows(self) -> Array:
         """Each radial function's signal-to-noise, per unit of P at each node: shape (a, k)."""
         b, typical = self.block, np.array([each.typical for each in self.responses])
-        response = self.response(typical, sigma_v)
+        response = self.response(typical, b.settings.data_sigma_v)
         summed = "l,laq->aq" if len(self.waves.k) == 1 else "l,laq->alq"
         parts = zip(b.window.mixing, b.mean_whitening, strict=True)
         windows = [np.einsum(summed, m, (w @ response) ** 2) for m, w in parts]
         return np.concatenate(windows).reshape(len(b.basis.k), -1)
-
-    @cached_property
-    def windows(self) -> Array:
-        return self.windows_at(self.block.settings.sigma_v)
 
     def strength(self, power: Array) -> Array:
         """Each radial function's signal-to-noise for these spectra: (draws, k) to (draws, a)."""

@@ -14,6 +14,7 @@ from astropy.table import Table
 from bayesrsd._types import PathArg
 from bayesrsd._version import __version__
 from bayesrsd.errors import InputError
+from bayesrsd.inference.planning import default_sigma_v
 from bayesrsd.likelihood.core import Likelihood, model_of
 from bayesrsd.mocks.lognormal import LognormalField
 from bayesrsd.mocks.simulation import Simulation
@@ -47,7 +48,8 @@ def mock(
     ----------
     truth
         A value for each parameter (``f`` stands for every band), from which a lognormal field is
-        made. With a ``simulation`` they are optional, and only recorded.
+        made. With a ``simulation`` they are optional, and only recorded. If neither they nor
+        the likelihood give ``sigma_v``, it is the r.m.s. of its default prior.
     count
         How many catalogues; each has its own field, or its own observer in the box. A survey of
         several regions has a table for each in turn. Randoms are not made: the survey's own serve.
@@ -67,6 +69,8 @@ def mock(
         raise InputError(f"flux_limit must be positive; got {flux_limit}.")
     views = [View(sample) for sample in samples]
     if simulation is None:
+        if settings.sigma_v is None:  # as a fit will expect
+            truth.setdefault("sigma_v", default_sigma_v()[1])
         try:
             point = complete(model.parameters, truth)
         except InputError as error:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bayesrsd.results import Estimate, FastPath, GoodnessOfFit, Inference, Marginal
+from bayesrsd.results import Dispersion, Estimate, FastPath, GoodnessOfFit, Inference, Marginal
 
 _SYMBOLS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ±"
 _COMMANDS = (
@@ -145,12 +145,25 @@ def _notes(result: Inference) -> list[str]:
     if local := result.local_amplitude:
         widths = " and ".join(f"{region.width:.1%}" for region in local)
         notes.append(f"The full errors allow for a local amplitude that is uncertain by {widths}.")
+    if result.sigma_v:
+        notes.append(_dispersion(result.sigma_v))
     if evidence := result.log_evidence:
         notes.append(f"ln Z = {evidence.value:.2f} ± {max(evidence.error, 0.01):.2f}.")
     notes += [goodness(result.goodness_of_fit), fast_path(result.fast_path)]
     share = result.derived["sigma_8"].share_beyond_k_max
     notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
     return notes
+
+
+def _dispersion(found: Dispersion) -> str:
+    if found.treatment == "marginalised":
+        return f"sigma_v is marginalised, and comes to {with_error(found.value, found.sd)} km/s."
+    if found.treatment == "held":
+        return f"These modes hardly feel sigma_v, so it is held at {found.value:g} km/s."
+    fixed = f"sigma_v is fixed at {found.value:g} km/s."
+    if found.beta_shift is None:
+        return fixed
+    return f"{fixed} Marginalising it would move beta by about {found.beta_shift:+z.2f}."
 
 
 def goodness(found: GoodnessOfFit) -> str:

@@ -30,10 +30,11 @@ def order(packed: Array) -> int:
 
 
 def pack(matrix: Array, out: Array | None = None) -> Array:
-    """The lower triangle of a column-major matrix."""
+    """The lower triangle of a column-major matrix, in the precision of ``out``."""
     n = len(matrix)
     out = np.empty(n * (n + 1) // 2) if out is None else out
-    _lapack("dtrttf", "N", "L", n, matrix, _stride(matrix), out)
+    matrix = np.asarray(matrix, out.dtype)
+    _lapack("?trttf", "N", "L", n, matrix, _stride(matrix), out)
     return out
 
 
@@ -55,11 +56,12 @@ def diagonal(n: int) -> Array:
 
 def combine(weights: Array, packed: Array, out: Array) -> Array:
     """Add ``weights @ packed`` to ``out``, in the BLAS and the threads that will factorise it."""
-    (count, terms), n, w = weights.shape, packed.shape[1], np.ascontiguousarray(weights)
+    (count, terms), n = weights.shape, packed.shape[1]
+    w = np.ascontiguousarray(weights, packed.dtype)
     if count == 1:
-        _blas("dgemv", "N", n, terms, 1.0, packed, n, w, 1, 1.0, out, 1)
+        _blas("?gemv", "N", n, terms, 1.0, packed, n, w, 1, 1.0, out, 1)
     else:
-        _blas("dgemm", "N", "N", n, count, terms, 1.0, packed, n, w, terms, 1.0, out, n)
+        _blas("?gemm", "N", "N", n, count, terms, 1.0, packed, n, w, terms, 1.0, out, n)
     return out
 
 
@@ -78,22 +80,22 @@ def log_det(factor: Array) -> float:
 def divide(factor: Array, vectors: Array, steps: str = "N") -> Array:
     """L⁻¹ ("N") or L⁻ᵀ ("T") applied to each vector, for each of the ``steps``."""
     out = np.array(vectors, dtype=factor.dtype, order="C")
-    (count, n), one = out.shape, np.ones(1, factor.dtype)
+    count, n = out.shape
     for step in steps:
-        _lapack("?tfsm", "N", "L", "L", step, "N", n, count, one, factor, out, n)
+        _lapack("?tfsm", "N", "L", "L", step, "N", n, count, 1.0, factor, out, n)
     return np.asarray(out, dtype=float)
 
 
 def multiply(packed: Array, vectors: Array) -> Array:
     """The triangle itself, applied to each vector."""
-    out, n = np.array(vectors, dtype=float, order="C"), order(packed)
+    out, n = np.array(vectors, dtype=packed.dtype, order="C"), order(packed)
     count, half, even = len(out), (n + 1) // 2, 1 - n % 2
     # The first half of the columns, with the transpose of the last corner in the room above them.
     whole, rows, rest = packed.reshape(half, -1).T, n + even, n - half
     below, corner, second = whole[even + half :], whole[:, 1 - even :], out[:, half:]
-    _blas("dtrmm", "L", "U", "T", "N", rest, count, 1.0, corner, rows, second, n)
-    _blas("dgemm", "N", "N", rest, count, half, 1.0, below, rows, out, n, 1.0, second, n)
-    _blas("dtrmm", "L", "L", "N", "N", half, count, 1.0, whole[even:], rows, out, n)
+    _blas("?trmm", "L", "U", "T", "N", rest, count, 1.0, corner, rows, second, n)
+    _blas("?gemm", "N", "N", rest, count, half, 1.0, below, rows, out, n, 1.0, second, n)
+    _blas("?trmm", "L", "L", "N", "N", half, count, 1.0, whole[even:], rows, out, n)
     return out
 
 
@@ -138,6 +140,7 @@ def _call(module: Any, name: str, arguments: tuple[Any, ...]) -> int:
     if kinds != {"f" if name[0] == "s" else "d"}:
         raise TypeError(f"{name} was given an array of the wrong precision")
     routine, integer = _routine(module, name)
+    real = ctypes.c_float if name[0] == "s" else ctypes.c_double
     pointers: list[Any] = []
     for value in arguments:
         if isinstance(value, np.ndarray):
@@ -145,7 +148,7 @@ def _call(module: Any, name: str, arguments: tuple[Any, ...]) -> int:
         elif isinstance(value, str):
             pointers.append(value.encode())
         else:
-            number = ctypes.c_double(value) if isinstance(value, float) else integer(value)
+            number = real(value) if isinstance(value, float) else integer(value)
             pointers.append(ctypes.byref(number))
     info = integer(0)  # A routine that has no such last argument never sees it.
     routine(*pointers, ctypes.byref(info))

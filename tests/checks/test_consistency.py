@@ -78,6 +78,21 @@ def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
     assert pulls.std(axis=0) == pytest.approx(1, abs=4 / 8000**0.5)
 
 
+def test_they_do_so_with_a_marginalised_sigma_v():
+    model, rng = model_of(small_likelihood(k_max=0.15, sigma_v=None)), np.random.default_rng(0)
+    space = joint_prior(model, CDM_PRIORS | {"local_amplitude": 1})
+    # The centre is off the prior's, as a posterior's would be.
+    base = Baseline(model, space, np.array([0.6, 0.42]), {"sigma_v": 750})
+    evaluator = Evaluator(model, space)
+    points = (space.values(np.array([[0.6, 0.42, x]])) for x in space.free["sigma_v"].quantiles(50))
+    factors = (evaluator.covariance.at(point, "interpolated") for point in points)
+    evaluator.data = np.array([factor.draw(rng) for factor in factors for _ in range(40)])
+    outcome = base.estimate(evaluator, rng)
+    pulls = (outcome["linear"] - base.centre) / np.sqrt(outcome["variance"])
+    assert pulls.mean(axis=0) == pytest.approx(0, abs=4 / 2000**0.5)
+    assert pulls.std(axis=0) == pytest.approx(1, abs=4 / 4000**0.5)
+
+
 def test_the_groups_of_modes_share_out_the_whole_of_chi_squared():
     likelihood = small_likelihood()
     base = Baseline(

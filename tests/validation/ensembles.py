@@ -1,12 +1,14 @@
 """Mocks that are made once and kept, and a quick estimate from each."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import platformdirs
 
 import bayesrsd as br
+from bayesrsd.inference.planning import joint_prior
 from bayesrsd.likelihood.core import model_of
 from bayesrsd.parameters import columns, complete
 from bayesrsd.runtime.parallel import thread_map
@@ -19,6 +21,8 @@ TRUTH = {
     "sparse": {"beta": 0.6449, "delta_01": 0.411, "gamma": 0.2},
     "dense": {"beta": 0.4353, "delta_01": 0.620, "gamma": 0.2},
     "bright": {"beta": 0.3483, "delta_01": 0.78, "gamma": 0.2},  # linear theory's
+    "spirals": {"beta": 0.597, "delta_01": 0.452, "gamma": 0.2},
+    "stellar": {"beta": 0.458, "delta_01": 0.598, "gamma": 0.2},
 }
 BRIGHT = 1.5, (0.003, 150.0, 1.0, 3.0, 2.0)
 SETTINGS = {"r_max": 200, "k_max": 0.13, "sigma_v": 490, "frame": "cmb", "distance": "hubble"}
@@ -30,15 +34,18 @@ COLUMNS = {"lon": "l", "lat": "b", "cz": "cz", "coordinates": "galactic", "frame
 
 def n_body(tracer, count=256):
     """The files of that many surveys, and their true selection function."""
-    from tests.validation import nbody  # It needs numba.
+    from tests.validation import haloes, nbody  # They need numba.
 
-    tracers = {"bright": BRIGHT} if tracer == "bright" else nbody.TRACERS
-    folder = MOCKS / ("nbody-bright" if tracer == "bright" else "nbody")
-    files = [folder / f"{tracer}-{i:03}.fits" for i in range(count)]
+    folder, write, tracers = {
+        "bright": ("nbody-bright", partial(nbody.write, suite=12), {"bright": BRIGHT}),
+        **dict.fromkeys(nbody.TRACERS, ("nbody", nbody.write, nbody.TRACERS)),
+        **dict.fromkeys(haloes.TRACERS, ("haloes", haloes.write, haloes.TRACERS)),
+    }[tracer]
+    files = [MOCKS / folder / f"{tracer}-{i:03}.fits" for i in range(count)]
     if missing := sorted({i // 8 for i, file in enumerate(files) if not file.exists()}):
-        nbody.write(folder, missing, tracers, suite=12 if tracer == "bright" else 11)
+        write(MOCKS / folder, missing, tracers)
     names = ("phi_star", "r0", "alpha", "eta", "gamma")
-    return files, br.DoublePowerLaw(**dict(zip(names, tracers[tracer][1], strict=True)))
+    return files, br.DoublePowerLaw(**dict(zip(names, tracers[tracer][-1], strict=True)))
 
 
 def deep(index):
@@ -55,20 +62,28 @@ def deep(index):
 def scoring_step(likelihood, truth, names=("beta", "delta_01"), data=None):
     """One step of Fisher scoring from the truth, in ln Δ_0.1 and the others, and its covariance.
 
-    With rows of other ``data``, there is a step for each.
+    With rows of other ``data``, there is a step for each. Where the likelihood has no σ_v, that
+    is marginalised as a fit would do, by a step from the centre of its prior.
     """
     model = model_of(likelihood)
-    point = complete(model.parameters, truth)
+    prior = joint_prior(
+        model, {"beta": br.Uniform(0, 1)} | {n: truth[n] for n in truth if n != "beta"}
+    )
+    point, n = complete(prior.parameters, truth), len(names)
+    precision = [0] * n
+    if "sigma_v" in prior.unnamed:
+        names, precision = [*names, "sigma_v"], [*precision, 250.0**-2]
     steps = {name: 1e-3 * (point[name] if name == "delta_01" else 1) for name in names}
     moved = [point | {name: point[name] + s * steps[name]} for s in (1, -1) for name in names]
     draws = {name: np.array([[each[name]] for each in moved]) for name in point}
-    covariance = model.covariance(draws)
+    wide = {"sigma_v": point["sigma_v"] + np.linspace(-50, 50, len(moved))[:, None]}
+    covariance = model.covariance(draws | wide if "sigma_v" in names else draws)
     ahead, behind = np.split(covariance.coefficients(draws), 2)
     score = covariance.score(
         columns(point), (ahead - behind) / 2e-3, model.data[None] if data is None else data
     )
-    variance = np.linalg.inv(score.fisher)
-    return np.squeeze(score.gradient @ variance), variance
+    variance = np.linalg.inv(score.fisher + np.diag(precision))
+    return np.squeeze(score.gradient @ variance[:, :n]), variance[:n, :n]
 
 
 def over_ensemble(work, files, make):

@@ -22,7 +22,7 @@ DENSE = {
 }
 
 
-def stacked(external, folder, suite, **changes):
+def stacked(external, folder, suite, default=False, **changes):
     mocks = external / "data" / "mocks"
     truth = json.loads((mocks / "truth.json").read_text())[suite]
     files = sorted((mocks / suite).glob("*.csv.gz"))
@@ -43,10 +43,9 @@ def stacked(external, folder, suite, **changes):
         }
     setup = br.load_config(copy_config(DEMO / "mock.toml", folder / "a.toml", **tables | changes))
     known = {"beta": truth["beta"], "delta_01": truth["linear_delta_01"]}
-    result = br.calibrate(
-        setup.likelihood, setup.priors, files, truth=known, seed=1, progress=False
-    )
-    print(f"\n{suite} {tables['analysis']} {changes}\n{result}")
+    likelihood = setup.likelihood_with(sigma_v=None) if default else setup.likelihood
+    result = br.calibrate(likelihood, setup.priors, files, truth=known, seed=1, progress=False)
+    print(f"\n{suite} {tables['analysis']} {changes} {default=}\n{result}")
     return [result.summary["parameters"][name]["stacked"] for name in known]
 
 
@@ -61,6 +60,13 @@ def test_the_n_body_suites(external, tmp_path, suite):
 def test_the_n_body_suites_with_the_discrete_covariance(external, tmp_path, suite):
     beta, _ = stacked(external, tmp_path, suite, analysis={"covariance": "discrete"})
     assert beta == pytest.approx(DENSE[suite][2], abs=0.02)
+
+
+@pytest.mark.parametrize("suite", DENSE)
+def test_the_default_sigma_v_moves_their_beta_and_not_their_amplitude(external, tmp_path, suite):
+    beta, delta = stacked(external, tmp_path, suite, default=True)
+    assert beta == pytest.approx(DENSE[suite][0], rel=0.25)
+    assert delta == pytest.approx(DENSE[suite][1], abs=0.01)
 
 
 def test_a_fitted_selection_hardly_moves_the_stack(external, tmp_path):
@@ -97,12 +103,13 @@ def assert_covered(result):
 
 
 def test_500_draws_of_two_parameters():
-    likelihood = br.load_config(DEMO / "mock.toml").likelihood
+    likelihood = br.load_config(DEMO / "mock.toml").likelihood_with(sigma_v=None)
     assert_covered(br.calibrate(likelihood, draws=500, seed=1, progress=False))
 
 
 def test_100_draws_of_band_powers(monkeypatch):
-    likelihood = br.load_config(DEMO / "mock.toml").likelihood.with_spectrum(br.Bands())
+    setup = br.load_config(DEMO / "mock.toml")
+    likelihood = setup.likelihood_with(sigma_v=None).with_spectrum(br.Bands())
     fit, seen = ensemble._fit, []
 
     def watched(evaluator, *rest):
@@ -110,7 +117,7 @@ def test_100_draws_of_band_powers(monkeypatch):
         return seen[-1][1]
 
     monkeypatch.setattr(ensemble, "_fit", watched)
-    priors = br.Priors.default("bands") | GAUSSIAN
+    priors = br.Priors.default("bands")
     assert_covered(br.calibrate(likelihood, priors, draws=100, seed=1, progress=False))
 
     for data, outcome in seen[:3]:

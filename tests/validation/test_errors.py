@@ -22,23 +22,31 @@ ROWS = {
     "dense-fitted": ("dense", None, "fit", 0),
     "sdss": ("dense", "sdss/mask_trimmed.fits.gz", "normalised", 15),
 }
+HALOES = {
+    "stellar": ("stellar", None, "given", 0),
+    "spirals": ("spirals", "mocks/mask_pscz_ab075.fits", "given", 0),
+    "stellar-fitted": ("stellar", None, "fit", 0),
+    "spirals-fitted": ("spirals", "mocks/mask_pscz_ab075.fits", "fit", 0),
+    "stellar-sdss": ("stellar", "sdss/mask_trimmed.fits.gz", "normalised", 15),
+}
 
 
-def maker(mask, selection, kind, r_min):
+def maker(mask, selection, kind, r_min, sigma_v=SETTINGS["sigma_v"], cz="cz"):
     selection = {"given": selection, "fit": "fit", "normalised": replace(selection, phi_star=None)}
 
     def make(source):
-        survey = br.Survey(source, mask, selection[kind], **COLUMNS)
-        return br.Likelihood(survey, br.CDM(), r_min=r_min, **SETTINGS)
+        survey = br.Survey(source, mask, selection[kind], **COLUMNS | {"cz": cz})
+        return br.Likelihood(survey, br.CDM(), r_min=r_min, **SETTINGS | {"sigma_v": sigma_v})
 
     return make
 
 
-def row(request, name, count):
-    tracer, file, *rest = ROWS[name]
+def row(request, name, count, **changes):
+    tracer, file, *rest = (ROWS | HALOES)[name]
     path = file and request.getfixturevalue("external") / "data" / file
     files, selection = ensembles.n_body(tracer, count)
-    return files, maker(br.Mask(path, galactic_cut=None if file else 10), selection, *rest), tracer
+    mask = br.Mask(path, galactic_cut=None if file else 10)
+    return files, maker(mask, selection, *rest, **changes), tracer
 
 
 def estimate(likelihood, truth, data=None):
@@ -78,11 +86,46 @@ def test_the_errors_hold_the_truth(request, name):
     assert (abs(bias) < 0.25 + ratio / len(files) ** 0.5).all()
 
 
-def test_they_come_closer_for_a_tracer_and_a_footprint_that_nothing_was_tuned_on():
+def whole_fits(request, name, **changes):
+    """Of 64 surveys: the stacked β's bias over one survey's sd, and its 95% interval's coverage."""
+    files, make, tracer = row(request, name, 64, **changes)
+    truth = {key: TRUTH[tracer][key] for key in ("beta", "delta_01")}
+    result = br.calibrate(make(files[0]), None, files, truth=truth, seed=1, progress=False)
+    print(f"\n{name} {changes}\n{str(result).partition('Warning')[0]}")
+    assert all("duplicates" in warning for warning in result.warnings)  # particles drawn twice
+    beta = result.result.parameters["beta"]
+    return (beta.stacked - beta.truth) / beta.mean_sd, beta.coverage_95
+
+
+@pytest.mark.parametrize("name", ["stellar", "spirals"])
+def test_the_default_holds_beta_for_galaxies_in_haloes_and_420_does_not(request, name):
+    bias, inside = whole_fits(request, name, sigma_v=None)
+    assert abs(bias) < 0.4 and inside >= 0.9
+    assert whole_fits(request, name, sigma_v=420)[0] < -0.4
+
+
+def test_groups_are_fitted_with_500_or_with_the_default(request):
+    for sigma_v in (500, None):
+        bias, inside = whole_fits(request, "stellar", sigma_v=sigma_v, cz="cz_group")
+        assert abs(bias) < 0.4 and inside >= 0.9
+
+
+@pytest.mark.parametrize("name", [*list(HALOES)[2:], *ROWS])
+def test_the_default_on_the_other_surveys(request, name):
+    """Without virial motions β comes out high, by up to two thirds of its sd."""
+    count = 64 if name in HALOES else 256 if name == "sdss" else 192
+    files, make, tracer = row(request, name, count, sigma_v=None)
+    _, (_, bias, _) = measure(f"{name}, default", files, make, TRUTH[tracer])
+    low, high = (-0.4, 0.4) if name in HALOES else (0, 0.67)
+    assert low - count**-0.5 < bias[0] < high + count**-0.5
+
+
+@pytest.mark.parametrize("sigma_v", [SETTINGS["sigma_v"], None])
+def test_they_come_closer_for_a_tracer_and_a_footprint_that_nothing_was_tuned_on(sigma_v):
     """Galaxies with b = 1.5, from other boxes, in three strips of 110° × 24° for each observer."""
     files, selection = ensembles.n_body("bright", 64)
     mask = mask_of(lambda x, y, z: (abs(z) < 0.208) & (x > 0.574 * np.hypot(x, y)), 128)
-    make = maker(mask, selection, "normalised", 15)
+    make = maker(mask, selection, "normalised", 15, sigma_v)
 
     def turned(source):
         table = Table.read(source[0])
@@ -90,7 +133,7 @@ def test_they_come_closer_for_a_tracer_and_a_footprint_that_nothing_was_tuned_on
         return make(table)
 
     sources = [(file, angle) for file in files for angle in (0, 120, 240)]
-    gaussian, full = measure("bright", sources, turned, TRUTH["bright"])
+    gaussian, full = measure(f"bright, {sigma_v}", sources, turned, TRUTH["bright"])
     # They still fall short, as docs/validation.md says.
     assert abs(full[0][1] - 1) < 0.6 * abs(gaussian[0][1] - 1) and full[2] > gaussian[2]
 

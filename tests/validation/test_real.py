@@ -35,7 +35,7 @@ def test_pscz(external, tmp_path):
     shutil.copy(external / "data/dust/dust_ebv_SFD_healpix_lowres.fits", tmp_path / "ebv.fits")
     setup = ready("pscz-0.6.toml", tmp_path, external / "data/pscz_mask/hibpscz.pol")
     for covariance in ("continuous", "discrete"):
-        like = setup.likelihood_with(covariance=covariance)
+        like = setup.likelihood_with(covariance=covariance, sigma_v=420)
         post = br.sample(like, setup.priors | {"local_amplitude": 1}, **QUIET | {"sampler": "grid"})
         print(f"\n{covariance}\n{post}")
         for name, (mean, sd) in {"beta": (0.57, 0.25), "delta_01": (0.48, 0.04)}.items():

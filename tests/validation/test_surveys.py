@@ -30,9 +30,10 @@ def fit(likelihood, priors=GAUSSIAN):
     return np.array([[p.mean, p.sd] for p in found.values()]).T
 
 
-def deep_likelihood(files, **keys):
+def deep_likelihood(files, sigma_v=ensembles.DEEP["sigma_v"], **keys):
     surveys = [br.Survey(x, randoms=y, preset="desi", frame="cmb", **keys) for x, y in files]
-    return br.Likelihood(surveys, br.CDM(), bias=br.Bias(**ensembles.DEEP_BIAS), **ensembles.DEEP)
+    settings = ensembles.DEEP | {"sigma_v": sigma_v, "bias": br.Bias(**ensembles.DEEP_BIAS)}
+    return br.Likelihood(surveys, br.CDM(), **settings)
 
 
 def test_the_first_deep_mock_matches_an_independent_dense_code():
@@ -45,7 +46,7 @@ def test_the_first_deep_mock_matches_an_independent_dense_code():
 def test_24_deep_mocks_return_their_input():
     offsets, sds = [], []
     for files, truth in map(ensembles.deep, range(24)):
-        likelihood = deep_likelihood(files)
+        likelihood = deep_likelihood(files, sigma_v=None)
         assert not likelihood.warnings
         step, variance = ensembles.scoring_step(likelihood, truth | {"gamma": 0.2}, list(truth))
         offsets.append(step), sds.append(variance.diagonal() ** 0.5)

@@ -1,8 +1,10 @@
 """What every sampler is given, and what it returns."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from bayesrsd._types import Array
 from bayesrsd.inference.explore import LogLikelihood
@@ -50,3 +52,12 @@ class Samples:
             effective=self.effective[:count],
             arrays=self.arrays | cut,
         )
+
+
+def reweighted(z: Evidence | None, log_weights: Array, error: float = 0) -> Evidence | None:
+    """Z times the mean importance weight. Its error takes on that mean's, and any other."""
+    if z is None:
+        return None
+    shift = logsumexp(log_weights) - np.log(len(log_weights))
+    scatter = np.exp(log_weights - shift).std(ddof=1) / np.sqrt(len(log_weights))
+    return Evidence(z.value + float(shift), math.hypot(z.error, scatter, error))

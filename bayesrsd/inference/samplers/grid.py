@@ -9,7 +9,7 @@ from bayesrsd._types import Array
 from bayesrsd.inference.explore import explore, resample
 from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.inference.samplers.base import Job, Samples, reweighted
 from bayesrsd.results import Evidence
 
 MOST_PARAMETERS = 3
@@ -21,19 +21,33 @@ _SETTLED = 0.02  # the change, on halving the cells, in ln Z and in each mean an
 def run(job: Job) -> Samples:
     """The grid is over the named parameters. The others are integrated at each of its points."""
     if not job.prior.unnamed:
-        return _named(job)
+        samples = _named(job)
+        return replace(samples, log_likelihood=job.log_likelihood(samples.draws))
     marginal = Marginalised(job.log_likelihood, job.prior)
     samples = _named(replace(job, log_likelihood=marginal, prior=job.prior.named))
-    draws, interpolated = marginal.completed(samples.draws, job.rng)
-    log_l, problem = job.log_likelihood(draws), samples.problem
-    if not np.std(log_l - interpolated) < 0.05:
-        problem = "The grid cannot follow so wide a prior on local_amplitude."
-    effective = np.full(len(job.prior), samples.effective[0])
-    return replace(samples, draws=draws, log_likelihood=log_l, effective=effective, problem=problem)
+    # Importance weights mend the errors of the integrals' interpolation.
+    draws, log_proposal = marginal.completed(samples.draws, job.rng)
+    log_l = job.log_likelihood(draws)
+    log_weights = log_l - log_proposal
+    kept = resample(log_weights, len(draws), job.rng)
+    effective, problem = len(kept) ** 2 / (np.bincount(kept) ** 2).sum(), samples.problem
+    if effective < job.options.effective_samples:
+        problem = f"The grid cannot follow the posterior of {' and '.join(job.prior.unnamed)}."
+    return replace(
+        samples,
+        draws=draws[kept],
+        log_likelihood=log_l[kept],
+        effective=np.full(len(job.prior), effective),
+        problem=problem,
+        evidence=reweighted(samples.evidence, log_weights),
+    )
 
 
 def _named(job: Job) -> Samples:
-    """The midpoint rule in the priors' quantiles, where the integrand is L alone."""
+    """The midpoint rule in the priors' quantiles, where the integrand is L alone.
+
+    The draws come without their ln L.
+    """
     prior = job.prior
     rough = prior.to_unit(explore(job.log_likelihood, prior, 48, job.rng))
     low, high = (np.clip(rough.mean(axis=0) + n * rough.std(axis=0), 0, 1) for n in (-5.5, 5.5))
@@ -65,7 +79,7 @@ def _named(job: Job) -> Samples:
     settled = change.max() < _SETTLED
     return Samples(
         draws,
-        job.log_likelihood(draws),
+        np.empty(0),
         effective=np.full(len(prior), float(count)),
         calls=calls + count,
         problem=None if settled else f"The grid had not settled at {cells} cells a side.",
