@@ -7,7 +7,7 @@ import numpy as np
 from bayesrsd._types import Array
 from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
 from bayesrsd.inference import statistics
-from bayesrsd.inference.evaluator import Evaluator, explain, stand_in
+from bayesrsd.inference.evaluator import Evaluator, explain, stand_in, that_matter
 from bayesrsd.inference.explore import LogLikelihood
 from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.priors import JointPrior
@@ -92,7 +92,7 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
         warnings += [f"A fit has not converged. {samples.problem}"] if samples.problem else []
     outcome: Outcome = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     failed = sum((s.failed for s in trainer.surrogates), evaluator.failed)
-    warnings += explain(evaluator.spectrum, prior, failed) + coarse(evaluator)
+    warnings += explain(evaluator.spectrum, prior, that_matter(prior, failed)) + coarse(evaluator)
     outcome |= {"truth": truths, "error": trainer.errors, "warnings": as_array(warnings)}
     if stack:
         # The product of the likelihoods peaks near the truth, so it is checked there.

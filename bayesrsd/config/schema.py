@@ -21,6 +21,7 @@ from bayesrsd.errors import InputError, choose, suggest
 from bayesrsd.inference.options import Options
 from bayesrsd.inference.samplers import SAMPLERS
 from bayesrsd.likelihood.settings import Settings
+from bayesrsd.options import NotNegative
 from bayesrsd.readers.decoding import numbered_parts
 from bayesrsd.readers.download import is_url
 from bayesrsd.readers.toml import read_toml
@@ -138,6 +139,12 @@ def _weights(given: Any) -> Any:
     return dict[str, float] if isinstance(given, Mapping) else float
 
 
+def _dispersion(given: Any) -> Any:
+    if given == "default" or isinstance(given, Mapping):
+        raise ValueError("here it is a number. Leave it out, or give it a prior in [priors].")
+    return given
+
+
 TABLES: list[type[Section]] = []
 """Every kind of table that a config can hold."""
 
@@ -160,7 +167,12 @@ _CONFIG = section(
     lambda: None,
     **dict.fromkeys([*_SURVEY, "regions"], (Any, None)),
     analysis=(
-        section(Settings, bias=(_chosen(_bias), None), weight_power=(_chosen(_weights), None)),
+        section(
+            Settings,
+            bias=(_chosen(_bias), None),
+            weight_power=(_chosen(_weights), None),
+            sigma_v=(Annotated[NotNegative, BeforeValidator(_dispersion)], None),
+        ),
         ...,
     ),
     spectrum=(_by_kind(SPECTRA, bands={"base": (_BASE, None)}), ...),

@@ -36,6 +36,18 @@ def explain(spectrum: Spectrum, prior: JointPrior, failed: list[Array]) -> list[
     return [f"{outcome} {why}" for why in causes.values()]
 
 
+def that_matter(prior: JointPrior, failed: list[Array]) -> list[Array]:
+    """Less those in the last hundredth of σ_v's prior.
+
+    Extrapolated so far, a band of many times the usual power can have a negative variance. That
+    befalls about one draw in 5,000 from the default priors.
+    """
+    if "sigma_v" not in prior.free:
+        return failed
+    top = prior.free["sigma_v"].ppf(np.array(0.99))
+    return [theta for theta in failed if theta[prior.names.index("sigma_v")] < top]
+
+
 class Evaluator:
     """Exact evaluations for one covariance and the rows of ``data``, kept in a journal.
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesrsd._types import Array
+from bayesrsd.inference.distributions import Uniform
 from bayesrsd.inference.planning import default_sigma_v
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.likelihood.covariance import Covariance
@@ -75,6 +76,8 @@ def _beta_shift(covariance: Covariance, prior: JointPrior, draws: Array) -> floa
 
     # The parameters take up what they can of the damping, and the rest of it meets the data.
     n, widths = len(sd), np.array([each.quantiles(100).std() for each in prior.free.values()])
+    if isinstance(prior.free[_BETA], Uniform):  # It holds β back only at its edges.
+        widths[prior.names.index(_BETA)] *= 100
     taken = np.linalg.solve(products[:n, :n] + np.diag((sd / widths) ** 2), products[:n, n])
     fisher, score = products[n, n:] - taken @ products[:n, n:]
     steps = (usual.quantiles(1000) ** 2 - fixed**2) / (other**2 - fixed**2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesrsd._types import Array
 from bayesrsd.inference import fingers_of_god, statistics
-from bayesrsd.inference.evaluator import Evaluator, explain
+from bayesrsd.inference.evaluator import Evaluator, explain, that_matter
 from bayesrsd.inference.explore import LogLikelihood
 from bayesrsd.inference.fast_path import sample_fast
 from bayesrsd.inference.options import Options
@@ -79,7 +79,7 @@ def infer(
     failed = evaluator.failed + ([] if slow else likelihood.failed)
     fingers = fingers_of_god.summarise(model, evaluator.covariance, whole, every)
 
-    warnings = explain(evaluator.spectrum, whole, failed) + power.warnings
+    warnings = explain(evaluator.spectrum, whole, that_matter(whole, failed)) + power.warnings
     warnings += fingers_of_god.warnings(fingers, model, whole, every)
     if problem := samples.problem:
         warnings.insert(0, f"NOT CONVERGED. {problem} Raise max_calls, or try another sampler.")

@@ -32,6 +32,7 @@ def load(tmp_path):
     ("tables", "message"),
     [
         ({"analysis": {"kmax": 0.1}}, r"\[analysis\]: unknown key 'kmax'. Did you mean 'k_max'"),
+        ({"analysis": {"sigma_v": "default"}}, "Leave it out, or give it a prior"),
         ({"analysis": {"kmax": 1, "sigmav": 1}}, "'k_max'.*'sigma_v'"),
         ({"prior": BETA}, "top level: unknown key 'prior'. Did you mean 'priors'"),
         ({"selection": None}, r"either \[selection\] or"),

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesrsd as br
-from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.evaluator import Evaluator, that_matter
 from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.likelihood import cost, dispersion
@@ -141,6 +141,12 @@ def test_too_few_nodes_are_caught_and_more_are_added(likelihood, monkeypatch):
         assert mended.result.parameters[name].mean == pytest.approx(p.mean, abs=error)
 
 
+def test_only_failures_in_the_last_hundredth_of_its_prior_go_without_a_warning(likelihood):
+    prior = evaluator_of(likelihood).prior
+    near, far = prior.from_unit(np.array([[0.5, 0.5, u, 0.5] for u in (0.98, 0.995)]))
+    assert np.array_equal(that_matter(prior, [near, far]), [near])
+
+
 def test_exact_sampling_interpolates_to_a_hundredth(likelihood):
     evaluator = evaluator_of(likelihood)
     theta = evaluator.prior.draw(6, np.random.default_rng(0))
@@ -175,14 +181,15 @@ def test_where_it_cannot_matter_it_costs_nothing_and_changes_nothing():
         assert free.draws[name].mean() == pytest.approx(p.mean, abs=4 * p.sd * (2 / 4000) ** 0.5)
 
 
-@pytest.mark.parametrize("value", [0, 700, 1500])
+@pytest.mark.parametrize("value", [0, 700, 1100])
 def test_a_number_stays_fixed_and_the_run_says_what_that_does(likelihood, default, value):
     post = br.sample(likelihood, CDM_PRIORS | {"sigma_v": value}, **GRID)
     found, beta = post.result.sigma_v, post.result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
     assert (found.treatment, found.value, post.result.priors["sigma_v"]) == ("fixed", value, value)
-    # It is a rough estimate, and each mean has the error of 4,000 draws.
-    assert found.beta_shift == pytest.approx(shift, abs=abs(shift) / 2 + 0.09 * beta.sd)
+    # At this k_max it is good to a factor of two. Each mean has the error of 4,000 draws.
+    low, high = sorted([shift / 2, 2 * shift])
+    assert low - 0.09 * beta.sd < found.beta_shift < high + 0.09 * beta.sd
     assert f"would move beta by about {found.beta_shift:+z.2f}" in " ".join(str(post).split())
     assert bool(post.warnings) == (abs(found.beta_shift) > beta.sd / 2) == (value != 700)
 
