@@ -138,7 +138,7 @@ def test_they_come_closer_for_a_tracer_and_a_footprint_that_nothing_was_tuned_on
     assert abs(full[0][1] - 1) < 0.6 * abs(gaussian[0][1] - 1) and full[2] > gaussian[2]
 
 
-MISS = pytest.mark.xfail(strict=True, reason="Its 95% contour holds the truth in only 88%.")
+MISS = pytest.mark.xfail(strict=True, reason="Its 95% contour holds the truth in under 90%.")
 
 
 @pytest.mark.parametrize("name", [pytest.param("sparse-given", marks=MISS), "dense-given"])
