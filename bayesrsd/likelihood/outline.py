@@ -41,7 +41,7 @@ class Outline:
         """For each degree, of so many radial functions, its matrix at each row of coefficients."""
         for band in np.hsplit(np.tensordot(coefficients, self.bands, 1), np.cumsum(sizes)[:-1]):
             i = np.arange(band.shape[1])
-            yield band[:, np.minimum.outer(i, i), abs(i - i[:, None])]
+            yield band[:, np.minimum(i, i[:, None]), np.abs(i - i[:, None])]
 
     def log_pivots(self, coefficients: Array) -> Array:
         """About ln(1 + signal/noise) for each radial function: (draws, a); NaN where it fails."""
