@@ -80,6 +80,15 @@ def test_emcee_has_as_many_effective_samples_as_it_claims():
     assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.999, 8) / 8
 
 
+@pytest.mark.slow
+def test_dynesty_scatters_about_the_evidence_as_much_as_it_claims():
+    log_likelihood, space, _, _, log_z = gaussian(5)
+    options = Options(sampler="dynesty", effective_samples=100)
+    jobs = [Job(log_likelihood, space, np.random.default_rng(seed), options) for seed in range(24)]
+    pulls = [(z.value - log_z) / z.error for z in (job.run().evidence for job in jobs)]
+    assert 0.001 < stats.chi2.cdf(np.square(pulls).sum(), len(pulls)) < 0.999
+
+
 @pytest.mark.parametrize("sampler", ["emcee", "dynesty"])
 def test_a_run_cut_short_keeps_its_draws_and_says_so(sampler):
     log_likelihood, space, *_ = gaussian(2)

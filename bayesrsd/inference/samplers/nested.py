@@ -41,7 +41,7 @@ def run(job: Job) -> Samples:
             runs.append(_one_run(job, guide, live, job.options.max_calls - calls, progress))
             total_live, calls = total_live + live, calls + int(runs[-1].ncall.sum())
             merged = merge_runs(runs, print_progress=False) if len(runs) > 1 else runs[0]
-            effective, error = effective_count(merged.logwt), float(merged.logzerr[-1])
+            effective, error = effective_count(merged.logwt), _evidence_error(merged)
             # Both goals improve in proportion to the live points.
             shortfall = max(
                 job.options.effective_samples / effective, (error / job.options.evidence_error) ** 2
@@ -123,6 +123,17 @@ def _functions(job: Job, guide: Guide | None) -> tuple[Callable[[Array], Any], .
 
     stream = draws()
     return lambda theta: known[theta.tobytes()], lambda _: next(stream)
+
+
+def _evidence_error(run: Any) -> float:
+    """The sd of ln Z. Before 3.2, dynesty's own is up to several times too large.
+
+    Each step's shrinkage of ln(volume) is as uncertain as it is large, and scales the part of Z
+    that lies above that step's ln L.
+    """
+    log_z = run.logz[-1]
+    above = 1 - np.cumsum(np.exp(run.logwt - log_z)) - np.exp(run.logl + run.logvol - log_z)
+    return float(np.linalg.norm(above[1:] * np.diff(run.logvol)))
 
 
 def _births(run: Any) -> Any:
