@@ -21,6 +21,7 @@ CDM_PRIORS = helpers.CDM_PRIORS | {"beta": br.Uniform(0, 4)}  # It never meets t
 QUIET = {"seed": 1, "progress": False}
 GRID = QUIET | {"sampler": "grid", "effective_samples": 1000}
 FELT = {"r_max": 70, "k_max": 0.2, "sigma_v": None}
+FIXED = [0, 700, 1100, 1500]
 PRIOR = stats.truncnorm(-850 / 250, 750 / 250, 850, 250)
 AMPLITUDE = {"delta_01": 0.42, "gamma": 0.2, "local_amplitude": 1}
 BETA_ALONE = {"beta": br.Uniform(0, 2)} | AMPLITUDE
@@ -181,17 +182,39 @@ def test_where_it_cannot_matter_it_costs_nothing_and_changes_nothing():
         assert free.draws[name].mean() == pytest.approx(p.mean, abs=4 * p.sd * (2 / 4000) ** 0.5)
 
 
-@pytest.mark.parametrize("value", [0, 700, 1100])
-def test_a_number_stays_fixed_and_the_run_says_what_that_does(likelihood, default, value):
-    post = br.sample(likelihood, CDM_PRIORS | {"sigma_v": value}, **GRID)
+@pytest.fixture(scope="module")
+def fixed(likelihood):
+    return {x: br.sample(likelihood, CDM_PRIORS | {"sigma_v": x}, **GRID) for x in FIXED}
+
+
+@pytest.mark.parametrize("value", FIXED)
+def test_a_number_stays_fixed_and_the_run_says_what_that_does(fixed, value):
+    post = fixed[value]
     found, beta = post.result.sigma_v, post.result.parameters["beta"]
-    shift = default.draws["beta"].mean() - beta.mean
     assert (found.treatment, found.value, post.result.priors["sigma_v"]) == ("fixed", value, value)
-    # At this k_max it is good to a factor of two. Each mean has the error of 4,000 draws.
-    low, high = sorted([shift / 2, 2 * shift])
-    assert low - 0.09 * beta.sd < found.beta_shift < high + 0.09 * beta.sd
     assert f"would move beta by about {found.beta_shift:+z.2f}" in " ".join(str(post).split())
     assert bool(post.warnings) == (abs(found.beta_shift) > beta.sd / 2) == (value != 700)
+
+
+def overshoots(value):
+    reason = "The estimate is linear, and overshoots a large fall in β."
+    return pytest.param(value, marks=pytest.mark.xfail(strict=True, reason=reason))
+
+
+@pytest.mark.parametrize("value", [0, 700, overshoots(1100), overshoots(1500)])
+def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, value):
+    found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
+    shift = default.draws["beta"].mean() - beta.mean
+    # It is a rough estimate, and each mean has the error of 4,000 draws.
+    assert found.beta_shift == pytest.approx(shift, abs=abs(shift) / 2 + 0.09 * beta.sd)
+
+
+@pytest.mark.parametrize("value", [0, 700, 1100, overshoots(1500)])
+def test_the_estimated_shift_is_within_a_factor_of_two(fixed, default, value):
+    found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
+    shift = default.draws["beta"].mean() - beta.mean
+    low, high = sorted([shift / 2, 2 * shift])
+    assert low - 0.09 * beta.sd < found.beta_shift < high + 0.09 * beta.sd
 
 
 def test_the_warning_says_how_to_accept_a_value_and_a_saved_config_keeps_each_choice(tmp_path):
