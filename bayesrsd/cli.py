@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import bayesrsd as br
-from bayesrsd.errors import InputError, RunError, choose
+from bayesrsd.core.errors import InputError, RunError, choose
 
 if TYPE_CHECKING:
     from bayesrsd.output.result import Result
@@ -331,7 +331,7 @@ def _executor(mpi: bool) -> Iterator[tuple[bool, Executor | None]]:
     if not mpi:
         yield True, None
         return
-    from bayesrsd.runtime.mpi import mpi_executor
+    from bayesrsd.core.mpi import mpi_executor
 
     with mpi_executor() as executor:
         yield executor is not None, executor

@@ -18,7 +18,7 @@ import scipy.linalg
 import tomli_w
 from astropy.table import Table
 
-from bayesrsd.readers.toml import read_toml
+from bayesrsd.io.toml import read_toml
 from tests.validation import ensembles
 
 ROOT = Path(__file__).parent.parent
@@ -154,7 +154,7 @@ def write_points(source, path, count):
 
 def data_vector(config):
     import bayesrsd as br
-    from bayesrsd.likelihood.core import model_of
+    from bayesrsd.likelihood.likelihood import model_of
 
     return {"n_modes": len(model_of(br.load_config(config).likelihood).data)}
 
@@ -167,8 +167,8 @@ def demo_likelihood(bands=False):
 
 
 def transform(count=1_000_000):
-    from bayesrsd.likelihood.core import model_of
-    from bayesrsd.survey.census import Points
+    from bayesrsd.likelihood.likelihood import model_of
+    from bayesrsd.survey.binning import Points
 
     space, rng = model_of(demo_likelihood()).blocks[0], np.random.default_rng(0)
     directions = rng.standard_normal((count, 3))

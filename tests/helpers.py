@@ -11,11 +11,11 @@ import tomli_w
 from scipy.linalg import block_diag
 
 import bayesrsd as br
+from bayesrsd.core import lapack
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.sphere import Sphere
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.readers.toml import read_toml
-from bayesrsd.runtime import lapack
+from bayesrsd.io.toml import read_toml
+from bayesrsd.likelihood.likelihood import model_of
 
 ROOT = Path(__file__).parent.parent
 DEMO = Path(br.__file__).parent / "demo"

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import logsumexp
 
 import bayesrsd as br
-from bayesrsd.arviz_adapter import import_quietly, pareto_smooth
+from bayesrsd.inference.arviz_adapter import import_quietly, pareto_smooth
 from bayesrsd.output import exports, storage
 from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
 

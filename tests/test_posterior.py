@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from tests.helpers import ROOT, small_likelihood, write_config
 
 

@@ -1,1 +1,1 @@
-"""Calibration on mocks, and the consistency tests of a real survey."""
+"""The fits and statistics behind `calibrate` and `check`."""

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from bayesrsd._types import Array
 from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
-from bayesrsd.inference.distributions import Uniform
+from bayesrsd.core.parameters import Values
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
 from bayesrsd.inference.evaluator import Evaluator, stand_in
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.training import Trainer
+from bayesrsd.inference.priors.distributions import Uniform
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.surrogate.training import Trainer
 from bayesrsd.likelihood.model import HEADLINE, Model
-from bayesrsd.parameters import Values
-from bayesrsd.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
 
 
 class FixedShape(Spectrum):

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesrsd._types import Array
 from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
+from bayesrsd.core.types import Array
 from bayesrsd.inference import statistics
 from bayesrsd.inference.evaluator import Evaluator, explain, stand_in, that_matter
-from bayesrsd.inference.explore import LogLikelihood
-from bayesrsd.inference.marginal import Marginalised
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.samplers.base import Samples
-from bayesrsd.inference.surrogate import ChiSquared, LogDeterminant, Surrogate
-from bayesrsd.inference.training import Trainer
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.samplers.base import Chain
+from bayesrsd.inference.samplers.explore import LogLikelihood
+from bayesrsd.inference.samplers.marginal import Marginalised
+from bayesrsd.inference.surrogate.fast_likelihood import ChiSquared, LogDeterminant, Surrogate
+from bayesrsd.inference.surrogate.training import Trainer
 from bayesrsd.likelihood.coefficients import Coefficients
 from bayesrsd.likelihood.dispersion import Interpolation
 from bayesrsd.likelihood.model import HEADLINE, Model
 from bayesrsd.likelihood.outline import Outline
-from bayesrsd.survey.census import Points
+from bayesrsd.survey.binning import Points
 
 _DROPS = {68: 0.5, 95: 1.92}  # in ln L, at the ends of a conditional interval
 
@@ -106,7 +106,7 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
     return outcome
 
 
-def _row(surrogate: Surrogate, samples: Samples, truth: Array) -> dict[str, Array]:
+def _row(surrogate: Surrogate, samples: Chain, truth: Array) -> dict[str, Array]:
     """One mock's estimates, each with an entry for every parameter."""
     prior, held = surrogate.prior.named, surrogate.prior.typical(samples.draws)
     draws = samples.draws[:, : len(prior)]

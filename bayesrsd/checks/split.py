@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import stdtr
 
-from bayesrsd._types import Array
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
 from bayesrsd.checks.verdicts import panel, verdict
+from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.results import Verdict
-from bayesrsd.survey.census import Points
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import Verdict
+from bayesrsd.survey.binning import Points
 from bayesrsd.survey.noise import share_of_randoms
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.region import Sample
 
 _RANDOM_SPLITS = 100
 _SHELL = 1.0  # Mpc/h, or 100 km/s

@@ -8,21 +8,21 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.tasks import Outcome, as_array
 from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
-from bayesrsd.errors import InputError, RunError
+from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import joint_prior
+from bayesrsd.inference.results import Verdict
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.results import Verdict
-from bayesrsd.survey.catalogue import Catalogue
-from bayesrsd.survey.mask import Mask
-from bayesrsd.survey.sample import Sample
+from bayesrsd.sky.coordinates import rotation
+from bayesrsd.sky.mask import Mask
+from bayesrsd.survey.region import Sample
 from bayesrsd.survey.selection import FittedSelection
-from bayesrsd.survey.sky import rotation
 from bayesrsd.survey.survey import Survey, replaced
 
 NO_FLUX = "It needs a `flux` or `magnitude` column, named in [catalogue]."

@@ -7,20 +7,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import RunError
+from bayesrsd.core.errors import RunError
+from bayesrsd.core.journal import Journal
+from bayesrsd.core.parallel import completed
+from bayesrsd.core.progress import bar
+from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator
-from bayesrsd.inference.explore import LogLikelihood, effective_count, resample, warm_up
-from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.options import Options
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.samplers.base import Chain, Job
+from bayesrsd.inference.samplers.explore import LogLikelihood, effective_count, resample, warm_up
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
-from bayesrsd.inference.training import Trainer
+from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.samplers.proposal import Guide
+from bayesrsd.inference.surrogate.training import Trainer
 from bayesrsd.likelihood import dispersion
-from bayesrsd.runtime.journal import Journal
-from bayesrsd.runtime.parallel import completed
-from bayesrsd.runtime.progress import bar
 
 _IMPORTANCE_DRAWS = 5000
 _GUIDE_WIDTH = 1.35  # In a narrower guide, one draw from a band's long tail can swell its sd.
@@ -76,7 +76,7 @@ def coarse(evaluator: Evaluator) -> list[str]:
 
 def quick_posterior(
     log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
-) -> Samples:
+) -> Chain:
     """A posterior good to a twentieth of its width, by the quickest means that suits."""
     few = len(prior.named) <= MOST_PARAMETERS and "sigma_v" not in prior.unnamed
     options = Options(sampler="grid" if few else "emcee", effective_samples=500)
@@ -91,7 +91,7 @@ def quick_posterior(
     if effective < options.effective_samples:
         return job.run()
     kept = resample(log_weights, len(draws), rng)
-    return Samples(draws[kept], log_l[kept], np.full(len(prior), effective), len(draws))
+    return Chain(draws[kept], log_l[kept], np.full(len(prior), effective), len(draws))
 
 
 def messages(outcome: Outcome) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from bayesrsd.results import SIGNIFICANCE, Panel, Verdict
+from bayesrsd.inference.results import SIGNIFICANCE, Panel, Verdict
 
 
 def verdict(p_values: Any, text: str, advice: str, panels: list[Panel]) -> Verdict:

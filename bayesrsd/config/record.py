@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.inference.priors import JointPrior
+from bayesrsd.cosmology.spectra import SPECTRA
+from bayesrsd.cosmology.spectra.bands import Bands
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.io.download import absolute
 from bayesrsd.likelihood.model import Model
-from bayesrsd.readers.download import absolute
-from bayesrsd.spectra import SPECTRA
-from bayesrsd.spectra.bands import Bands
 from bayesrsd.survey.selection import SELECTIONS
 from bayesrsd.survey.survey import Survey
 

@@ -16,19 +16,19 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, ValidationError, ValidationInfo
 
-from bayesrsd._types import PathArg
-from bayesrsd.errors import InputError, choose, suggest
-from bayesrsd.inference.options import Options
+from bayesrsd.catalogue.options import Columns, RandomColumns
+from bayesrsd.core.errors import InputError, choose, suggest
+from bayesrsd.core.options import NotNegative
+from bayesrsd.core.types import PathArg
+from bayesrsd.cosmology.spectra import SPECTRA
 from bayesrsd.inference.samplers import SAMPLERS
+from bayesrsd.inference.samplers.options import Options
+from bayesrsd.io.decoding import numbered_parts
+from bayesrsd.io.download import is_url
+from bayesrsd.io.toml import read_toml
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.options import NotNegative
-from bayesrsd.readers.decoding import numbered_parts
-from bayesrsd.readers.download import is_url
-from bayesrsd.readers.toml import read_toml
-from bayesrsd.spectra import SPECTRA
+from bayesrsd.sky.options import MaskOptions, TemplateOptions
 from bayesrsd.survey.bias import Bias, LuminosityBias
-from bayesrsd.survey.columns import Columns, RandomColumns
-from bayesrsd.survey.options import MaskOptions, TemplateOptions
 from bayesrsd.survey.selection import SELECTIONS
 
 

@@ -12,17 +12,18 @@ from pathlib import Path
 from typing import Any
 
 import bayesrsd as br
-from bayesrsd._types import PathArg
+from bayesrsd.catalogue.options import Columns
 from bayesrsd.config import schema
-from bayesrsd.errors import InputError
-from bayesrsd.inference.distributions import LogNormal
-from bayesrsd.inference.options import Options
-from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import PathArg
+from bayesrsd.cosmology.spectra import SPECTRA
+from bayesrsd.inference.priors.distributions import LogNormal
+from bayesrsd.inference.priors.given import Priors
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.samplers.options import Options
 from bayesrsd.likelihood.responses import model_parameters
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.spectra import SPECTRA
 from bayesrsd.survey.bias import Bias, LuminosityBias
-from bayesrsd.survey.columns import Columns
 from bayesrsd.survey.selection import SELECTIONS
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from bayesrsd.comparison import compare
+from bayesrsd.api.compare import compare
+from bayesrsd.api.sample import sample
 from bayesrsd.config.setup import load_config
+from bayesrsd.cosmology.spectra.bands import Bands
 from bayesrsd.output.folder import require_free
-from bayesrsd.sampling import sample
-from bayesrsd.spectra.bands import Bands
 
 CONFIG = Path(__file__).with_name("mock.toml")
 TRUTH = {"beta": 0.594, "delta_01": 0.42}

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from bayesrsd._types import Array
 from bayesrsd._version import __version__
+from bayesrsd.core.types import Array
 from bayesrsd.fields.quantity import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
-from bayesrsd.survey.sky import rotation
+from bayesrsd.sky.coordinates import rotation
 
 if TYPE_CHECKING:
     from astropy.io import fits

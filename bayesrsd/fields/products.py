@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from bayesrsd._types import Array
+from bayesrsd.catalogue import mistakes as diagnosis
+from bayesrsd.catalogue.options import Columns
+from bayesrsd.catalogue.rows import Rows, reader_options
+from bayesrsd.core.types import Array
 from bayesrsd.fields.quantity import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
+from bayesrsd.io.tables import read_table
 from bayesrsd.likelihood.model import Model
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots import fields as plots
 from bayesrsd.output.report import Section, write_report
 from bayesrsd.output.tables import Listing, with_error
-from bayesrsd.readers.tables import read_table
-from bayesrsd.survey.columns import Columns
-from bayesrsd.survey.diagnosis import rows as diagnosis
-from bayesrsd.survey.rows import Rows, reader_options
-from bayesrsd.survey.sky import lon_lat, rotation, unit_vectors
+from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 
 if TYPE_CHECKING:
-    from bayesrsd.fields.reconstruction import Fields
+    from bayesrsd.api.reconstruct import Fields
 
 logger = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from scipy.special import spherical_jn
 
-from bayesrsd._types import Array, Profile
-from bayesrsd.quadrature import gauss_legendre, panel_edges
-from bayesrsd.spectra.base import HIGHEST_K
+from bayesrsd.core.quadrature import gauss_legendre, panel_edges
+from bayesrsd.core.types import Array, Profile
+from bayesrsd.cosmology.spectra.base import HIGHEST_K
 
 
 @dataclass(frozen=True)

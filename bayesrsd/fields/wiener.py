@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.parallel import serial_blas, thread_map
+from bayesrsd.core.parameters import Values, count, select
+from bayesrsd.core.types import Array
+from bayesrsd.fields.correlation import Correlation, Filtered
 from bayesrsd.fields.quantity import Quantity, Unconstrained
-from bayesrsd.fields.region import Filtered, Region
 from bayesrsd.likelihood.model import Model
-from bayesrsd.parameters import Values, count, select
-from bayesrsd.runtime.parallel import serial_blas, thread_map
 
 # Every draw gives the prior's variance; some the means; and a few, the share that is left.
 _DRAWS, _FEW = 24, 4
@@ -37,7 +37,7 @@ class Wiener:
             factors = zip(*(x.blocks for x in thread_map(covariance.at, points)), strict=True)
             parts = np.hsplit(solved, np.cumsum([block.size for block in model.blocks])[:-1])
             self._regions = [
-                Region(
+                Correlation(
                     signal,
                     model.spectrum,
                     values,

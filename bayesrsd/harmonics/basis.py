@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics.pixels import resample
 
 if TYPE_CHECKING:

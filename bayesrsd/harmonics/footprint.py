@@ -10,8 +10,8 @@ import scipy.linalg
 from numpy.polynomial import legendre
 from scipy import sparse
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics.basis import Basis, Volume
 from bayesrsd.harmonics.functions import polar_factors_of
 from bayesrsd.harmonics.mesh import Mesh

@@ -5,7 +5,7 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 from scipy.special import sph_legendre_p_all, spherical_jn
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 
 _STEP = 0.1  # between the knots of a spline
 

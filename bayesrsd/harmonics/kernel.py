@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bayesrsd._types import Profile
+from bayesrsd.core.types import Profile
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from bayesrsd._types import Array
-from bayesrsd.errors import RunError
-from bayesrsd.runtime.parallel import thread_map
+from bayesrsd.core.errors import RunError
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.types import Array
 
 _DENSE = 700  # nodes, below which a dense solver is the quicker
 _SLICE = 50  # eigenvalues to seek at once

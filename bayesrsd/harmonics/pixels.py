@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 
 
 def power_of_two(least: float) -> int:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesrsd._types import Array, Profile
+from bayesrsd.core.quadrature import gauss_legendre, panel_edges
+from bayesrsd.core.types import Array, Profile
 from bayesrsd.harmonics.basis import Basis, Volume
 from bayesrsd.harmonics.functions import bessel_spline, evaluate, neumann_roots, normalisation
 from bayesrsd.harmonics.kernel import Kernel
-from bayesrsd.quadrature import gauss_legendre, panel_edges
 
 ORDER = 12
 """Nodes in each panel of r or k."""

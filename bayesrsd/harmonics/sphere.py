@@ -6,12 +6,12 @@ import healpy as hp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesrsd._types import Array
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics import functions
 from bayesrsd.harmonics.basis import Basis, Volume
 from bayesrsd.harmonics.functions import azimuthal_factors, harmonic_indices, polar_factors
 from bayesrsd.harmonics.radial import RadialModes
-from bayesrsd.runtime.parallel import thread_map
 
 _CHUNK = 4096  # Enough galaxies that threads spend their time outside the interpreter.
 _TASK = 8 * _CHUNK

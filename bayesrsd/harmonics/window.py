@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics import basis_class
 from bayesrsd.harmonics.basis import Basis, Degree, Volume
 from bayesrsd.harmonics.functions import real_harmonics

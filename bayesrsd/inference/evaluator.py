@@ -8,16 +8,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import RunError
-from bayesrsd.inference.priors import JointPrior
+from bayesrsd.core.errors import RunError
+from bayesrsd.core.journal import Journal
+from bayesrsd.core.parallel import completed
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import Spectrum
+from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.likelihood.covariance import Quality, Solved
 from bayesrsd.likelihood.factor import gaussian
 from bayesrsd.likelihood.integrability import why_unusable
 from bayesrsd.likelihood.model import Model
-from bayesrsd.runtime.journal import Journal
-from bayesrsd.runtime.parallel import completed
-from bayesrsd.spectra.base import Spectrum
 
 _CLOSE = 3e-4  # An interpolation with this estimated error was within 0.005 on every survey tried.
 

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import softmax
 
-from bayesrsd._types import Array
-from bayesrsd.inference.distributions import Uniform
+from bayesrsd.core.types import Array
 from bayesrsd.inference.planning import default_sigma_v
-from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.priors.distributions import Uniform
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import Dispersion
 from bayesrsd.likelihood.covariance import Covariance
 from bayesrsd.likelihood.model import HEADLINE, Model
-from bayesrsd.results import Dispersion
 
 _BETA = HEADLINE[0]
 _LEAST_STEP = 200.0  # km/s, over which the damping is measured

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.journal import Journal
+from bayesrsd.core.parameters import LOCAL
+from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
 from bayesrsd.inference.evaluator import Evaluator, explain, that_matter
-from bayesrsd.inference.explore import LogLikelihood
-from bayesrsd.inference.fast_path import sample_fast
-from bayesrsd.inference.options import Options
 from bayesrsd.inference.planning import local_record
 from bayesrsd.inference.power import summarise_power
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.samplers.base import Job, Samples
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
+from bayesrsd.inference.samplers.base import Chain, Job
+from bayesrsd.inference.samplers.explore import LogLikelihood
+from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.surrogate.fast_path import sample_fast
 from bayesrsd.likelihood.factor import gaussian
 from bayesrsd.likelihood.model import HEADLINE, Model
-from bayesrsd.parameters import LOCAL
-from bayesrsd.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
-from bayesrsd.runtime.journal import Journal
-from bayesrsd.survey.portrait import describe, pictures
+from bayesrsd.survey.summary import describe, pictures
 
 logger = logging.getLogger(__name__)
 
@@ -141,7 +141,7 @@ def infer(
 def _estimate(
     likelihood: LogLikelihood,
     prior: JointPrior,
-    samples: Samples,
+    samples: Chain,
     best: Array,
     name: str,
     local: Array,

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from bayesrsd._version import __version__
-from bayesrsd.errors import InputError
-from bayesrsd.inference.distributions import Distribution, LogNormal
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parameters import ungroup
 from bayesrsd.inference.evaluator import stand_in
-from bayesrsd.inference.options import Options
-from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.inference.priors.distributions import Distribution, LogNormal
+from bayesrsd.inference.priors.given import Priors
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import LocalAmplitude
 from bayesrsd.inference.samplers import sampler_module
+from bayesrsd.inference.samplers.options import Options
 from bayesrsd.likelihood import cost, dispersion
 from bayesrsd.likelihood.model import Model
-from bayesrsd.parameters import ungroup
-from bayesrsd.results import LocalAmplitude
 
 logger = logging.getLogger(__name__)
 

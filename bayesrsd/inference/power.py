@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.parameters import Values, count, select
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.bands import Bands
+from bayesrsd.inference.results import BandPowers, Marginal
 from bayesrsd.inference.statistics import marginal
 from bayesrsd.likelihood import derived
 from bayesrsd.likelihood.covariance import Covariance
 from bayesrsd.likelihood.model import Model
-from bayesrsd.parameters import Values, count, select
-from bayesrsd.results import BandPowers, Marginal
-from bayesrsd.spectra.bands import Bands
 
 _STAND_IN_DRAWS, _STAND_IN_TOLERANCE = 8, 0.1  # The tolerance is in units of σ₈'s sd.
 

@@ -7,10 +7,10 @@ from scipy.optimize import brentq, minimize
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from bayesrsd._types import Array
-from bayesrsd.inference.explore import LogLikelihood
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.results import GoodnessOfFit
+from bayesrsd.core.types import Array
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import GoodnessOfFit
+from bayesrsd.inference.samplers.explore import LogLikelihood
 
 _QUANTILES = {
     "q025": 0.025,

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError, RunError
+from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.parallel import serial_blas
+from bayesrsd.core.sharing import SentOnce, built_once
+from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator, explain
-from bayesrsd.inference.explore import explore
-from bayesrsd.inference.fast_path import TOLERANCE
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.inference.surrogate import Surrogate
-from bayesrsd.inference.training import Trainer
-from bayesrsd.likelihood.core import Likelihood, model_of
-from bayesrsd.runtime.parallel import serial_blas
-from bayesrsd.runtime.sharing import SentOnce, built_once
+from bayesrsd.inference.samplers.explore import explore
+from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
+from bayesrsd.inference.surrogate.fast_path import TOLERANCE
+from bayesrsd.inference.surrogate.training import Trainer
+from bayesrsd.likelihood.likelihood import Likelihood, model_of
 
 logger = logging.getLogger(__name__)
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import healpy as hp
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics.pixels import power_of_two, resample
 from bayesrsd.harmonics.window import Window
-from bayesrsd.survey.mask import Mask
-from bayesrsd.survey.sample import Sample
-from bayesrsd.survey.sky import rotation
-from bayesrsd.survey.template import Template
+from bayesrsd.sky.coordinates import rotation
+from bayesrsd.sky.mask import Mask
+from bayesrsd.sky.template import Template
+from bayesrsd.survey.region import Sample
 
 
 def patterns(sample: Sample, window: Window, s: Array) -> Iterator[tuple[Array, Array]]:

@@ -4,18 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.frames import frame_velocity
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import RadialModes
 from bayesrsd.harmonics.window import window_of
 from bayesrsd.likelihood.blindness import patterns
 from bayesrsd.likelihood.projection import EIGENVALUE_FLOOR, Projection
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.survey.census import Points
+from bayesrsd.sky.coordinates import rotation
+from bayesrsd.survey.binning import Points
 from bayesrsd.survey.noise import shot_noise
-from bayesrsd.survey.redshifts import frame_velocity
-from bayesrsd.survey.sample import Sample
-from bayesrsd.survey.sky import rotation
+from bayesrsd.survey.region import Sample
 
 
 class Block:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.parameters import Values, count
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.likelihood.dispersion import Interpolation
 from bayesrsd.likelihood.responses.base import Response
-from bayesrsd.parameters import Values, count
-from bayesrsd.spectra.base import Spectrum
 
 
 def response_weights(responses: Sequence[Response], values: Values) -> Array:

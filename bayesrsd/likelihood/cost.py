@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesrsd.errors import InputError
+from bayesrsd.core import resources
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parallel import serial_blas
 from bayesrsd.harmonics import basis_class
 from bayesrsd.harmonics.basis import Volume
-from bayesrsd.runtime import resources
-from bayesrsd.runtime.parallel import serial_blas
 
 _BASELINE = 0.55e9  # bytes: the libraries, the mask and the plots
 

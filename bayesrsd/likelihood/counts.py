@@ -7,13 +7,13 @@ import healpy as hp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesrsd._types import Array, Profile
+from bayesrsd.core.quadrature import gauss_legendre, panel_edges
+from bayesrsd.core.types import Array, Profile
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.functions import bessel_spline
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.harmonics.pixels import power_of_two, resample
-from bayesrsd.quadrature import gauss_legendre, panel_edges
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.region import Sample
 
 
 def clustering(

@@ -7,8 +7,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.core import lapack
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.parameters import Values, count, select
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.likelihood import cost, dispersion
 from bayesrsd.likelihood.coefficients import Coefficients, response_weights, usable
 from bayesrsd.likelihood.expansion import Expansion
@@ -17,10 +21,6 @@ from bayesrsd.likelihood.integrability import why_unusable
 from bayesrsd.likelihood.outline import Outline
 from bayesrsd.likelihood.responses import local_amplitudes
 from bayesrsd.likelihood.signal import Signal
-from bayesrsd.parameters import Values, count, select
-from bayesrsd.runtime import lapack
-from bayesrsd.runtime.parallel import thread_map
-from bayesrsd.spectra.base import Spectrum
 
 Quality: TypeAlias = Literal["exact", "interpolated", "double", "single"]
 """The second is exact but for the interpolation in a free σ_v. The last two take the sum of fixed

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import spherical_jn
 
-from bayesrsd._types import Array
+from bayesrsd.core.parameters import Values, count
+from bayesrsd.core.quadrature import gauss_legendre, panel_edges
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.bands import Bands
+from bayesrsd.cosmology.spectra.base import HIGHEST_K, PIVOT, Spectrum
 from bayesrsd.likelihood.signal import Signal
-from bayesrsd.parameters import Values, count
-from bayesrsd.quadrature import gauss_legendre, panel_edges
-from bayesrsd.spectra.bands import Bands
-from bayesrsd.spectra.base import HIGHEST_K, PIVOT, Spectrum
 
 
 def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:

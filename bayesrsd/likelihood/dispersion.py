@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.polynomial import polyfit, polyroots
 
-from bayesrsd._types import Array
+from bayesrsd.core.quadrature import lagrange_weights
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.analytic import CDM, FIDUCIAL
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.likelihood.signal import Signal
-from bayesrsd.quadrature import lagrange_weights
-from bayesrsd.spectra.analytic import CDM, FIDUCIAL
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.region import Sample
 
 TOLERANCE = 0.07
 """On the r.m.s. error that interpolation brings to ln L, over the prior."""

@@ -11,12 +11,12 @@ import itertools
 import numpy as np
 import scipy.linalg
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.parameters import Values
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.likelihood.signal import Signal
-from bayesrsd.parameters import Values
-from bayesrsd.runtime.parallel import thread_map
-from bayesrsd.spectra.base import Spectrum
 
 _TOLERANCE = 0.02  # on the scatter in ln L, of an expansion that cannot be exact
 _EXACT = 1e-7

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.runtime import lapack
+from bayesrsd.core import lapack
+from bayesrsd.core.types import Array
 
 
 def gaussian(chi_squared: Array | float, log_det: Array | float, n: int) -> Array:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parameters import Values
+from bayesrsd.core.quadrature import gauss_legendre
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import HIGHEST_K, Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import ORDER, continuous_waves
-from bayesrsd.parameters import Values
-from bayesrsd.quadrature import gauss_legendre
-from bayesrsd.spectra.base import HIGHEST_K, Spectrum
 
 # On the error of one panel, as a share of ∫ P dk. The first panel's must show up a slow
 # divergence; the others' must let a sharp turnover through.

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.background import growth
+from bayesrsd.cosmology.spectra.analytic import CDM
+from bayesrsd.inference.results import LocalAmplitude
 from bayesrsd.likelihood.block import Block
 from bayesrsd.likelihood.counts import clustering
 from bayesrsd.likelihood.responses.kaiser import Density, Velocity
 from bayesrsd.likelihood.signal import Signal
-from bayesrsd.results import LocalAmplitude
-from bayesrsd.spectra.analytic import CDM
-from bayesrsd.survey.evolution import growth
 
 _MATTER = 0.52  # Δ_0.1 of ΛCDM's matter today
 _BIASES = (0.5, 8.0)  # Beyond these, a first fit says more about noise than about galaxies.

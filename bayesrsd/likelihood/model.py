@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import Finding, InputError
+from bayesrsd.core.errors import Finding, InputError
+from bayesrsd.core.parallel import serial_blas
+from bayesrsd.core.parameters import Values, columns
+from bayesrsd.core.sharing import SentOnce, built_once
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import PIVOT, Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.kernel import Kernel
+from bayesrsd.inference.results import LocalAmplitude
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.block import Block
 from bayesrsd.likelihood.coefficients import response_weights
@@ -22,14 +27,9 @@ from bayesrsd.likelihood.responses import local_amplitudes, model_parameters, re
 from bayesrsd.likelihood.responses.base import Response
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.likelihood.signal import Signal
-from bayesrsd.parameters import Values, columns
-from bayesrsd.results import LocalAmplitude
-from bayesrsd.runtime.parallel import serial_blas
-from bayesrsd.runtime.sharing import SentOnce, built_once
-from bayesrsd.spectra.base import PIVOT, Spectrum
-from bayesrsd.survey.census import Points
-from bayesrsd.survey.diagnosis.sample import diagnose
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.binning import Points
+from bayesrsd.survey.diagnosis.agreement import diagnose
+from bayesrsd.survey.region import Sample
 from bayesrsd.survey.survey import Survey
 
 HEADLINE = ("beta", "delta_01")

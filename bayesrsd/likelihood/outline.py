@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpbtrf
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 from bayesrsd.likelihood.expansion import Expansion
 
 

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
-from bayesrsd.runtime import lapack
-from bayesrsd.runtime.parallel import thread_map
+from bayesrsd.core import lapack
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.types import Array
 
 EIGENVALUE_FLOOR = 1e-3
 """Directions in which the noise, scaled to a unit diagonal, is weaker than this are dropped."""

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from bayesrsd._types import Array, Profile
-from bayesrsd.errors import InputError
-from bayesrsd.options import NotNegative, Positive
-from bayesrsd.spectra.analytic import CDM, FIDUCIAL
-from bayesrsd.survey.geometry import Geometry
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.options import NotNegative, Positive
+from bayesrsd.core.types import Array, Profile
+from bayesrsd.cosmology.spectra.analytic import CDM, FIDUCIAL
+from bayesrsd.survey.light_cone import LightCone
 
 if TYPE_CHECKING:
-    from bayesrsd.survey.sample import Sample
+    from bayesrsd.survey.region import Sample
 
 _WIDE = 0.6  # the f_sky from which the sphere's modes serve
 _FIRST_ROOT = 2.0816  # k r_max of the lowest mode
@@ -23,7 +23,7 @@ _DEFINE_THE_DATA = "r_max r_min distance omega_m k_max sigma_v sigma_cz covarian
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Geometry):
+class Settings(LightCone):
     """See `Likelihood` for their meanings."""
 
     k_max: Positive

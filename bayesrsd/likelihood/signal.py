@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.harmonics.radial import continuous_waves, discrete_waves
 from bayesrsd.likelihood.block import Block
 from bayesrsd.likelihood.responses.base import Response
-from bayesrsd.spectra.base import Spectrum
 
 
 class Signal:

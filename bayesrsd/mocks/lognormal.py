@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d
 
-from bayesrsd._types import Array, Profile
+from bayesrsd.core.types import Array, Profile
 from bayesrsd.harmonics.kernel import Kernel
 
 _PADDING = 1.25  # The box is this much wider than the survey, so its two sides are not neighbours.

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd._types import Array, Profile
-from bayesrsd.errors import InputError
-from bayesrsd.readers.tables import numeric_column, read_table
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import Array, Profile
+from bayesrsd.io.columns import numeric_column
+from bayesrsd.io.tables import read_table
 
 _MOST_COPIES = 10  # of the box, across the survey
 

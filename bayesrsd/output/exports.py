@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesrsd.inference.results import Marginal
 from bayesrsd.output.result import Record
 from bayesrsd.output.storage import identifiers
-from bayesrsd.results import Marginal
 
 _LOG_ZERO = -1e30  # PolyChord's stand-in for −inf
 

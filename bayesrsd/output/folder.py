@@ -20,9 +20,9 @@ from typing import Any
 
 import psutil
 
-from bayesrsd._types import PathArg
-from bayesrsd.errors import InputError, RunError
-from bayesrsd.runtime.journal import Journal
+from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.journal import Journal
+from bayesrsd.core.types import PathArg
 
 logger = logging.getLogger(__name__)
 

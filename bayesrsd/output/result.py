@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from bayesrsd._types import Array, PathArg
+from bayesrsd.core.types import Array, PathArg
+from bayesrsd.inference.results import Inference, from_dict
 from bayesrsd.output.folder import Folder, add, claim
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.tables import Listing
-from bayesrsd.results import Inference, from_dict
 
 T = TypeVar("T")
 

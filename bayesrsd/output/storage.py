@@ -15,12 +15,12 @@ import h5netcdf
 import numpy as np
 import tomli_w
 
-from bayesrsd._types import Array, PathArg
 from bayesrsd._version import __version__
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import Array, PathArg
+from bayesrsd.inference.results import FORMAT_VERSION, Inference, from_dict
+from bayesrsd.io.toml import read_toml
 from bayesrsd.output.result import Record
-from bayesrsd.readers.toml import read_toml
-from bayesrsd.results import FORMAT_VERSION, Inference, from_dict
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "healpy", "emcee", "dynesty", "arviz")
 

@@ -7,7 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bayesrsd.results import Dispersion, Estimate, FastPath, GoodnessOfFit, Inference, Marginal
+from bayesrsd.inference.results import (
+    Dispersion,
+    Estimate,
+    FastPath,
+    GoodnessOfFit,
+    Inference,
+    Marginal,
+)
 
 _SYMBOLS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ±"
 _COMMANDS = (

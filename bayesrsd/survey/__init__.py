@@ -1,1 +1,1 @@
-"""Catalogues, masks, selection functions and their readers. Knows no harmonics."""
+"""What a survey expects, what it found, and whether the two agree. Knows no harmonics."""

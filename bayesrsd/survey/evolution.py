@@ -3,26 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import hyp2f1
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.background import growth
 from bayesrsd.survey.bias import Bias
-from bayesrsd.survey.geometry import Geometry
-
-
-def growth(z: Array, omega_m: float) -> tuple[Array, Array]:
-    """D and f = d ln D / d ln a in flat ΛCDM, with D → a at early times."""
-    a = 1 / (1 + np.asarray(z))
-    x = a**3 * (1 - 1 / omega_m)
-    suppression = hyp2f1(1 / 3, 1, 11 / 6, x)
-    return a * suppression, 1 + 6 / 11 * x * hyp2f1(4 / 3, 2, 17 / 6, x) / suppression
+from bayesrsd.survey.light_cone import LightCone
 
 
 @dataclass(frozen=True)
 class Evolution:
     """The profiles of Eq. (23), as functions of distance. Without z_max, nothing evolves."""
 
-    geometry: Geometry
+    geometry: LightCone
     relation: Bias
 
     def bias(self, r: Array) -> Array:

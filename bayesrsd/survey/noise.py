@@ -3,15 +3,15 @@
 import healpy as hp
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.survey.census import Census, MeanWeight
-from bayesrsd.survey.sample import Sample
-from bayesrsd.survey.sky import rotation
+from bayesrsd.core.types import Array
+from bayesrsd.sky.coordinates import rotation
+from bayesrsd.survey.binning import BinnedPoints, MeanWeight
+from bayesrsd.survey.region import Sample
 
 
 def mean_weight(sample: Sample) -> MeanWeight:
     """The galaxies' own Σw² / Σw."""
-    census = Census(sample.geometry, 128)
+    census = BinnedPoints(sample.geometry, 128)
     census.add(sample.points)
     return census.mean_weight()
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayesrsd._types import Array, PathArg, Profile
-from bayesrsd.errors import InputError
-from bayesrsd.loglog import Quantity, read_curve
-from bayesrsd.survey.redshifts import SPEED_OF_LIGHT
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import Array, PathArg, Profile
+from bayesrsd.cosmology.background import SPEED_OF_LIGHT
+from bayesrsd.io.curves import Quantity, read_curve
 
 logger = logging.getLogger(__name__)
 

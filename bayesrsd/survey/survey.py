@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.errors import InputError, choose
-from bayesrsd.survey.catalogue import Catalogue
-from bayesrsd.survey.mask import Mask
-from bayesrsd.survey.randoms import Randoms
+from bayesrsd.catalogue.galaxies import Catalogue
+from bayesrsd.catalogue.randoms import Randoms
+from bayesrsd.core.errors import InputError, choose
+from bayesrsd.sky.mask import Mask
+from bayesrsd.sky.template import Template
 from bayesrsd.survey.selection import SELECTIONS, Selection, TabulatedSelection
-from bayesrsd.survey.template import Template
 
 
 class Survey:

@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 
 import bayesrsd as br
-from bayesrsd.survey.sky import unit_vectors
+from bayesrsd.sky.coordinates import unit_vectors
 from tests.helpers import demo_survey, small_likelihood
 
 TRUTH = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}

@@ -11,7 +11,7 @@ from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.verdicts import verdict
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from tests.checks import faults
 from tests.helpers import CDM_PRIORS, small_likelihood
 

@@ -8,7 +8,7 @@ from scipy import stats
 import bayesrsd as br
 from bayesrsd.config.record import config_of
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from bayesrsd.survey.selection import PSCZ
 from tests.helpers import CDM_PRIORS, DEMO, ROOT, demo_survey, sample_of, small_likelihood
 

@@ -14,8 +14,8 @@ from scipy.fft import fftfreq, fftn
 import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.harmonics.functions import real_harmonics
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.survey.sky import lon_lat, rotation, unit_vectors
+from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
 from tests.helpers import CDM_PRIORS, small_likelihood, whiten, whitened, write_config
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
+from bayesrsd.core import lapack
 from bayesrsd.inference.evaluator import Evaluator, _in_worker
-from bayesrsd.inference.explore import explore
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.inference.surrogate import Surrogate
-from bayesrsd.inference.training import Trainer
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.runtime import lapack
+from bayesrsd.inference.samplers.explore import explore
+from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
+from bayesrsd.inference.surrogate.training import Trainer
+from bayesrsd.likelihood.likelihood import model_of
 from tests import helpers
 from tests.helpers import small_likelihood
 from tests.references import GAUSSIAN
@@ -94,7 +94,7 @@ def test_a_wrong_surrogate_is_caught_and_corrected(likelihood, exact, monkeypatc
         return chi_squared + 2 * slope * theta[:, 0] * (1 + 8 * (slope > 1) * theta[:, 1]), log_det
 
     monkeypatch.setattr(Surrogate, "parts", tilted)
-    monkeypatch.setattr("bayesrsd.inference.training.MOST_ROUNDS", 1)
+    monkeypatch.setattr("bayesrsd.inference.surrogate.training.MOST_ROUNDS", 1)
     result = br.sample(likelihood, CDM_PRIORS, sampler="grid", effective_samples=600, **QUIET)
     assert result.summary["fast_path"]["action"] == action
     assert result.summary["fast_path"]["scatter"] > 0.1

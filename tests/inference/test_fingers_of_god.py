@@ -9,11 +9,11 @@ from scipy.special import logsumexp
 
 import bayesrsd as br
 from bayesrsd.inference.evaluator import Evaluator, that_matter
-from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.planning import joint_prior
+from bayesrsd.inference.samplers.marginal import Marginalised
+from bayesrsd.io.toml import read_toml
 from bayesrsd.likelihood import cost, dispersion
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.readers.toml import read_toml
+from bayesrsd.likelihood.likelihood import model_of
 from tests import helpers
 from tests.helpers import small_likelihood, write_config
 

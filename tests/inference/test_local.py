@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesrsd as br
-from bayesrsd.inference.marginal import Marginalised
 from bayesrsd.inference.planning import joint_prior
+from bayesrsd.inference.samplers.marginal import Marginalised
 from bayesrsd.inference.statistics import enclosing
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from tests import deep
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
 

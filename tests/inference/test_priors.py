@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesrsd as br
-from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.likelihood.responses import model_parameters
 from tests.helpers import CDM_PRIORS
 

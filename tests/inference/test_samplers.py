@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 import bayesrsd as br
-from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.options import Options
-from bayesrsd.inference.priors import JointPrior
+from bayesrsd.core.parameters import Parameter
+from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.inference.samplers import SAMPLERS
 from bayesrsd.inference.samplers.base import Job
-from bayesrsd.parameters import Parameter
+from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.samplers.proposal import Guide
 
 
 def make_space(priors):

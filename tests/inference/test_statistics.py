@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
+from bayesrsd.core.parameters import Parameter
 from bayesrsd.inference import statistics
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.parameters import Parameter
+from bayesrsd.inference.priors.joint import JointPrior
 from tests.helpers import small_likelihood
 
 PRECISION = np.array([[100.0, 80], [80, 100]])

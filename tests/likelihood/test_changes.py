@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
 
 POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.survey.census import Points
+from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.survey.binning import Points
 from tests.helpers import demo_survey, sample_of, small_likelihood, whiten, whitened
 from tests.likelihood.dense import gauss, harmonic, mask_of, poisson_points
 

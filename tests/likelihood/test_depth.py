@@ -9,10 +9,10 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.core.parameters import columns, complete
+from bayesrsd.cosmology.background import growth
 from bayesrsd.likelihood.counts import clustering
-from bayesrsd.parameters import columns, complete
-from bayesrsd.survey.evolution import growth
+from bayesrsd.likelihood.likelihood import model_of
 from tests import deep
 from tests.helpers import dense_matrix, whitened
 from tests.likelihood.dense import catalogue_of, gauss, mask_of

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.parameters import columns, complete
+from bayesrsd.core.parameters import columns, complete
+from bayesrsd.likelihood.likelihood import model_of
 from tests.helpers import small_likelihood
 
 

@@ -6,8 +6,8 @@ import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bayesrsd.core import lapack
 from bayesrsd.likelihood.projection import EIGENVALUE_FLOOR, Projection, weak_directions
-from bayesrsd.runtime import lapack
 
 
 def with_eigenvalues(small, n, rng):

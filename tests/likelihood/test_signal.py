@@ -5,8 +5,8 @@ import pytest
 from scipy.fft import fftfreq, fftn
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.parameters import columns, complete
+from bayesrsd.core.parameters import columns, complete
+from bayesrsd.likelihood.likelihood import model_of
 from tests.helpers import dense_matrix, small_likelihood, whitened
 from tests.likelihood.dense import Dense, catalogue_of, harmonic, mask_of, poisson_points
 

@@ -8,8 +8,8 @@ from scipy import stats
 
 import bayesrsd as br
 from bayesrsd import cli
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.mocks.observe import as_catalogue
+from bayesrsd.api.mock import as_catalogue
+from bayesrsd.likelihood.likelihood import model_of
 from tests.helpers import demo_survey, small_likelihood, write_config
 
 TRUTH = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}

@@ -12,8 +12,8 @@ from scipy.integrate import cumulative_trapezoid
 
 import bayesrsd as br
 from bayesrsd.output.plots import canvas, projection, smooth, survey
-from bayesrsd.survey import portrait
-from bayesrsd.survey.sky import unit_vectors
+from bayesrsd.sky.coordinates import unit_vectors
+from bayesrsd.survey import summary
 from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -237,7 +237,7 @@ def footprint(*fields):
     near /= np.linalg.norm(near, axis=1, keepdims=True)
     mask, galaxies = SimpleNamespace(at=inside), near[inside(near) > 0]
     sample = SimpleNamespace(histogram=lambda: ([0], [0], [0]), mask=mask, directions=galaxies)
-    return portrait.pictures([sample])
+    return summary.pictures([sample])
 
 
 @pytest.mark.parametrize(
@@ -285,7 +285,7 @@ def test_a_small_field_is_recorded_finely():
     arrays, turn = footprint((0, 0, 0.5)), np.linspace(0, 2 * np.pi, 50)
     for radius, shade in ((0.48, 255), (0.52, 0)):
         ring = unit_vectors(radius * np.cos(turn), radius * np.sin(turn))
-        assert set(portrait.mask_at(arrays, ring)) == {shade}
+        assert set(summary.mask_at(arrays, ring)) == {shade}
 
 
 def test_the_counts_say_what_they_are_set_against(cdm):

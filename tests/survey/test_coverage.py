@@ -2,10 +2,10 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from bayesrsd.survey import sky
-from bayesrsd.survey.catalogue import Catalogue
+from bayesrsd.catalogue.galaxies import Catalogue
+from bayesrsd.sky.coordinates import lon_lat
+from bayesrsd.sky.mask import Mask
 from bayesrsd.survey.diagnosis.coverage import of_coverage
-from bayesrsd.survey.mask import Mask
 
 L, B = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)
 OPEN = (np.abs(B) > 10) & ~((L > 20) & (L < 90) & (B > 0) & (B < 50))
@@ -23,7 +23,7 @@ def draw(count, values=None, seed=0, groups=None):
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     if groups:
         points = points[rng.integers(groups, size=count)] + 0.04 * rng.normal(size=(count, 3))
-    return sky.lon_lat(points if values is None else points[mask_of(values).at(points) > 0])
+    return lon_lat(points if values is None else points[mask_of(values).at(points) > 0])
 
 
 def catalogue_of(lon, lat):

@@ -6,10 +6,10 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from bayesrsd.survey import sky
-from bayesrsd.survey.catalogue import Catalogue
+from bayesrsd.catalogue.galaxies import Catalogue
+from bayesrsd.sky.coordinates import lon_lat, unit_vectors
+from bayesrsd.sky.mask import Mask
 from bayesrsd.survey.diagnosis.edges import of_edges
-from bayesrsd.survey.mask import Mask
 from tests.helpers import demo_survey
 
 L, B = hp.pix2ang(128, np.arange(12 * 128**2), lonlat=True)
@@ -45,7 +45,7 @@ def test_a_coarse_map_is_trimmed_by_less_than_a_pixel(nside):
     values = np.zeros(12 * nside**2)
     values[6 * nside**2] = 0.5
     rim = hp.boundaries(nside, 6 * nside**2, step=200).T
-    points = sky.unit_vectors(*np.random.default_rng(1).uniform(-180, 180, (2, 200_000)))
+    points = unit_vectors(*np.random.default_rng(1).uniform(-180, 180, (2, 200_000)))
     points = points[Mask(values, coordinates="galactic").at(points) > 0]
     depth = np.degrees(np.arccos((points @ rim.T).max(axis=1)))
     sure = np.abs(depth - 1) > 0.12
@@ -56,16 +56,16 @@ def test_a_coarse_map_is_trimmed_by_less_than_a_pixel(nside):
 def test_only_gaps_are_widened():
     values = np.ones(len(L))
     # Both straddle the longitude where the rings start.
-    values[hp.query_disc(128, sky.unit_vectors(0, 40), np.radians(0.8))] = 0
+    values[hp.query_disc(128, unit_vectors(0, 40), np.radians(0.8))] = 0
     assert "removes nothing" in Mask(values, coordinates="galactic", trim=2).warnings[0]
-    values[hp.query_disc(128, sky.unit_vectors(0, -40), np.radians(1.2))] = 0
+    values[hp.query_disc(128, unit_vectors(0, -40), np.radians(1.2))] = 0
     mask = Mask(values, coordinates="galactic", trim=2)
-    assert mask.at(sky.unit_vectors(0, [41.5, -42.5, -44])).tolist() == [1, 0, 1]
+    assert mask.at(unit_vectors(0, [41.5, -42.5, -44])).tolist() == [1, 0, 1]
 
 
 def test_the_advised_trim_mends_a_generous_mask():
     points = clustered(0)
-    points = points[np.abs(sky.lon_lat(points)[1]) > 42]
+    points = points[np.abs(lon_lat(points)[1]) > 42]
     (finding,) = findings(Mask(galactic_cut=40), points)
     assert not finding.certain
     assert 2 <= advised(finding) <= 3
@@ -79,7 +79,7 @@ def test_the_advised_trim_mends_a_generous_mask():
 
 def test_weights_make_up_for_missing_galaxies():
     mask, points = Mask(galactic_cut=40), clustered(1, 30_000)
-    latitude = np.abs(sky.lon_lat(points)[1])
+    latitude = np.abs(lon_lat(points)[1])
     kept = (latitude > 42) | ((latitude > 40) & (np.arange(len(points)) % 4 == 0))
     assert findings(mask, points[kept])
     assert of_edges(mask, points[kept], np.where(latitude > 42, 1.0, 4.0)[kept]) == []

@@ -8,9 +8,9 @@ import pytest
 from astropy.table import Table, vstack
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.readers import tables
-from bayesrsd.survey.sky import lon_lat
+from bayesrsd.io import tables
+from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.sky.coordinates import lon_lat
 from tests import deep
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, whitened
 from tests.likelihood.dense import catalogue_of, poisson_points

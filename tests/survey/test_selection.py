@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import quad
 
 import bayesrsd as br
-from bayesrsd.survey.geometry import Geometry
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.light_cone import LightCone
+from bayesrsd.survey.region import Sample
 from bayesrsd.survey.selection import PSCZ
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points
 
@@ -19,7 +19,7 @@ def fit(selection, truth, seed=0, **geometry):
     directions, r = poisson_points(np.random.default_rng(seed), truth, MASK, 200)
     survey = br.Survey(catalogue_of(directions, 100 * r), MASK, selection)
     geometry = {"r_max": 200, "frame": "cmb", "distance": "hubble"} | geometry
-    return Sample(survey, Geometry(**geometry), POWER)
+    return Sample(survey, LightCone(**geometry), POWER)
 
 
 def test_pscz_holds_15127_galaxies_within_200():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.survey.geometry import Geometry
-from bayesrsd.survey.sample import Sample
+from bayesrsd.survey.light_cone import LightCone
+from bayesrsd.survey.region import Sample
 from bayesrsd.survey.selection import PSCZ
 from tests.helpers import demo_survey, small_likelihood
 from tests.likelihood.dense import catalogue_of, mask_of
@@ -15,7 +15,7 @@ NORTH = mask_of(lambda x, y, z: 0.3 * (z > 0))
 
 def sample_of(catalogue, mask=NORTH, **geometry):
     geometry = {"r_max": 100, "frame": "cmb", "distance": "hubble"} | geometry
-    return Sample(br.Survey(catalogue, mask, PSCZ), Geometry(**geometry), power=3500)
+    return Sample(br.Survey(catalogue, mask, PSCZ), LightCone(**geometry), power=3500)
 
 
 def test_every_row_is_accounted_for():

@@ -8,10 +8,10 @@ import numpy as np
 import platformdirs
 
 import bayesrsd as br
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.parameters import columns, complete
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.likelihood.core import model_of
-from bayesrsd.parameters import columns, complete
-from bayesrsd.runtime.parallel import thread_map
+from bayesrsd.likelihood.likelihood import model_of
 from tests.validation import lightcone
 
 MOCKS = Path(os.environ.get("BAYESRSD_TEST_MOCKS", platformdirs.user_cache_path("bayesrsd-tests")))

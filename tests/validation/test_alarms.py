@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesrsd as br
-from bayesrsd.runtime.parallel import thread_map
+from bayesrsd.core.parallel import thread_map
 from tests.checks import faults
 from tests.references import GAUSSIAN
 

@@ -7,7 +7,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.checks import ensemble
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from tests.helpers import DEMO
 from tests.references import GAUSSIAN, copy_config
 

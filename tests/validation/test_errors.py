@@ -8,7 +8,7 @@ from astropy.table import Table
 from scipy.stats import chi2
 
 import bayesrsd as br
-from bayesrsd.likelihood.core import model_of
+from bayesrsd.likelihood.likelihood import model_of
 from tests.likelihood.dense import mask_of
 from tests.validation import ensembles
 from tests.validation.ensembles import COLUMNS, SETTINGS, TRUTH

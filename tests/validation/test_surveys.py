@@ -8,7 +8,7 @@ import pytest
 from astropy.table import Table
 
 import bayesrsd as br
-from bayesrsd.survey.sky import lon_lat
+from bayesrsd.sky.coordinates import lon_lat
 from tests.helpers import demo_survey
 from tests.validation import ensembles
 from tests.validation.ensembles import COLUMNS, SETTINGS, TRUTH

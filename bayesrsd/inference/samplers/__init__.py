@@ -1,4 +1,4 @@
-"""The samplers. Each is a module with a ``run`` from a `Job` to `Samples`."""
+"""The samplers. Each is a module with a ``run`` from a `Job` to `Chain`."""
 
 import importlib
 from typing import Any

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesrsd._types import Array
-from bayesrsd.inference.explore import LogLikelihood
-from bayesrsd.inference.options import Options
-from bayesrsd.inference.priors import JointPrior
+from bayesrsd.core.types import Array
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import Evidence
 from bayesrsd.inference.samplers import sampler_module
-from bayesrsd.results import Evidence
+from bayesrsd.inference.samplers.explore import LogLikelihood
+from bayesrsd.inference.samplers.options import Options
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class Job:
     options: Options
     progress: bool = False
 
-    def run(self) -> "Samples":
+    def run(self) -> "Chain":
         return sampler_module(self.options.sampler).run(self)
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Chain:
     """Equal-weight draws of shape (draws, free), with ln L at each."""
 
     draws: Array
@@ -43,7 +43,7 @@ class Samples:
     arrays: dict[str, Array] = field(default_factory=dict)
     """The sampler's own record, for traces and exports."""
 
-    def first(self, count: int) -> "Samples":
+    def first(self, count: int) -> "Chain":
         """Without the later parameters, which are thereby marginalised."""
         cut = {k: x[..., :count] for k, x in self.arrays.items() if k in ("trace", "nested_points")}
         return replace(

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.inference.explore import warm_up
-from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.samplers.base import Job, Samples
-from bayesrsd.runtime.progress import bar
+from bayesrsd.core.progress import bar
+from bayesrsd.core.types import Array
+from bayesrsd.inference.samplers.base import Chain, Job
+from bayesrsd.inference.samplers.explore import warm_up
+from bayesrsd.inference.samplers.proposal import Guide
 
 _TRUSTED_LENGTH = 50  # A shorter chain, in autocorrelation times, underestimates that time.
 _BURN_IN = 0.06  # Walkers start from rough posterior draws, so three such times are enough.
 _TRACE_WALKERS, _TRACE_STEPS = 8, 500
 
 
-def run(job: Job) -> Samples:
+def run(job: Job) -> Chain:
     import emcee
 
     prior = job.prior
@@ -67,7 +67,7 @@ def run(job: Job) -> Samples:
     draws = chain[::thin].transpose(1, 0, 2).reshape(-1, len(prior))
     log_p = sampler.get_log_prob(discard=burn)[::thin].T.ravel()
     shown = np.arange(0, len(chain), -(-len(chain) // _TRACE_STEPS))
-    return Samples(
+    return Chain(
         draws,
         log_p - prior.log_prior(draws),
         effective=np.minimum(len(chain) * walkers / tau, len(draws)),

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesrsd._types import Array
-from bayesrsd.inference.explore import explore, resample
-from bayesrsd.inference.marginal import Marginalised
-from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.samplers.base import Job, Samples, reweighted
-from bayesrsd.results import Evidence
+from bayesrsd.core.types import Array
+from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.results import Evidence
+from bayesrsd.inference.samplers.base import Chain, Job, reweighted
+from bayesrsd.inference.samplers.explore import explore, resample
+from bayesrsd.inference.samplers.marginal import Marginalised
 
 MOST_PARAMETERS = 3
 _CELLS = {1: 256, 2: 48, 3: 32}  # along each axis
@@ -18,7 +18,7 @@ _NEGLIGIBLE = 11.0  # The box ends where ln L has fallen this far.
 _SETTLED = 0.02  # the change, on halving the cells, in ln Z and in each mean and sd (in sd)
 
 
-def run(job: Job) -> Samples:
+def run(job: Job) -> Chain:
     """The grid is over the named parameters. The others are integrated at each of its points."""
     if not job.prior.unnamed:
         samples = _named(job)
@@ -43,7 +43,7 @@ def run(job: Job) -> Samples:
     )
 
 
-def _named(job: Job) -> Samples:
+def _named(job: Job) -> Chain:
     """The midpoint rule in the priors' quantiles, where the integrand is L alone.
 
     The draws come without their ln L.
@@ -77,7 +77,7 @@ def _named(job: Job) -> Samples:
     within = (job.rng.random((count, len(prior))) - 0.5) * (high - low) / cells
     draws = prior.from_unit(u[resample(log_l, count, job.rng)] + within)
     settled = change.max() < _SETTLED
-    return Samples(
+    return Chain(
         draws,
         np.empty(0),
         effective=np.full(len(prior), float(count)),

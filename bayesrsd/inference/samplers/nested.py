@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.inference.explore import effective_count, resample, warm_up
-from bayesrsd.inference.guide import Guide
-from bayesrsd.inference.samplers.base import Job, Samples
-from bayesrsd.results import Evidence
-from bayesrsd.runtime.progress import bar
+from bayesrsd.core.progress import bar
+from bayesrsd.core.types import Array
+from bayesrsd.inference.results import Evidence
+from bayesrsd.inference.samplers.base import Chain, Job
+from bayesrsd.inference.samplers.explore import effective_count, resample, warm_up
+from bayesrsd.inference.samplers.proposal import Guide
 
 _REMAINING = 0.3  # A run ends when its live points could add no more than this to ln Z.
 
@@ -26,7 +26,7 @@ _GUIDED_DEPTH = 3  # e-folds of volume
 _BATCH = 128
 
 
-def run(job: Job) -> Samples:
+def run(job: Job) -> Chain:
     from dynesty.utils import merge_runs
 
     guide = None
@@ -55,7 +55,7 @@ def run(job: Job) -> Samples:
         problem = f"dynesty stopped at max_calls, after {calls:,} calls and before it had finished."
     chosen = resample(merged.logwt, int(4 * effective) + 1, job.rng)
     draws = merged.samples[chosen]
-    return Samples(
+    return Chain(
         draws,
         merged.logl[chosen] + (guide.log_ratio(draws) if guide else 0),
         effective=np.full(len(job.prior), effective),

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parameters import LOCAL, Parameter
 from bayesrsd.likelihood.responses import base, kaiser, primordial, trend
-from bayesrsd.parameters import LOCAL, Parameter
 
 RESPONSES: list[base.Response] = [
     kaiser.Density(),

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from bayesrsd._types import Array
+from bayesrsd.core.parameters import Parameter, Values
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics.kernel import Kernel
-from bayesrsd.parameters import Parameter, Values
 
 if TYPE_CHECKING:
-    from bayesrsd.survey.sample import Sample
+    from bayesrsd.survey.region import Sample
 
 
 class Response(ABC):

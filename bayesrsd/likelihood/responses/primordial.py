@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parameters import Parameter, Values
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.background import SPEED_OF_LIGHT
+from bayesrsd.cosmology.spectra.analytic import transfer
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood.responses.base import Response
-from bayesrsd.parameters import Parameter, Values
-from bayesrsd.spectra.analytic import transfer
-from bayesrsd.survey.redshifts import SPEED_OF_LIGHT
 
 if TYPE_CHECKING:
-    from bayesrsd.survey.sample import Sample
+    from bayesrsd.survey.region import Sample
 
 _COLLAPSE = 1.686
 _HORIZON = 1e-4  # h/Mpc. Longer waves only shift the mean density, and would do so without limit.

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from bayesrsd._types import Array
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parameters import Parameter, Values
+from bayesrsd.core.types import Array
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood.responses.base import Response
-from bayesrsd.parameters import Parameter, Values
 
 if TYPE_CHECKING:
-    from bayesrsd.survey.sample import Sample
+    from bayesrsd.survey.region import Sample
 
 
 class Trend(Response):

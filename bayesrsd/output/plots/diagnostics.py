@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.inference.results import Ensemble, Verdict
 from bayesrsd.output.plots.canvas import BLUE, GREY, ORANGE, label, plain
-from bayesrsd.results import Ensemble, Verdict
 
 _ABOVE: dict[str, Any] = {
     "loc": "lower left",

@@ -6,8 +6,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesrsd.inference.results import Rank
 from bayesrsd.output.plots.canvas import BLUE, GREY, figure_of, wrapped
-from bayesrsd.results import Rank
 
 _LINEAR_UP_TO = 20  # On a longer linear axis, the thresholds would crowd together.
 

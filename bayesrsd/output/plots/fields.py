@@ -10,7 +10,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 
 _DENSITY, _VELOCITY = r"overdensity $\delta$", "radial velocity [km/s]"
 _ARROWS = 30  # across a slice

@@ -9,9 +9,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 from bayesrsd.output.plots.projection import Lambert, Mollweide, View
-from bayesrsd.survey.sky import lon_lat, unit_vectors
+from bayesrsd.sky.coordinates import lon_lat, unit_vectors
 
 _FONT = 8  # points
 _BACKING = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesrsd.errors import InputError
+from bayesrsd.core.errors import InputError
+from bayesrsd.inference.results import Estimate
 from bayesrsd.output.plots import canvas, smooth
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
 from bayesrsd.output.result import Record
-from bayesrsd.results import Estimate
 
 _NUDGE = 1.06  # Bars that would hide one another are set apart by this factor in k.
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import fclusterdata
 
-from bayesrsd._types import Array
-from bayesrsd.survey.sky import lon_lat, unit_vectors
+from bayesrsd.core.types import Array
+from bayesrsd.sky.coordinates import lon_lat, unit_vectors
 
 _WIDEST = np.radians(95)  # Further from its centre, Lambert's projection shears shapes badly.
 _MOST_VIEWS = 4

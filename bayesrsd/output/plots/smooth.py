@@ -7,7 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import Akima1DInterpolator, BSpline, CubicSpline, PchipInterpolator
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 
 _BINS, _SPLINES = 240, 30
 _CELLS, _BLUR = 84, 3.3  # Cells much finer than the blur leave no corners in the contours.

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse, Rectangle
 
-from bayesrsd._types import Array
+from bayesrsd.core.types import Array
 from bayesrsd.output.plots import graticule, projection
 from bayesrsd.output.plots.canvas import BLUE, ORANGE, figure_of
-from bayesrsd.survey.portrait import CELL, mask_at
-from bayesrsd.survey.sky import unit_vectors
+from bayesrsd.sky.coordinates import unit_vectors
+from bayesrsd.survey.summary import CELL, mask_at
 
 _GAP = np.array([76, 30])  # Points between views, across and down, which their labels need.
 

@@ -12,11 +12,11 @@ from functools import cache
 import healpy as hp
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import Finding
-from bayesrsd.survey import sky
-from bayesrsd.survey.catalogue import Catalogue
-from bayesrsd.survey.mask import Mask
+from bayesrsd.catalogue.galaxies import Catalogue
+from bayesrsd.core.errors import Finding
+from bayesrsd.core.types import Array
+from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
+from bayesrsd.sky.mask import Mask
 
 PER_CELL = 12
 """Cells are sized for at least this many galaxies, so that chance leaves hardly any empty."""
@@ -46,7 +46,7 @@ def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
     if len(directions) > _MAX_GALAXIES:
         # A fixed seed, so that the verdict is the same on every run.
         directions = np.random.default_rng(0).choice(directions, _MAX_GALAXIES, replace=False)
-    own = directions @ sky.rotation("galactic", mask.coordinates).T
+    own = directions @ rotation("galactic", mask.coordinates).T
     probed = mask.values[_probes(mask.nside)]
     found = _coverage(own, mask.values, probed)
     if found.inside and (found.empty < SUSPICIOUS or found.empty_cells < 5):
@@ -127,20 +127,20 @@ def _alternatives(
     yield "the mask is inverted: it should be 1 where the sky was surveyed", own, *_inverse(mask)
 
     stated = mask.stated
-    to_mask = sky.rotation(catalogue.coordinates, mask.coordinates)
+    to_mask = rotation(catalogue.coordinates, mask.coordinates)
     given = own @ to_mask
     # Each pair of equinoxes differs by under a degree, which this test cannot tell apart.
     for system in ("galactic", "icrs", "ecliptic", "supergalactic"):
         if system != stated:
-            turn = sky.rotation(stated, mask.coordinates) @ sky.rotation(mask.coordinates, system)
+            turn = rotation(stated, mask.coordinates) @ rotation(mask.coordinates, system)
             mend = f"the mask's `coordinates` are {system}, not {stated}"
             yield mend, own @ turn.T, mask.values, probed
         if system != catalogue.coordinates:
             mend = f"the catalogue's `coordinates` are {system}, not {catalogue.coordinates}"
-            yield mend, given @ sky.rotation(system, mask.coordinates).T, mask.values, probed
+            yield mend, given @ rotation(system, mask.coordinates).T, mask.values, probed
 
-    for mend, lon, lat in _misreadings(*sky.lon_lat(given)):
-        yield mend, sky.unit_vectors(lon, lat) @ to_mask.T, mask.values, probed
+    for mend, lon, lat in _misreadings(*lon_lat(given)):
+        yield mend, unit_vectors(lon, lat) @ to_mask.T, mask.values, probed
     for mend, signs in (
         ("the mask is rotated by 180° in longitude", (-1, -1, 1)),
         ("the mask is mirrored in longitude", (1, -1, 1)),

@@ -13,11 +13,11 @@ from itertools import pairwise
 import healpy as hp
 import numpy as np
 
-from bayesrsd._types import Array
-from bayesrsd.errors import Finding
-from bayesrsd.survey.completeness import pixels_at
-from bayesrsd.survey.gaps import depths, edge_points
-from bayesrsd.survey.mask import Mask
+from bayesrsd.core.errors import Finding
+from bayesrsd.core.types import Array
+from bayesrsd.sky.completeness import pixels_at
+from bayesrsd.sky.gaps import depths, edge_points
+from bayesrsd.sky.mask import Mask
 
 WIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 """Of the bands, in degrees. Each is compared with the band behind it, of twice the width."""

@@ -1,0 +1,137 @@
+"""`check`: the tests for systematic errors of Tadros et al. (1999, Section 4.2)."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayesrsd.checks import residuals, split, subsamples
+from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.tasks import messages, run_tasks
+from bayesrsd.checks.verdicts import not_run
+from bayesrsd.config.record import config_of
+from bayesrsd.core.errors import choose
+from bayesrsd.core.parallel import serial_blas
+from bayesrsd.core.types import PathArg
+from bayesrsd.inference.planning import joint_prior, plan, provenance
+from bayesrsd.inference.results import SIGNIFICANCE, Verdicts, to_dict
+from bayesrsd.inference.samplers.options import Options
+from bayesrsd.likelihood import cost
+from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.output import storage
+from bayesrsd.output.folder import claim
+from bayesrsd.output.plots import canvas, diagnostics
+from bayesrsd.output.report import Section, write_report
+from bayesrsd.output.result import Result, write
+from bayesrsd.output.tables import Listing, with_error
+
+
+class Consistency(Result[Verdicts]):
+    """The verdicts of the consistency tests. Print it for the table.
+
+    ``summary`` is the content of check.json. Under ``tests``, each has a ``status`` (passed,
+    flagged or not run), a ``p_value`` and a ``text``.
+    """
+
+    _type = Verdicts
+
+    @property
+    def flagged(self) -> list[str]:
+        """The names of the tests that the survey failed."""
+        return [name for name, test in self.result.tests.items() if test.status == "flagged"]
+
+    def plot(self, test: str, fig: Figure | None = None) -> Figure:
+        """One test. Its bars are the 1σ scatter expected of a difference from the line."""
+        run = {name: verdict for name, verdict in self.result.tests.items() if verdict.panels}
+        return diagnostics.test(run[choose("test", test, run)], fig or canvas.shown_figure())
+
+    def _write(self, folder: Path, name: str) -> None:
+        storage.write_json(folder / "check.json", self.summary)
+        sections = [Section("Result", table=self._listing())]
+        for name, test in self.result.tests.items():
+            if test.panels:
+                canvas.save(folder / f"{name}.png", partial(self.plot, name), whole_figure=True)
+                figure = (f"{name}.png", "Bars are the 1σ scatter expected of a difference.")
+                sections.append(Section(f"{name}: {test.status}", [test.text], None, [figure]))
+        write_report(
+            folder, f"Consistency tests of {self.result.catalogue}", self.warnings, sections
+        )
+
+    def _listing(self) -> Listing:
+        result = self.result
+        rows = [
+            [
+                name,
+                "FLAGGED" if test.status == "flagged" else test.status,
+                "-" if test.p_value is None else f"{test.p_value:.2g}",
+                test.text,
+            ]
+            for name, test in result.tests.items()
+        ]
+        whole = (f"{name} = {with_error(p['mean'], p['sd'])}" for name, p in result.fit.items())
+        run = sum(test.status != "not run" for test in result.tests.values())
+        note = (
+            f"The whole sample gives {' and '.join(whole)}. {len(self.flagged)} of {run} tests are "
+            f"flagged; each has a {SIGNIFICANCE:.0%} chance of that on a clean survey."
+        )
+        return Listing(["test", "verdict", "p", "finding"], rows, [note], prose=True)
+
+
+def check(
+    likelihood: Likelihood,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    other_flux: str | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    out: PathArg | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = True,
+) -> Consistency:
+    """Test a survey for systematic errors.
+
+    The tests compare β and Δ_0.1, with any other parameter held at its posterior median.
+    ``other_flux`` names a second column of the same kind as the catalogue's ``flux`` or
+    ``magnitude``. The other arguments are those of `calibrate`.
+    """
+    model = model_of(likelihood)
+    prior, has_flux = joint_prior(model, priors), subsamples.has_flux(model)
+    catalogues = [sample.survey.catalogue for sample in model.samples if has_flux]
+    columns = [subsamples.brightness(x, name) for x in catalogues for name in (None, other_flux)]
+    with claim(out, overwrite, resume) as destination:
+        plan(model, prior, Options())
+        fluxes = [f"{flux @ np.linspace(1, 2, len(flux)):.10g}" for flux in columns]
+        seed = destination.begin(provenance(model, prior) | {"fluxes": fluxes}, seed)
+        if destination.finished and destination.path:
+            return Consistency(storage.read_json(destination.path / "check.json"))
+
+        with serial_blas():
+            base = Baseline.of(model, prior, np.random.default_rng(seed))
+        tasks = {"split": partial(split.measure, base, (seed, 101))} if has_flux else {}
+        tasks["whole"] = partial(residuals.measure, base, (seed, 102))
+        every = tasks | subsamples.tasks(base, other_flux, seed)
+        each = 2 * cost.memory(model.volumes, terms=3)
+        outcomes = run_tasks(every, executor, destination.journal, each, progress)
+
+        tests = subsamples.judge(base, outcomes, other_flux)
+        skipped = dict.fromkeys(("bright_faint", "counts_in_cells"), not_run(subsamples.NO_FLUX))
+        tests |= split.judge(base, outcomes["split"]) if has_flux else skipped
+        whole = outcomes["whole"]
+        tests |= residuals.judge(base, whole)
+        estimates = zip(base.prior.names, whole["mean"][0], whole["sd"][0], strict=True)
+        result = Verdicts(
+            catalogue=model.name,
+            fit={name: {"mean": float(mean), "sd": float(sd)} for name, mean, sd in estimates},
+            tests=tests,
+            warnings=model.warnings + [m for o in outcomes.values() for m in messages(o)],
+            seed=seed,
+            config=config_of(model, prior),
+            versions=storage.versions(),
+        )
+        write(consistency := Consistency(to_dict(result)), destination)
+    return consistency

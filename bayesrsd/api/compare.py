@@ -1,0 +1,174 @@
+"""`compare`: which model the galaxies prefer, and by how much."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesrsd.api.posterior import Posterior, load
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import PathArg
+from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
+from bayesrsd.output import storage, tables
+from bayesrsd.output.plots import canvas, corner, evidence, posterior
+from bayesrsd.output.report import Section, write_report
+from bayesrsd.output.result import Result
+
+# The least ln B for each strength of evidence, on the Jeffreys scale as cosmologists use it.
+_SCALE = ((5.0, "strongly"), (2.5, "moderately"), (1.0, "weakly"))
+
+
+class Comparison(Result[Ranking]):
+    """Models of the same data, ranked by evidence. Print it for the table.
+
+    Attributes
+    ----------
+    rows
+        A dict for each model, best first: ``name``, ``log_evidence`` and its ``error``,
+        ``log_bayes_factor`` against the best and its ``log_bayes_factor_error``, ``probability``
+        for equal prior odds, ``max_log_likelihood``, and ``information`` in nats.
+    verdict
+        The outcome in words.
+    summary
+        The content of comparison.json.
+    """
+
+    _type = Ranking
+
+    def __init__(self, runs: Mapping[str, Posterior]) -> None:
+        ranked = sorted(_evidences(runs).items(), key=lambda pair: -pair[1].value)
+        self._runs, best = {name: runs[name] for name, _ in ranked}, ranked[0][1]
+        total = sum(math.exp(z.value - best.value) for _, z in ranked)
+        models = [
+            Rank(
+                name=name,
+                log_evidence=z.value,
+                log_bayes_factor=z.value - best.value,
+                error=z.error,
+                probability=math.exp(z.value - best.value) / total,
+                log_bayes_factor_error=math.hypot(z.error, best.error) if i else 0.0,
+                max_log_likelihood=runs[name].result.max_log_likelihood,
+                information=runs[name].result.information or 0.0,
+            )
+            for i, (name, z) in enumerate(ranked)
+        ]
+        self.verdict = " ".join(_verdict(models[0], other) for other in models[1:])
+        warnings = [f"{name}: {w}" for name, run in self._runs.items() for w in run.warnings]
+        super().__init__(to_dict(Ranking(models, self.verdict, warnings)))
+        self.rows: list[dict[str, Any]] = self.summary["models"]
+
+    def to_latex(self) -> str:
+        """The table as a LaTeX ``tabular``."""
+        header = ["Model", r"$\ln Z$", r"$\ln B$", "Probability", r"Best $\ln L$", "Information"]
+        rows = [
+            [tables.tex_text(name), *("$" + cell.replace("±", r"\pm") + "$" for cell in numbers)]
+            for name, *numbers in self._listing().rows
+        ]
+        return tables.tabular(header, rows)
+
+    def plot_evidence(self, ax: Axes | None = None) -> Figure:
+        """Each model's Bayes factor against the best."""
+        return evidence.bayes_factors(self.result.models, _SCALE, canvas.axes(ax))
+
+    def corner(self, names: Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
+        """The posteriors overlaid, in the parameters that they all share or derive."""
+        return corner.corner(self._runs, names, {}, fig)
+
+    def plot_power(self, ax: Axes | None = None) -> Figure:
+        """Each model's envelope of Δ²(k), over any band powers."""
+        return posterior.power(self._runs, canvas.axes(ax))
+
+    def _write(self, folder: Path, name: str) -> None:
+        storage.write_json(folder / "comparison.json", self.summary)
+        (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
+        canvas.save(folder / "evidence.png", self.plot_evidence)
+        canvas.save(folder / "power.png", self.plot_power)
+        canvas.save(folder / "corner.png", lambda fig: self.corner(fig=fig), whole_figure=True)
+        figures = [
+            ("evidence.png", "Bayes factors, with the Jeffreys scale."),
+            ("power.png", "Each model's 68% and 95% envelopes, or its band powers."),
+            ("corner.png", "The parameters that the models share."),
+        ]
+        results = {name: run.result for name, run in self._runs.items()}
+        priors = tables.settings({name: r.priors for name, r in results.items()})
+        sections = [
+            Section("Result", table=self._listing()),
+            Section("Plots", figures=figures),
+            Section("Priors", ["An evidence holds only for the priors it was made with."], priors),
+        ]
+        used = [name for r in results.values() for name in (r.sampler, r.spectrum["kind"])]
+        write_report(folder, "Comparison of models", self.warnings, sections, used)
+
+    def _listing(self) -> tables.Listing:
+        def measured(value: float, error: float) -> str:
+            return f"{value:.2f} ± {max(error, 0.01):.2f}"
+
+        rows = [
+            [
+                row.name,
+                measured(row.log_evidence, row.error),
+                measured(row.log_bayes_factor, row.log_bayes_factor_error) if i else "0",
+                f"{row.probability:.3f}",
+                f"{row.max_log_likelihood:.2f}",
+                f"{row.information:.1f}",
+            ]
+            for i, row in enumerate(self.result.models)
+        ]
+        volume = (
+            "Information is how far the data shrank the prior, in nats. ln Z pays for each one."
+        )
+        header = ["model", "ln Z", "ln B", "probability", "best ln L", "information"]
+        return tables.Listing(header, rows, [self.verdict, volume])
+
+
+def compare(runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg]) -> Comparison:
+    """Rank models by evidence: posteriors or saved runs by name, or a list of folders."""
+    if not isinstance(runs, Mapping):
+        listed = isinstance(runs, Sequence) and not isinstance(runs, str)
+        if not (listed and all(isinstance(run, str | os.PathLike) for run in runs)):
+            raise InputError('Give the runs by name, as in {"cdm": first, "bands": second}.')
+        names = [Path(run).resolve().name for run in runs]
+        if len({Path(run).resolve() for run in runs}) < len(runs):
+            raise InputError("The same folder is given twice. Name each run once.")
+        runs = {n if names.count(n) == 1 else str(r): r for n, r in zip(names, runs, strict=True)}
+    return Comparison({str(n): r if isinstance(r, Posterior) else load(r) for n, r in runs.items()})
+
+
+def _evidences(runs: Mapping[str, Posterior]) -> dict[str, Evidence]:
+    """Each run's, provided that they can be compared."""
+    if len(runs) < 2:
+        raise InputError("A comparison needs two or more runs.")
+    evidences = {}
+    first, reference = next((name, run.result.fingerprint) for name, run in runs.items())
+    for name, run in runs.items():
+        own = run.result.fingerprint
+        differing = [key for key in reference | own if reference.get(key) != own.get(key)]
+        if differing:
+            # A changed setting changes the galaxies too, and is the thing to mend.
+            causes = [key for key in differing if key != "galaxies"] or differing
+            details = "; ".join(f"{k} is {reference.get(k)} against {own.get(k)}" for k in causes)
+            raise InputError(
+                f"{first} and {name} are fits to different data, so their evidences do not "
+                f"compare: {details}. Run them again with the same survey and settings."
+            )
+        if (evidence := run.result.log_evidence) is None:
+            raise InputError(
+                f"{name} has no evidence, because {run.result.sampler} gives none. Run "
+                "`bayesrsd run CONFIG --sampler dynesty --overwrite`, or in Python "
+                'br.sample(..., sampler="dynesty").'
+            )
+        evidences[name] = evidence
+    return evidences
+
+
+def _verdict(best: Rank, other: Rank) -> str:
+    gap = -other.log_bayes_factor
+    strength = next((word for threshold, word in _SCALE if gap >= threshold), None)
+    if strength is None or gap < 2 * other.log_bayes_factor_error:
+        return f"The data do not choose between {best.name} and {other.name}."
+    odds = f"{float(f'{math.exp(gap):.2g}'):,g}" if gap < 13 else f"10^{gap / math.log(10):.0f}"
+    return f"The data {strength} prefer {best.name} to {other.name}, by {odds} to 1."

@@ -1,0 +1,150 @@
+"""`mock`: observe a field or a simulation as the survey would."""
+
+import itertools
+import logging
+import os
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from bayesrsd._version import __version__
+from bayesrsd.catalogue.galaxies import Catalogue
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.parameters import columns, complete, ungroup
+from bayesrsd.core.types import PathArg
+from bayesrsd.inference.planning import default_sigma_v
+from bayesrsd.io.decoding import read_bytes
+from bayesrsd.io.tables import read_table
+from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.mocks.lognormal import LognormalField
+from bayesrsd.mocks.observer import KEY, Observer
+from bayesrsd.mocks.simulation import Simulation
+from bayesrsd.output.folder import claim
+
+logger = logging.getLogger(__name__)
+
+_MARGIN = 40.0  # Mpc/h beyond what is looked at, from where galaxies can still scatter in
+
+
+def mock(
+    likelihood: Likelihood,
+    truth: Mapping[str, float] | None = None,
+    *,
+    count: int = 1,
+    simulation: Simulation | None = None,
+    flux_limit: float | None = None,
+    seed: int | None = None,
+    out: PathArg | None = None,
+    overwrite: bool = False,
+) -> list[Table]:
+    """Mock catalogues with the mask, selection, frame and columns of a likelihood's survey.
+
+    Parameters
+    ----------
+    truth
+        A value for each parameter (``f`` stands for every band), from which a lognormal field is
+        made. With a ``simulation`` they are optional, and only recorded. If neither they nor
+        the likelihood give ``sigma_v``, it is the r.m.s. of its default prior.
+    count
+        How many catalogues; each has its own field, or its own observer in the box. A survey of
+        several regions has a table for each in turn. Randoms are not made: the survey's own serve.
+    flux_limit
+        Add fluxes down to this limit, consistent with the selection function. If the survey names
+        a ``flux`` or ``magnitude`` column, the mocks have it anyway, by default to its own limit.
+    seed
+        Each table's ``meta`` records it, with the truth.
+    out, overwrite
+        A folder to write the catalogues to, as ECSV.
+    """
+    model = model_of(likelihood)
+    truth = {name: float(v) for name, v in ungroup(model.parameters, truth or {}).items()}
+    samples, settings = model.samples, model.settings
+    reach, draws = max(sample.reach for sample in samples) + _MARGIN, []
+    if flux_limit is not None and flux_limit <= 0 and not samples[0].survey.catalogue.magnitude:
+        raise InputError(f"flux_limit must be positive; got {flux_limit}.")
+    observers = [Observer(sample) for sample in samples]
+    if simulation is None:
+        if settings.sigma_v is None:  # as a fit will expect
+            truth.setdefault("sigma_v", default_sigma_v()[1])
+        try:
+            point = complete(model.parameters, truth)
+        except InputError as error:
+            raise InputError(f"The mock's truth: {error} Give each as NAME=VALUE.") from None
+        for name in ("shot_noise", *model.local_names):
+            if point[name] != 1:
+                raise InputError(f"A lognormal mock makes its own {name}; leave it out.")
+        model.require_integrable(columns(point))
+        power = partial(model.spectrum, **{n: point[n] for n in model.spectrum.parameters})
+        field = LognormalField(power, reach, settings.k_max)
+        notes, scatter = field.shortcomings, settings.smearing(point["sigma_v"])
+        for observer in observers:
+            draws.append(
+                partial(
+                    field.galaxies,
+                    observer.density,
+                    model.tracer(observer.sample, point),
+                    observer.cone,
+                )
+            )
+    else:
+        notes = simulation.shortcomings(observers[0].density, settings.r_min, settings.r_max)
+        notes += ["A snapshot does not evolve, as this analysis expects."] * settings.evolves
+        draws = [partial(simulation.galaxies, observer.density, reach) for observer in observers]
+        scatter = settings.smearing(0)
+    for note in notes:
+        logger.warning(note)
+
+    with claim(out, overwrite) as destination:
+        seed = destination.begin({}, seed)
+
+        def make(index: int, region: int) -> Table:
+            rng, observer = (
+                np.random.default_rng([seed, index, *[region] * bool(region)]),
+                observers[region],
+            )
+            positions, shifts = draws[region](rng)
+            if simulation is not None:  # Its velocities have yet to become displacements.
+                shifts *= observer.sample.evolution.stretch(np.linalg.norm(positions, axis=1))[
+                    :, None
+                ]
+            table = observer.observe(positions, shifts, scatter, flux_limit, rng)
+            label = re.sub(r"\W", "", observer.sample.survey.name or str(region + 1))
+            table.meta |= {
+                "name": f"mock_{index:03d}{f'_{label}' if observers[1:] else ''}.ecsv",
+                "source": "lognormal" if simulation is None else simulation.name,
+                "truth": dict(truth),
+                "seed": seed,
+                "index": index,
+                "warnings": list(notes),
+                "version": __version__,
+            }
+            return table
+
+        pairs = list(itertools.product(range(count), range(len(observers))))
+        tables = thread_map(lambda pair: make(*pair), pairs, bytes_each=2e9)
+        if out is not None:
+            with destination.writing() as folder:
+                for table in tables:
+                    table.write(folder / table.meta["name"], format="ascii.ecsv")
+    return tables
+
+
+def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
+    """One of our mocks, by its own account, or another file, by the columns of the real one."""
+    if isinstance(source, Catalogue):
+        return source
+    ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
+    table = read_table(source) if ours else source
+    if isinstance(table, Table) and KEY in table.meta:
+        catalogue = Catalogue(table, cuts=real.cuts, **table.meta[KEY])
+        catalogue.name = table.meta["name"]
+        catalogue.warnings += table.meta["warnings"]
+        return catalogue
+    if real.source is None:
+        raise InputError("Give each catalogue as a br.Catalogue, so that its columns are known.")
+    return Catalogue(source, **vars(real.given) | {"sha256": None})

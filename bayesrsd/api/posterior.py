@@ -1,0 +1,158 @@
+"""The result of a run: its table, its plots and its folder."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesrsd.core.types import PathArg
+from bayesrsd.inference import arviz_adapter
+from bayesrsd.output import exports, storage, tables
+from bayesrsd.output.plots import canvas, corner, posterior, survey
+from bayesrsd.output.report import Section, write_report
+from bayesrsd.output.result import Record
+from bayesrsd.survey.region import describe_rows
+
+
+class Posterior(Record):
+    """What `sample` returns and `load` restores. Print it for the table of results.
+
+    Attributes
+    ----------
+    summary
+        The content of summary.json, as a dict. ``result`` is the same, typed.
+    draws, derived
+        Equal-weight draws of each free parameter, and of each derived quantity, by name.
+    """
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler reached its goals."""
+        return self.result.converged
+
+    def to_latex(self) -> str:
+        """The results as a LaTeX ``tabular``."""
+        return tables.results_latex(self.result)
+
+    def to_arviz(self) -> Any:
+        """An InferenceData under ArviZ 0.x, or a DataTree under 1.x, with one chain."""
+        return arviz_adapter.from_groups(storage.groups(self))
+
+    def corner(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        truths: Mapping[str, float] | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """The corner plot, of the free parameters or of ``names``, which may be derived ones."""
+        return corner.corner({"": self}, names, self._truths(truths), fig)
+
+    def plot_power(self, ax: Axes | None = None) -> Figure:
+        """Δ²(k): band powers with marginal and conditional bars, or the model's envelope."""
+        return posterior.power({"": self}, canvas.axes(ax))
+
+    def plot_contours(
+        self, ax: Axes | None = None, *, truths: Mapping[str, float] | None = None
+    ) -> Figure:
+        """ln L over Δ_0.1 and β in steps of 0.5, with other parameters at their best fit."""
+        return posterior.contours(self, canvas.axes(ax), self._truths(truths))
+
+    def plot_traces(self, fig: Figure | None = None) -> Figure:
+        """The sampler's path in each parameter."""
+        return posterior.traces(self, canvas.shown_figure() if fig is None else fig)
+
+    def plot_counts(self, ax: Axes | None = None) -> Figure:
+        """N(z) against the selection function, or the randoms."""
+        return survey.counts(self.arrays, self._expectation(), canvas.axes(ax))
+
+    def plot_sky(self, ax: Axes | None = None) -> Figure:
+        """The galaxies over the mask, in an equal-area projection that suits the footprint."""
+        return survey.sky(self.arrays, canvas.axes(ax))
+
+    def _listing(self) -> tables.Listing:
+        return tables.results(self.result)
+
+    def _expectation(self) -> str:
+        """What n̄(r) came from."""
+        result = self.result
+        selections = [region["selection"] for region in result.regions or []] or [result.selection]
+        sources = {
+            "randoms" if s["kind"] == "randoms" else "selection function" for s in selections
+        }
+        return " and ".join(sorted(sources))
+
+    def _truths(self, given: Mapping[str, float] | None) -> Mapping[str, float]:
+        return (self.result.truth or {}) if given is None else given
+
+    def _write(self, folder: Path, name: str) -> None:
+        storage.write(self, folder)
+        exports.write_getdist(self, folder)
+        exports.write_nested(self, folder)
+        (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
+
+        canvas.save(folder / "corner.png", lambda fig: self.corner(fig=fig), whole_figure=True)
+        canvas.save(folder / "traces.png", self.plot_traces, whole_figure=True)
+        canvas.save(folder / "power.png", self.plot_power)
+        canvas.save(folder / "counts.png", self.plot_counts)
+        canvas.save(folder / "sky.png", self.plot_sky)
+        if "surface" in self.arrays:
+            canvas.save(folder / "contours.png", self.plot_contours)
+        result, kind = self.result, self.result.spectrum["kind"]
+        title = f"{name}: {kind} fit to {result.catalogue}"
+        write_report(folder, title, self.warnings, self._sections(), [result.sampler, kind])
+
+    def _sections(self) -> list[Section]:
+        result = self.result
+        figures = [
+            ("corner.png", "The marginal posteriors, with 68% and 95% contours."),
+            ("power.png", "The real-space power spectrum of the galaxies."),
+        ]
+        if "surface" in self.arrays:
+            figures.append(("contours.png", "The likelihood, any other parameter at its best fit."))
+        errors = (
+            "A marginal interval allows for all the other parameters. A conditional error holds "
+            "them at their best fit, and so is smaller."
+        )
+        whole = {"name": result.catalogue, "rows": result.rows, "mask": result.mask}
+        regions = [
+            _in_words(x) for x in result.regions or [whole | {"selection": result.selection}]
+        ]
+        views = [
+            ("sky.png", "The galaxies used, over the mask (grey)."),
+            ("counts.png", f"Their distances, against the {self._expectation()}."),
+        ]
+        effort = (
+            f"{result.likelihood_calls:,} calls of the likelihood and {result.exact_evaluations:,} "
+            f"exact evaluations, of which {result.failed_evaluations:,} failed; seed {result.seed}."
+        )
+        mixing = [[name, f"{p.effective_samples:,}"] for name, p in result.parameters.items()]
+        return [
+            Section("Result", [errors], self._listing()),
+            Section("Posterior", figures=figures),
+            Section("Survey", regions, figures=views),
+            Section(
+                "Convergence",
+                [effort, tables.fast_path(result.fast_path)],
+                tables.Listing(["parameter", "effective samples"], mixing),
+                [("traces.png", "The sampler's path.")],
+            ),
+            Section("Goodness of fit", [tables.goodness(result.goodness_of_fit)]),
+            Section("Settings", table=tables.settings(self.config)),
+        ]
+
+
+def _in_words(region: Mapping[str, Any]) -> str:
+    mask, randoms = region["mask"], region["selection"].get("rows")
+    source = f"Randoms ({describe_rows(randoms)})" if randoms else "Mask"
+    return (
+        f"{region['name']}: {describe_rows(region['rows'])}. {source}: {mask['name']}, covering "
+        f"{mask['f_sky']:.1%} of the sky."
+    ) + (f" Blind to {', '.join(mask['templates'])}." if "templates" in mask else "")
+
+
+def load(path: PathArg) -> Posterior:
+    """Restore a saved run. It needs neither the catalogue nor any code of the user's."""
+    return Posterior(*storage.read(path))

@@ -1,0 +1,317 @@
+"""`reconstruct`: density and velocity anywhere, with their errors."""
+
+import json
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
+
+from bayesrsd.api.posterior import Posterior
+from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.parameters import Values, columns, complete
+from bayesrsd.core.types import Array, PathArg
+from bayesrsd.cosmology.background import to_cz, to_distance
+from bayesrsd.fields import products
+from bayesrsd.fields.cube import cube
+from bayesrsd.fields.quantity import Quantity
+from bayesrsd.fields.wiener import Wiener
+from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.likelihood.model import Model
+from bayesrsd.output.folder import claim
+from bayesrsd.output.plots.canvas import with_pdf
+from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
+from bayesrsd.survey.summary import describe
+
+logger = logging.getLogger(__name__)
+
+_DRAWS = 240
+_MOST_CORRELATED = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class FieldValues:
+    """A field at some points. Each array is shaped as they were; a vector has a last axis of 3.
+
+    Attributes
+    ----------
+    mean, sd
+        Over the density fields and the parameters that the data allow.
+    r
+        The distances, in Mpc/h; those that were solved for, if redshifts were given.
+    inside
+        Which points lie within the survey. Away from it the answer returns to the prior.
+    covariance
+        Of a vector's three components; otherwise None.
+    """
+
+    mean: Array
+    sd: Array
+    r: Array
+    inside: Array
+    covariance: Array | None = None
+
+
+class Fields:
+    """What `reconstruct` returns.
+
+    Points are ``lon`` and ``lat`` in degrees, in any of a `Catalogue`'s ``coordinates``, with a
+    distance ``r`` in Mpc/h or else a redshift ``cz`` in km/s **in the CMB's frame**. They
+    broadcast. A ``smoothing`` is the radius of a Gaussian, in Mpc/h. Velocities are in km/s against
+    the CMB, and their errors leave out small-scale motions.
+    """
+
+    def __init__(self, model: Model, values: Values) -> None:
+        self._model, self._wiener = model, Wiener(model, values)
+        self.parameters = {name: float(column.mean()) for name, column in values.items()}
+
+    def __repr__(self) -> str:
+        return f"<Fields of {self._model.name}, about beta = {self.parameters['beta']:.2f}>"
+
+    def density(
+        self,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        r: ArrayLike | None = None,
+        *,
+        cz: ArrayLike | None = None,
+        smoothing: float = 10.0,
+        coordinates: str = "galactic",
+    ) -> FieldValues:
+        """The overdensity in real space of the galaxies that ``delta_01`` describes."""
+        return self._scalar(
+            _quantity("density", smoothing), *self._points(lon, lat, r, cz, coordinates)
+        )
+
+    def velocity(
+        self,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        r: ArrayLike | None = None,
+        *,
+        cz: ArrayLike | None = None,
+        smoothing: float = 0.0,
+        coordinates: str = "galactic",
+    ) -> FieldValues:
+        """The radial peculiar velocity, which is positive away from us."""
+        return self._scalar(
+            _quantity("radial", smoothing), *self._points(lon, lat, r, cz, coordinates)
+        )
+
+    def velocity_vector(
+        self,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        r: ArrayLike | None = None,
+        *,
+        cz: ArrayLike | None = None,
+        smoothing: float = 0.0,
+        coordinates: str = "galactic",
+    ) -> FieldValues:
+        """The whole velocity, along the Cartesian axes of ``coordinates``."""
+        points = self._points(lon, lat, r, cz, coordinates)
+        return self._vector(_quantity("potential", smoothing), *points, coordinates)
+
+    def bulk_flow(self, radius: float, *, coordinates: str = "galactic") -> FieldValues:
+        """The mean velocity within this distance of us, along the axes of ``coordinates``."""
+        if not 0 < radius < 1e4:
+            raise InputError(f"A bulk flow's radius must be positive, in Mpc/h; got {radius}.")
+        here = np.array([[0, 0, 1.0]]), np.zeros(()), np.array(radius < self._model.settings.r_max)
+        return self._vector(Quantity("potential", sphere=float(radius)), *here, coordinates)
+
+    def velocity_covariance(
+        self,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        r: ArrayLike | None = None,
+        *,
+        cz: ArrayLike | None = None,
+        smoothing: float = 0.0,
+        coordinates: str = "galactic",
+    ) -> Array:
+        """The covariance of the errors in `velocity` at n points, in (km/s)²: shape (n, n)."""
+        directions, distances, _ = self._points(lon, lat, r, cz, coordinates)
+        if not 0 < distances.size <= _MOST_CORRELATED:
+            raise InputError(f"Give 1 to {_MOST_CORRELATED:,} points; got {distances.size:,}.")
+        return self._wiener.covariance(
+            _quantity("radial", smoothing), directions, distances.ravel()
+        )
+
+    def corrected_redshift(
+        self, lon: ArrayLike, lat: ArrayLike, cz: ArrayLike, *, coordinates: str = "galactic"
+    ) -> FieldValues:
+        """The cosmological cz, in km/s, that is left once the flow is taken out."""
+        found = self.velocity(lon, lat, cz=cz, coordinates=coordinates)
+        corrected, stretch = self._model.settings.without_flow(
+            np.broadcast_to(cz, found.r.shape), found.mean
+        )
+        return FieldValues(corrected, found.sd * stretch, found.r, found.inside)
+
+    def add_velocities(self, source: Any, **options: Any) -> Table:
+        """A file or table, with each row's velocity, its error and the corrected redshift added.
+
+        It is read as a `Catalogue` is, with the survey's own columns unless you name others.
+        """
+        return products.with_velocities(self, self._model, source, options)
+
+    def cube(
+        self, cells: int = 128, *, smoothing: float = 10.0, coordinates: str = "supergalactic"
+    ) -> Any:
+        """The fields in a box around the survey, as a FITS ``HDUList`` with world coordinates."""
+        if cells not in range(2, 513):
+            raise InputError(f"A cube has 2 to 512 cells a side; got {cells}.")
+        smoothing = _quantity("density", smoothing).gaussian
+        return cube(self._wiener, int(cells), smoothing, canonical(coordinates))
+
+    def save(
+        self,
+        path: PathArg,
+        *,
+        at: Table | None = None,
+        cells: int = 128,
+        smoothing: float = 10.0,
+        overwrite: bool = False,
+        pdf: bool = False,
+    ) -> None:
+        """Write the cube, the maps and a report, with ``at`` a table from `add_velocities`."""
+        with claim(path, overwrite) as destination, destination.writing() as folder, with_pdf(pdf):
+            products.write(folder, self, self._wiener, at, cells, smoothing)
+
+    def _scalar(
+        self, quantity: Quantity, directions: Array, r: Array, inside: Array
+    ) -> FieldValues:
+        mean, sd = self._wiener.moments([quantity], directions, r.ravel())[0]
+        return FieldValues(mean.reshape(r.shape), sd.reshape(r.shape), r, inside)
+
+    def _vector(
+        self, potential: Quantity, directions: Array, r: Array, inside: Array, coordinates: str
+    ) -> FieldValues:
+        axes = rotation("galactic", coordinates)
+        mean, covariance = self._wiener.vectors(potential, directions * r.reshape(-1, 1), axes)
+        covariance = covariance.reshape(*r.shape, 3, 3)
+        sd = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+        return FieldValues(mean.reshape(sd.shape), sd, r, inside, covariance)
+
+    def _points(
+        self, lon: Any, lat: Any, r: Any, cz: Any, coordinates: str
+    ) -> tuple[Array, Array, Array]:
+        """Galactic unit vectors in a list; and, shaped as given, distances and which are inside."""
+        if (r is None) == (cz is None):
+            raise InputError("Give the points' distances `r` or else their redshifts `cz`.")
+        given = {"deg": [lon, lat], "Mpc" if cz is None else "km/s": [r if cz is None else cz]}
+        try:
+            plain = [
+                x.to_value(u) if hasattr(x, "to_value") else x for u in given for x in given[u]
+            ]
+            lon, lat, depth = np.broadcast_arrays(
+                *(np.ma.filled(np.ma.asarray(x, float), np.nan) for x in plain)
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The points must be numbers of one shape: {error}") from None
+        bad = ~(
+            np.isfinite(lon + depth) & (abs(lat) <= 90) & (depth >= (0 if cz is None else -2000))
+        )
+        if bad.any():
+            i = int(bad.argmax())
+            raise InputError(
+                f"Point {i} is at ({lon.flat[i]:g}°, {lat.flat[i]:g}°, {depth.flat[i]:g}). Each "
+                "needs finite numbers, a latitude within ±90°, and no negative distance."
+            )
+        if cz is not None and depth.size and 0 < abs(depth).max() < 10:
+            raise InputError("These values of `cz` look like redshifts z. Give them in km/s.")
+        turn = rotation(coordinates, "galactic")
+        directions = unit_vectors(lon.ravel(), lat.ravel()) @ turn.T
+        r = depth.ravel() if cz is None else self._distances(directions, depth.ravel())
+        inside = products.inside(self._model, directions, r)
+        if not inside.all():
+            message = (
+                "%s of %s points lie outside the survey, where the field returns to its prior."
+            )
+            logger.warning(message, f"{(~inside).sum():,}", f"{len(r):,}")
+        return directions, r.reshape(lon.shape), inside.reshape(lon.shape)
+
+    def _distances(self, directions: Array, cz: Array) -> Array:
+        """Where the mean flow gives these redshifts, by a damped iteration."""
+        s, moving = self._model.settings, np.arange(len(cz))
+        r = np.maximum(to_distance(cz, s.distance, s.omega_m), 0)
+        for turn in range(300):
+            if not len(moving):
+                return r
+            (velocity,) = self._wiener.means([Quantity("radial")], directions[moving], r[moving])
+            better = to_distance(s.without_flow(cz[moving], velocity)[0], s.distance, s.omega_m)
+            change = np.maximum(better, 0) - r[moving]
+            r[moving] += change * (0.8 if turn < 10 else 0.4)
+            moving = moving[abs(change) > 0.02]
+        stuck = to_cz(r[moving[:1]], s.distance, s.omega_m)[0]
+        raise RunError(
+            f"No distance was found for {len(moving)} points, one near cz = {stuck:.0f}."
+        )
+
+
+def reconstruct(likelihood: Likelihood, parameters: Posterior | Mapping[str, float]) -> Fields:
+    """The density and velocity fields that a survey implies, by the Wiener filter of Eq. (27).
+
+    Parameters
+    ----------
+    likelihood
+        The survey and the model.
+    parameters
+        A posterior from that likelihood, to average over; or else a value for each parameter.
+    """
+    model = model_of(likelihood)
+    if model.settings.covariance == "discrete":
+        raise InputError(
+            'Fields need waves from beyond the sphere. Remove covariance = "discrete".'
+        )
+    if isinstance(parameters, Posterior):
+        return Fields(model, _draws(model, parameters))
+    if not isinstance(parameters, Mapping):
+        raise InputError("Give a posterior, or a dict of values. `br.load` restores a saved run.")
+    return Fields(model, columns(complete(model.parameters, parameters)))
+
+
+def _draws(model: Model, posterior: Posterior) -> Values:
+    """Draws at even quantiles of β, which sets the size of every velocity."""
+    result, spectrum = posterior.result, model.spectrum.describe()
+    ours = model.fingerprint() | {"spectrum": spectrum, "z_pivot": model.settings.z_pivot}
+    ours = json.loads(json.dumps(ours | {"bias": describe(model.samples)["bias"]}))
+    theirs = result.fingerprint | {
+        key: getattr(result, key) for key in ("spectrum", "z_pivot", "bias")
+    }
+    theirs = json.loads(json.dumps(theirs))
+    if differing := [key for key in ours | theirs if not _alike(ours.get(key), theirs.get(key))]:
+        raise InputError(
+            f"This posterior is of other data or another model, in {', '.join(differing)}. "
+            "Give the likelihood that it came from, or sample this one."
+        )
+    if not posterior.converged:
+        logger.warning("This posterior has NOT CONVERGED, so the fields' errors may be wrong.")
+    order = np.argsort(
+        posterior.draws.get("beta", next(iter(posterior.draws.values()))), kind="stable"
+    )
+    chosen = order[((np.arange(_DRAWS) + 0.5) * len(order) / _DRAWS).astype(int)]
+    fixed = {name: x for name, x in result.priors.items() if name not in posterior.draws}
+    fixed |= {"sigma_v": result.sigma_v.value} if result.sigma_v else {}
+    points = [{name: x[i] for name, x in posterior.draws.items()} | fixed for i in chosen]
+    points = [complete(model.parameters, point) for point in points]
+    return {name: np.array([[point[name]] for point in points]) for name in model.parameters}
+
+
+def _alike(a: Any, b: Any) -> bool:
+    """Equal, but for the rounding that another machine may do differently."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_alike, a, b))
+    return bool(
+        np.isclose(a, b, 1e-9, 0) if isinstance(a, float) and isinstance(b, float) else a == b
+    )
+
+
+def _quantity(kind: Any, smoothing: float) -> Quantity:
+    if not 0 <= smoothing < 1e3:
+        raise InputError(f"smoothing is a radius in Mpc/h, and not negative; got {smoothing}.")
+    return Quantity(kind, float(smoothing))

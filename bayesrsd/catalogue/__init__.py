@@ -1,0 +1,1 @@
+"""Galaxies and randoms, from columns to checked arrays. Knows no model."""

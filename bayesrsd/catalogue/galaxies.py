@@ -1,0 +1,225 @@
+"""A galaxy catalogue: directions and redshifts, with an account of every row."""
+
+import copy
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from astropy.table import Table
+
+from bayesrsd.catalogue import mistakes as diagnosis
+from bayesrsd.catalogue.options import Columns
+from bayesrsd.catalogue.rows import Rows, check_cuts, factors, reader_options
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.options import takes
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.frames import as_frame
+from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin
+from bayesrsd.io.download import absolute
+from bayesrsd.io.tables import expand, read_table
+from bayesrsd.sky.coordinates import canonical
+
+
+class Catalogue:
+    """The galaxies of a survey that pass the cuts and have a position and a redshift.
+
+    Parameters
+    ----------
+    source
+        A path, a URL, a list or pattern of paths, an astropy Table, a DataFrame, a structured array
+        or a dict of arrays. Without one, ``lon``, ``lat``, ``cz``, ``z``, ``weight``, ``flux`` and
+        ``magnitude`` are arrays or Quantities of shape (n,), not column names.
+    lon, lat
+        The columns of the position. Each may be a list of the parts of a sexagesimal angle,
+        such as ``["DE-", "DEd", "DEm", "DEs"]``.
+    cz, z
+        The column of the redshift: one of the two. cz is in km/s unless it has a unit.
+    coordinates
+        The system of ``lon`` and ``lat``: ``galactic``, ``icrs``, ``b1950``, ``ecliptic``,
+        ``ecliptic_b1950`` or ``supergalactic``.
+    frame
+        The rest frame of the redshifts: ``heliocentric``, ``cmb``, ``local_group``, or a
+        Galactic velocity against the CMB in km/s.
+    weight
+        The column of completeness weights, or a list of columns to multiply. A list within that
+        list is 1 plus the excess of each column over 1. ``[]`` means that there are none.
+    preset
+        ``desi``, ``eboss`` or ``boss``: the columns, coordinates, frame and weights of that survey.
+    cuts
+        Ranges to keep, ends included, in the file's units: ``{"Ks": {"max": 11.75}}``; or
+        values to ``keep`` or ``drop``: ``{"CLASS": {"keep": "GALAXY"}}``.
+    missing
+        Values of the redshift column that stand for no redshift.
+    angle_unit
+        ``deg``, ``rad``, or ``hour`` for longitudes in hours and latitudes in degrees. By
+        default the file's unit, or else degrees, with a sexagesimal right ascension in hours.
+    redshift_unit
+        Such as ``m/s``, or ``1e-5`` for z, where the file gives no unit or an unknown one.
+    flux, magnitude
+        The columns of the apparent brightness.
+    sha256
+        The checksum of the file. A URL needs one.
+    names
+        A name for every column, in place of the file's.
+    hdu
+        Which table, where a file has several.
+    format, delimiter
+        The file's format and what separates its cells, where its content leaves a doubt.
+    readme, readme_sha256
+        The ReadMe of a VizieR table, if it is not beside the table, and its checksum.
+
+    Attributes
+    ----------
+    directions
+        Galactic unit vectors, of shape (n, 3).
+    cz
+        In km/s and in ``frame``, of shape (n,).
+    weights
+        Of shape (n,); ones, if there are none.
+    counts
+        The rows ``read``, ``cut`` and ``unusable``; read = cut + unusable + n.
+    warnings
+        What looks suspicious.
+    """
+
+    @takes(Columns)
+    def __init__(self, source: Any = None, **options: Any) -> None:
+        self.given = Columns(**options)
+        o = Columns(**self.given.completed())
+        self.frame, self.coordinates = as_frame(o.frame), canonical(str(o.coordinates))
+        self.cuts = check_cuts(o.cuts or {})
+        if source is None:
+            roles = ("lon", "lat", "cz", "z", "flux", "magnitude", "weight")
+            arrays = {role: x for role in roles if (x := getattr(o, role)) is not None}
+            named: dict[str, Any] = {role: role for role in arrays}
+            self.given, o = replace(self.given, **named), replace(o, **named)
+            parts, files = [_table_of_arrays(arrays)], expand(None)
+        else:
+            files = expand(source)
+            parts = (read_table(file, **reader_options(o)) for file in files)  # type: ignore[assignment]
+        self.options, self.flux, self.magnitude = o, o.flux, o.magnitude
+        self.source = source_of(files)
+        self.warnings: list[str] = []
+        self._units: dict[str, tuple[str, Any]] = {}
+        rows, self._columns = zip(*map(self._read, parts), strict=True)
+        self._rows = [part.index for part in rows]
+        self._files = [(absolute(x), _stamp(x)) for x in files] if self.source else []
+
+        self.name: str = rows[0].name + (f" and {len(rows) - 1} more" if rows[1:] else "")
+        self.counts = {key: sum(part.counts[key] for part in rows) for key in rows[0].counts}
+        self.directions, self.cz, self.weights, lon, lat = (
+            np.concatenate([getattr(part, name) for part in rows])
+            for name in ("directions", "cz", "weights", "lon", "lat")
+        )
+        self._kept = np.arange(len(self))
+        starts = np.cumsum([0, *(part.counts["read"] for part in rows)])
+        index = np.concatenate([x + start for x, start in zip(self._rows, starts, strict=False)])
+        self.warnings += diagnosis.of_duplicates(
+            lon, lat, self.cz, index, name=self.name, weighted=bool(factors(o.weight))
+        )
+
+    def __len__(self) -> int:
+        return len(self.cz)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {what}" for what, count in self.counts.items())
+        return f"<Catalogue {self.name}: {len(self):,} galaxies ({counts}); {self.frame} cz>"
+
+    def column(self, name: str) -> Array:
+        """A numeric column over the usable rows, in the file's units, with NaN for blanks."""
+        parts = []
+        for i, table in enumerate(self._columns):
+            if name not in table.colnames and name_key(name) in map(name_key, table.meta["unread"]):
+                path, stamp = self._files[i]
+                if _stamp(path) != stamp:
+                    raise InputError(f"{path} has changed or gone, so {name!r} cannot be read.")
+                options = reader_options(self.options)
+                options["expect"].append(name)
+                parts.append(numeric_column(read_table(path, **options), name)[self._rows[i]])
+            else:
+                parts.append(numeric_column(table, name))
+        return np.concatenate(parts)[self._kept]
+
+    def subset(self, keep: Array) -> Self:
+        """The galaxies where ``keep``, of shape (n,), is true. The others count as cut."""
+        keep = np.asarray(keep)
+        if keep.dtype != bool or keep.shape != self.cz.shape:
+            raise InputError(f"A subset of {self.name} needs {len(self):,} booleans, one a galaxy.")
+        other = copy.copy(self)
+        other.directions, other.cz = self.directions[keep], self.cz[keep]
+        other.weights, other._kept = self.weights[keep], self._kept[keep]
+        other.counts = self.counts | {"cut": self.counts["cut"] + int((~keep).sum())}
+        other.warnings, other.source = list(self.warnings), None
+        return other
+
+    def _read(self, table: Table) -> tuple[Rows, Table]:
+        """One file's usable rows, and their numeric columns."""
+        self.warnings += table.meta.pop("reader_warnings", [])
+        self.meta = {k: v for k, v in table.meta.items() if k not in ("file_name", "unread")}
+        name = table.meta["file_name"] = table.meta["file_name"] if self.source else "arrays"
+        rows, weight = Rows(table, self.options), self.options.weight
+        if rows.hopeless:
+            raise InputError(rows.hopeless[0])
+        if not len(rows.index):
+            raise InputError(
+                f"{name}: no galaxies are left. Of {len(table):,} rows, "
+                f"{rows.counts['cut']:,} were cut and {rows.counts['unusable']:,} have no redshift "
+                "or position. Check `cuts`, `missing` and the column names. "
+                + " ".join(rows.warnings)
+            )
+        x, y, cz, index = rows.lon, rows.lat, rows.cz, rows.index
+        ranges = [key for key, ends in self.cuts.items() if ends.keys() & {"min", "max"}]
+        needed = [key for key in (self.flux, self.magnitude, *ranges) if key]
+        for key in needed:
+            if (unit := column_unit(table, find_column(table, key))) is not None:
+                first, theirs = self._units.setdefault(key, (name, unit))
+                if unit != theirs:
+                    raise InputError(
+                        f"{key!r} is in {theirs} in {first}, but {unit} in {name}. Convert one."
+                    )
+        columns = _numeric_columns(table, index, needed)
+        if self.source:  # One element of a vector is read when it is asked for, too.
+            vectors = [label for label, x in table.columns.items() if x.ndim > 1]
+            columns.meta["unread"] = [*table.meta.get("unread", ()), *vectors]
+        used = None if weight is None else [each for part in factors(weight) for each in part]
+        self.warnings += rows.warnings
+        self.warnings += diagnosis.of_angles(x, y, index, assumed=rows.assumed, name=name)
+        self.warnings += diagnosis.of_redshifts(cz, index, key=rows.key, name=name)
+        self.warnings += diagnosis.of_weights(dict(columns.columns), used, name=name)
+        return rows, columns
+
+
+def source_of(files: Sequence[Any]) -> str | list[str] | None:
+    """Where these were read from, as a config would give it; None if they were in memory."""
+    if not isinstance(files[0], str | os.PathLike):
+        return None
+    return [absolute(file) for file in files] if files[1:] else absolute(files[0])
+
+
+def _stamp(file: Any) -> tuple[int, int] | None:
+    path = Path(absolute(file))
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
+
+
+def _table_of_arrays(arrays: dict[str, Any]) -> Table:
+    for key, value in arrays.items():
+        if isinstance(value, str):
+            raise InputError(f"`{key}` names the column {value!r}, but no file or table is given.")
+    shapes = {key: np.shape(value) for key, value in arrays.items()}
+    if len(set(shapes.values())) > 1 or len(shapes["lon"]) != 1:
+        raise InputError(f"A catalogue's arrays must be 1-D and of one length; got {shapes}.")
+    return read_table({k: np.asarray(v) if hasattr(v, "iloc") else v for k, v in arrays.items()})
+
+
+def _numeric_columns(table: Table, rows: Array, required: Sequence[str]) -> Table:
+    """The columns that hold numbers. Text is let go, which keeps a pickle small."""
+    kept = Table(meta={"file_name": f"The numeric part of {origin(table)}", "unread": []})
+    needed = {find_column(table, name) for name in required}
+    for label, column in table.columns.items():
+        plain = getattr(column, "dtype", np.dtype(object)).kind in "biuf" and column.ndim == 1
+        if plain or label in needed:
+            kept[label] = numeric_column(table, label)[rows]
+    return kept

@@ -1,0 +1,146 @@
+"""The mistakes that a catalogue shows by itself, without its mask.
+
+Each function raises `InputError` for what is certainly wrong, and returns warnings for the rest.
+"""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT
+
+MIN_ROWS = 20
+"""With fewer rows, the range of a column says nothing about its unit."""
+
+# No galaxy approaches faster than about 1,100 km/s in any of the usual rest frames.
+_BLUEST = -2000.0
+
+
+def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) -> list[str]:
+    """Check positions in degrees; ``assumed`` if no unit was stated, ``rows`` counting from 0."""
+    if (bad := np.abs(lat) > 90 + 1e-5).any():
+        if np.abs(lon).max() <= 90:
+            mend = "Longitude and latitude look swapped: exchange `lon` and `lat`."
+        elif lat.min() >= 0 and lat.max() <= 180 and bad.mean() > 0.1:
+            mend = "If it is a colatitude, give 90° less that angle."
+        else:
+            mend = "Check `lat` and angle_unit, or remove such rows with `cuts`."
+        raise InputError(
+            f"{name}, data row {rows[bad][0] + 1}: the latitude {lat[bad][0]:g}° is beyond ±90° "
+            f"({bad.sum():,} of {len(lat):,} rows are). {mend}"
+        )
+    if (bad := np.abs(lon) > 360 + 1e-4).any():
+        raise InputError(
+            f"{name}, data row {rows[bad][0] + 1}: the longitude {lon[bad][0]:g}° is beyond "
+            "±360°. Check `lon` and angle_unit, or remove such rows with `cuts`."
+        )
+    if len(lon) < MIN_ROWS:
+        return []
+    if np.abs(lon).max() <= 6.284 and np.abs(lat).max() <= 1.571:
+        doubt, unit, strong = (
+            "the angles look like radians: all lie within 2π and ±π/2",
+            "rad",
+            True,
+        )
+    elif lon.min() >= 0 and lon.max() <= 24:
+        doubt, unit = "the longitudes look like hours: all lie between 0 and 24", "hour"
+        strong = bool(np.ptp(lon) > 20 and np.ptp(lat) > 60)
+    else:
+        return []
+    if assumed:
+        message = f'{name}: {doubt}. Set angle_unit = "{unit}", or "deg" if they are degrees.'
+        if strong:
+            raise InputError(message)
+        return [message]
+    if strong and np.ptp(lon) > 6:
+        return [f"{name}: {doubt}, though their unit is stated. Check that unit."]
+    return []
+
+
+def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
+    """Check cz in km/s, which came from the argument ``key``: "cz" or "z"."""
+    typical = float(np.quantile(np.abs(cz), 0.75, method="lower"))
+    if key == "cz" and 0 < typical < MAX_REDSHIFT:
+        raise InputError(
+            f"{name}: most values of `cz` are under {MAX_REDSHIFT:g}, so they look like "
+            "redshifts z and not km/s. Give the column as `z`."
+        )
+    if key == "z" and np.median(cz) > MAX_REDSHIFT * SPEED_OF_LIGHT:
+        raise InputError(
+            f"{name}: most values of `z` are over {MAX_REDSHIFT:g}, so they look like cz in km/s. "
+            "Give the column as `cz`; if they mark rows with no redshift, list them in `missing`."
+        )
+    scale = SPEED_OF_LIGHT if key == "z" else 1.0
+    warnings = []
+    values, counts = np.unique(cz, return_counts=True)
+    absurd = (values < _BLUEST) | (values > MAX_REDSHIFT * SPEED_OF_LIGHT)
+    if absurd.any():
+        value = values[absurd][counts[absurd].argmax()]
+        warnings.append(
+            f"{name}: {counts[absurd].sum():,} rows have an impossible redshift, such as {key} = "
+            f"{value / scale:g} in data row {rows[cz == value][0] + 1}. If that marks a row with "
+            "no redshift, list it in `missing`."
+        )
+    top = int(counts.argmax())
+    runner_up = np.delete(counts, top).max(initial=0)
+    if not absurd[top] and counts[top] >= max(10, 5 * runner_up):
+        warnings.append(
+            f"{name}: {counts[top]:,} rows have exactly {key} = {values[top] / scale:g}. If that "
+            "marks a row with no redshift, list it in `missing`."
+        )
+    return warnings
+
+
+def is_weight(label: str) -> bool:
+    """Whether a column is named as completeness weights are."""
+    pattern = r"(?!.*fkp)(.*weight|w(g?t)?$|w(g?t)?_(sys|cp|noz|comp|tot))"
+    return re.match(pattern, label, re.I) is not None
+
+
+def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: str) -> list[str]:
+    """Look for completeness weights that go unused, and for FKP weights that are used."""
+    if used is not None:
+        message = (
+            "{}: {!r} looks like an FKP weight. The modes carry their own, so leave it out of "
+            "`weight`."
+        )
+        return [message.format(name, column) for column in used if "fkp" in column.casefold()]
+    unused = [label for label, x in columns.items() if is_weight(label) and (x != 1).any()]
+    message = (
+        f"{name} has weights that are not being used: {', '.join(unused)}. Name them in `weight`, "
+        "or give a `preset`. If they are not completeness weights, set weight = []."
+    )
+    return [message] if unused else []
+
+
+def of_duplicates(
+    lon: Array, lat: Array, cz: Array, rows: Array, *, name: str, weighted: bool = False
+) -> list[str]:
+    """Look for rows with the same position and redshift, which pass for clustering."""
+    # Only rows that share a cheap hash need the slow exact sort.
+    _, group, size = np.unique(
+        lon + np.pi * lat + cz / np.e, return_inverse=True, return_counts=True
+    )
+    shared = size[group] > 1
+    points, rows = np.stack([cz[shared], lat[shared], lon[shared]]), rows[shared]
+    order = np.lexsort(points)
+    repeats = np.flatnonzero((np.diff(points[:, order]) == 0).all(axis=0))
+    share = len(repeats) / len(cz)
+    far_share = 2 * np.sum(points[0, order[repeats]] >= np.median(cz)) / len(cz)
+    # A mock drawn from N-body particles repeats some nearby, where galaxies outnumber particles.
+    # Rows that were copied by mistake lie at every distance.
+    resampled = share < 0.2 and far_share < min(share / 4, 0.03)
+    if share <= 0.001 or resampled:
+        return []
+    first, second = rows[order[repeats[0] : repeats[0] + 2]] + 1
+    message = (
+        f"{name}: {len(repeats):,} of {len(cz):,} rows are duplicates, with the position and "
+        f"redshift of another (data rows {first} and {second}, for one). They add false power. "
+        "Keep each galaxy once; for groups, use the members' own positions."
+    )
+    if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25 and not weighted:
+        raise InputError(message)
+    return [message]

@@ -1,0 +1,76 @@
+"""How to read a catalogue or its randoms, apart from the libraries that do it, which are slow."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from bayesrsd.core.errors import InputError, choose
+from bayesrsd.core.types import PathArg
+from bayesrsd.cosmology.frames import RestFrame
+
+Weight: TypeAlias = str | Sequence[str | Sequence[str]]
+
+_PLACE = {"lon": "RA", "lat": "DEC", "z": "Z", "coordinates": "icrs", "frame": "heliocentric"}
+_EBOSS = ["WEIGHT_SYSTOT", "WEIGHT_CP", "WEIGHT_NOZ"]
+
+# The weight of a galaxy, and of a random.
+_PRESETS: dict[str, tuple[Weight, Weight]] = {
+    "desi": ("WEIGHT", "WEIGHT"),
+    "eboss": (_EBOSS, _EBOSS),
+    "boss": (["WEIGHT_SYSTOT", ["WEIGHT_NOZ", "WEIGHT_CP"]], []),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """How to read a catalogue: see `Catalogue`."""
+
+    lon: str | Sequence[str] | None = None
+    lat: str | Sequence[str] | None = None
+    cz: str | None = None
+    z: str | None = None
+    coordinates: str | None = None
+    frame: RestFrame | None = None
+    weight: Weight | None = None
+    preset: Literal["desi", "eboss", "boss"] | None = None
+    cuts: (
+        Mapping[str, Mapping[str, int | float | str | bool | Sequence[int | float | str] | None]]
+        | None
+    ) = None
+    missing: float | str | Sequence[float | str] = ()
+    angle_unit: str | None = None
+    redshift_unit: str | None = None
+    flux: str | None = None
+    magnitude: str | None = None
+    sha256: str | None = None
+    names: Sequence[str] | None = None
+    hdu: int | str | None = None
+    format: str | None = None
+    delimiter: str | None = None
+    readme: PathArg | None = None
+    readme_sha256: str | None = None
+
+    def completed(self, randoms: bool = False) -> dict[str, Any]:
+        """The fields, with the preset's values for those that were not given."""
+        own = dict(vars(self))
+        if self.preset is not None:
+            weight = _PRESETS[choose("preset", self.preset, _PRESETS)][randoms]
+            preset = _PLACE | {"weight": weight} | ({} if self.cz is None else {"z": None})
+            own |= {key: value for key, value in preset.items() if own[key] is None}
+        for key in ("lon", "lat", "coordinates", "frame"):
+            if own[key] is None:
+                frames = " (heliocentric, cmb or local_group)" if key == "frame" else ""
+                raise InputError(
+                    f"{key}: missing, and it has no default. Add it{frames}, or give a `preset`; "
+                    "`bayesrsd init` shows how."
+                )
+        if (own["cz"] is None) == (own["z"] is None):
+            raise InputError("A catalogue needs exactly one of `cz` (in km/s) and `z`.")
+        return own
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomColumns(Columns):
+    """How to read randoms: see `Randoms`."""
+
+    shuffled_within: str | None = None

@@ -1,0 +1,125 @@
+"""Random points that trace where a survey could have seen galaxies."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from astropy.table import Table
+
+from bayesrsd.catalogue.galaxies import Catalogue, source_of
+from bayesrsd.catalogue.mistakes import of_angles
+from bayesrsd.catalogue.options import RandomColumns, Weight
+from bayesrsd.catalogue.rows import Rows, factors, reader_options
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.options import takes
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.frames import RestFrame, as_frame
+from bayesrsd.io.columns import find_column, name_key, numeric_column
+from bayesrsd.io.download import file_name
+from bayesrsd.io.tables import expand, read_chunks
+
+_INHERITED: tuple[str, ...] = ("lon", "lat", "cz", "z", "coordinates", "frame", "preset", "missing")
+_INHERITED += ("angle_unit", "redshift_unit")
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some of the randoms, the label of each one's sub-region, and an account of their rows."""
+
+    directions: Array
+    cz: Array
+    frame: RestFrame
+    weights: Array
+    labels: Array | None
+    counts: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Randoms:
+    """Randoms, which stand in for a mask and a selection function. They are read in chunks.
+
+    They take their columns, coordinates, frame and preset from the survey's catalogue, and its
+    weight columns if they have them, unless you give others.
+
+    Parameters
+    ----------
+    source
+        A file, a list or pattern of files, a table, or a `Catalogue`.
+    shuffled_within
+        A column that names the sub-regions within which the randoms' redshifts were drawn from the
+        galaxies'. With the ``desi`` preset it is ``PHOTSYS``, where there is such a column.
+    **options
+        As for `Catalogue`.
+    """
+
+    _options: RandomColumns
+    _theirs: Weight | None
+
+    @takes(RandomColumns)
+    def __init__(self, source: Any, **options: Any) -> None:
+        self.given = RandomColumns(**options)
+        if isinstance(source, Catalogue) and options:
+            raise InputError(f"These randoms are already read; give {', '.join(options)} there.")
+        self._files = expand(source)
+        self.source = source_of(self._files)
+        if self.source:  # They are read later, perhaps from another working directory.
+            self._files = expand(self.source)
+        more = f" and {len(self._files) - 1} more" if self._files[1:] else ""
+        self.name = file_name(self._files[0]) + more if self.source else "arrays of randoms"
+
+    def __repr__(self) -> str:
+        return f"<Randoms {self.name}>"
+
+    def beside(self, catalogue: Catalogue) -> Self:
+        """A copy that is read as this catalogue was."""
+        inherited = {key: getattr(catalogue.given, key) for key in _INHERITED}
+        own = {k: v for k, v in vars(self.given).items() if v not in (None, ())}
+        inherited |= dict.fromkeys(("cz", "z", "redshift_unit")) if own.keys() & {"cz", "z"} else {}
+        other = copy.copy(self)
+        other._options = RandomColumns(**RandomColumns(**inherited | own).completed(randoms=True))
+        other._theirs = catalogue.given.weight if self.given.weight is None else None
+        return other
+
+    def chunks(self) -> Iterator[Chunk]:
+        """The usable rows, some at a time."""
+        for file in self._files:
+            if isinstance(file, Catalogue):
+                yield Chunk(
+                    file.directions, file.cz, file.frame, file.weights, None, Counter(file.counts)
+                )
+                continue
+            theirs = [name_key(x) for part in factors(self._theirs) for x in part]
+            for table in read_chunks(file, **reader_options(self._options, theirs)):
+                table.meta.setdefault("file_name", self.name)
+                yield self._chunk(table)
+
+    def _chunk(self, table: Table) -> Chunk:
+        present, options, theirs = set(map(name_key, table.colnames)), self._options, self._theirs
+        warnings = list(table.meta.get("reader_warnings", []))
+        if (
+            theirs is not None
+            and {name_key(x) for part in factors(theirs) for x in part} <= present
+        ):
+            options = replace(options, weight=theirs)
+        if (
+            options.weight is None
+            and "weight" in present
+            and (numeric_column(table, "weight") != 1).any()
+        ):
+            warnings.append(
+                f"{self.name} has weights that are not being used. Name them in the randoms' "
+                "`weight`, or set it to []."
+            )
+        rows, labels = Rows(table, options), None
+        if len(rows.index):
+            index = table.meta["rows_before"] + rows.index
+            of_angles(rows.lon, rows.lat, index, assumed=False, name=rows.name)
+        usual = "PHOTSYS" if options.preset == "desi" and "photsys" in present else None
+        if column := options.shuffled_within or usual:
+            labels = np.asarray(table[find_column(table, column)])[rows.index]
+        frame, counts = as_frame(options.frame), Counter(rows.counts)
+        found = warnings + rows.warnings
+        return Chunk(rows.directions, rows.cz, frame, rows.weights, labels, counts, found)

@@ -1,0 +1,203 @@
+"""From the rows of a table to positions, redshifts and weights, with an account of each row."""
+
+from collections.abc import Collection, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table
+
+from bayesrsd.catalogue.angles import DEGREES_PER, as_list, read_angles
+from bayesrsd.catalogue.mistakes import is_weight
+from bayesrsd.catalogue.options import Columns, Weight
+from bayesrsd.catalogue.system import check_system
+from bayesrsd.core.errors import InputError, choose, suggest
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.background import SPEED_OF_LIGHT
+from bayesrsd.io import columns
+from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin, place
+from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
+
+_ENDS = ("min", "max", "keep", "drop")
+_UNIT_NAMES = {
+    **dict.fromkeys(("degree", "degrees"), "deg"),
+    **dict.fromkeys(("radian", "radians"), "rad"),
+    **dict.fromkeys(("hours", "hourangle"), "hour"),
+}
+
+
+class Rows:
+    """The rows that pass the cuts and have a position and a redshift. ``index`` counts from 0."""
+
+    def __init__(self, table: Table, o: Columns) -> None:
+        self.name, self.coordinates = origin(table), canonical(str(o.coordinates))
+        self.warnings: list[str] = []
+        self.hopeless: list[str] = []
+        """What to say of each cut that no row passes."""
+        unit = o.angle_unit
+        if unit is not None:
+            unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
+        assert o.lon is not None and o.lat is not None
+        lon = read_angles(table, o.lon, unit=unit, ra=self.coordinates in ("icrs", "b1950"))
+        lat = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
+        check_system(table, [*as_list(o.lon), *as_list(o.lat)], self.coordinates)
+        self.key = "cz" if o.z is None else "z"
+        cz = _read_cz(table, getattr(o, self.key), self.key, o.missing, o.redshift_unit)
+        if as_list(o.lon) == as_list(o.lat):
+            raise InputError(f"{self.name}: `lon` and `lat` are the same column. Correct one.")
+
+        passed = self._apply_cuts(table, check_cuts(o.cuts or {}))
+        placed = np.isfinite(lon.degrees) & np.isfinite(lat.degrees)
+        self.index = rows = np.flatnonzero(passed & placed & np.isfinite(cz))
+        self.counts = {
+            "read": len(table),
+            "cut": int((~passed).sum()),
+            "unusable": int(passed.sum()) - len(rows),
+        }
+        if (lost := passed & ~placed & np.isfinite(cz)).any():
+            first = table.meta.get("rows_before", 0) + lost.argmax() + 1
+            self.warnings.append(
+                f"{self.name}: {lost.sum():,} rows with a redshift have no position and are left "
+                f"out, starting at data row {first}."
+            )
+        self.lon, self.lat, self.cz = lon.degrees[rows], lat.degrees[rows], cz[rows]
+        self.assumed, self.weights = lon.assumed, _read_weights(table, o.weight, rows)
+
+    @property
+    def directions(self) -> Array:
+        """Galactic unit vectors."""
+        return unit_vectors(self.lon, self.lat) @ rotation(self.coordinates, "galactic").T
+
+    def _apply_cuts(self, table: Table, cuts: Mapping[str, Mapping[str, Any]]) -> Array:
+        passed = np.ones(len(table), dtype=bool)
+        for name, ends in cuts.items():
+            for end in sorted(ends.keys() & {"keep", "drop"}):
+                passed &= self._among(table, find_column(table, name), ends[end]) == (end == "keep")
+            if not ends.keys() & {"min", "max"}:
+                continue
+            values = numeric_column(table, name)
+            limits = np.array([ends.get("min", -np.inf), ends.get("max", np.inf)])
+            dtype = table[find_column(table, name)].dtype
+            if dtype.kind == "f":
+                # A stored float32 0.6 is above the float64 0.6, and ends are included.
+                with np.errstate(over="ignore"):
+                    limits = limits.astype(dtype)
+            inside = (values >= limits[0]) & (values <= limits[1])
+            blank = np.isnan(values)
+            if not inside.any() and not blank.all():
+                self.hopeless.append(
+                    f"{self.name}: no galaxies are left by the cut {ends} on {name!r}, which runs "
+                    f"from {np.nanmin(values):g} to {np.nanmax(values):g}. Widen the cut."
+                )
+            if blank.any():
+                self.warnings.append(
+                    f"{self.name}: {blank.sum():,} rows have no {name!r}, and so fail its cut."
+                )
+            passed &= inside
+        return passed
+
+    def _among(self, table: Table, label: str, listed: list[Any]) -> Array:
+        """Whether each cell is one of these words or numbers."""
+        if (kind := table[label].dtype.kind) in "biuf":
+            cells = np.ma.filled(table[label], 0) if kind in "iu" else numeric_column(table, label)
+            values = [columns.to_number(x) if isinstance(x, str) else x for x in listed]
+        else:
+            cells, values = np.array(columns.text_column(table, label)), list(map(str, listed))
+        hits = [(cells == x) & ~np.ma.getmaskarray(table[label]) for x in values]
+        absent = [x for x, hit in zip(listed, hits, strict=True) if not hit.any()]
+        # A chunk may well lack a value, and so does the blank column of a mock.
+        if absent and "rows_before" not in table.meta and np.any(cells == cells):
+            hint = suggest(str(absent[0]), np.unique(cells))
+            self.warnings.append(f"{self.name}: no row has {label} = {absent[0]!r}. {hint}")
+        return np.any(hits, axis=0)
+
+
+def reader_options(o: Columns, more: Collection[str] = ()) -> dict[str, Any]:
+    """The keywords of `read_table`; ``more`` holds the `name_key` of other columns to read."""
+    roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight), *(o.cuts or ()))
+    expect = [name for role in roles for name in as_list(role) if isinstance(name, str)]
+    region = name_key(getattr(o, "shuffled_within", None) or "PHOTSYS")
+
+    def keep(label: str) -> bool:
+        return (o.weight is None and is_weight(label)) or name_key(label) in (region, *more)
+
+    keys = ("names", "sha256", "hdu", "format", "delimiter", "readme", "readme_sha256")
+    return {key: getattr(o, key) for key in keys} | {"expect": expect, "keep": keep}
+
+
+def factors(weight: Any) -> list[list[str]]:
+    """The columns of each factor of a weight."""
+    return [] if weight is None else [as_list(factor) for factor in as_list(weight)]
+
+
+def _read_weights(table: Table, weight: Weight | None, rows: Array) -> Array:
+    """The product of the factors. One of several columns is 1 plus the excess of each over 1."""
+    product = np.ones(len(rows))
+    for names in factors(weight):
+        values = np.sum([numeric_column(table, x)[rows] for x in names], 0) - (len(names) - 1)
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            raise InputError(
+                f"{place(table, ' + '.join(names), rows[bad][0])}: the weight is "
+                f"{values[bad][0]:g}, and {bad.sum():,} in all are negative or not finite. Mend "
+                "them, or leave those rows out with a cut."
+            )
+        product *= values
+    return product
+
+
+def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    checked = {}
+    for name, given in cuts.items():
+        items = given.items() if isinstance(given, Mapping) else ()
+        ends = {choose("end of a cut", k, _ENDS): v for k, v in items if v is not None}
+        lists = {k: as_list(ends.pop(k)) for k in ("keep", "drop") if k in ends}
+        numbers = all(isinstance(end, Real) and end == end for end in ends.values())
+        if not ((ends or lists) and numbers and all(lists.values())):
+            raise InputError(
+                f"The cut on {name!r} needs a number for min or max, or values to keep or drop; "
+                f"got {given!r}."
+            )
+        if ends.get("min", -np.inf) > ends.get("max", np.inf):
+            raise InputError(f"The cut on {name!r} has min above max: {ends}. Exchange them.")
+        checked[name] = {end: float(value) for end, value in ends.items()} | lists
+    return checked
+
+
+def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None) -> Array:
+    """cz in km/s, with NaN where there is none."""
+    label = find_column(table, name)
+    sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
+    values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
+    for sentinel in sentinels:
+        number = columns.to_number(str(sentinel))
+        if number is not None:
+            # The tolerance is for a sentinel such as -9.99 that was stored as float32.
+            values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
+
+    unit = column_unit(table, label)
+    if given is not None:
+        stated, unit = unit, columns.parse_unit(given)
+        if (
+            isinstance(stated, u.UnitBase)
+            and not isinstance(stated, u.UnrecognizedUnit)
+            and stated != unit
+        ):
+            raise InputError(
+                f"{origin(table)}: column {label!r} is in {str(stated)!r}, but redshift_unit is "
+                f"{given!r}. Remove redshift_unit, or correct the file."
+            )
+    speed = unit is not None and unit.is_equivalent(u.km / u.s)
+    where = f"{origin(table)}: column {label!r} is in {str(unit)!r}"
+    if key == "z" and speed:
+        raise InputError(f"{where}, so it is cz and not z. Give it as `cz`.")
+    if speed:
+        scale = unit.to(u.km / u.s)
+    elif unit is None or (unit == u.h and "(h)" in label):  # V(h) is heliocentric, not in hours
+        scale = SPEED_OF_LIGHT if key == "z" else 1.0
+    elif key == "z" and (unit.is_equivalent(u.one) or str(unit).casefold() in ("redshift", "z")):
+        scale = SPEED_OF_LIGHT * (unit.to(u.one) if unit.is_equivalent(u.one) else 1.0)
+    else:
+        raise InputError(f"{where}, which is not a unit of {key}. Check it, or set redshift_unit.")
+    with np.errstate(over="ignore"):
+        return values * scale

@@ -1,0 +1,1 @@
+"""Errors, options, quadrature, threads and the machine's limits. Knows no astronomy."""

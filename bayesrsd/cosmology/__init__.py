@@ -1,0 +1,1 @@
+"""Rest frames, distances, growth and P(k). Knows no survey."""

@@ -1,0 +1,1 @@
+"""Priors: as the user gives them, and as matched to a model."""

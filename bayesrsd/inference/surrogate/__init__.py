@@ -1,0 +1,1 @@
+"""The fast likelihood, its training, and its check against the exact one."""

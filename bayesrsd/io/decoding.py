@@ -1,0 +1,195 @@
+"""From a path to bytes or text, whatever the compression and the encoding.
+
+Only the standard library is imported, so that reading a config costs no start-up time.
+"""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from bayesrsd.core.errors import InputError, suggest
+
+MAX_BYTES = 2 * 2**30
+"""The largest file, before and after decompression."""
+
+MAX_TEXT_BYTES = 2**30
+"""The largest text file, which takes several times its size in memory."""
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+
+_FOREIGN = {
+    rb"PK\x03.*(xl/|Content_Types|opendocument)|\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
+    rb"ARROW1|FEA1": "an Arrow (Feather) file. Write it as Parquet, with pandas",
+    rb"SQLite format": "an SQLite database. Export the table with `sqlite3 -csv -header`",
+    rb".{257}ustar *\x00": "a tar archive. Unpack it with `tar xf`",
+    rb"\x1f\x8b": "compressed twice. Unpack the outer layer",
+    rb"7z\xbc\xaf|Rar!": "a 7-Zip or RAR archive. Unpack it",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it with `unzstd`",
+    rb"\x1f\x9d": "compressed with compress. Unpack it with `uncompress`",
+    rb"\x80[\x02-\x05]": "a Python pickle. Load it yourself, and give the table",
+    rb"#ASDF": "an ASDF file. Load it with asdf, and write it as FITS",
+    rb"MATLAB \d|SR\x00[\x04\x06]": "a MATLAB or IDL file. Load it with scipy.io, and write FITS",
+    rb"RD[XA]\d\n|X\n\x00\x00": "an R data file. Save it with write.csv",
+    rb"%PDF-": "a PDF. Get the table in a machine-readable form",
+    rb'\s*(\[\s*)?\{\s*"': "JSON. Load it with pandas.read_json, and write it as CSV",
+}
+
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a file, with Unix line ends and no byte-order mark."""
+    return decode(read_bytes(path), str(path))
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file, decompressed if it is gzip, bzip2 or xz."""
+    path = Path(path).expanduser()
+    if parts := numbered_parts(path):
+        return b"".join(map(read_bytes, parts))
+    if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
+        raise InputError(f"{path}: {_why_absent(path)}")
+    try:
+        check_size(path.stat().st_size, MAX_BYTES, str(path))
+        with path.open("rb") as file:
+            magic = file.read(6)
+        for start, opener in _DECOMPRESSORS.items():
+            if magic.startswith(start):
+                return _decompress(path, opener)
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from error
+
+
+def numbered_parts(path: Path) -> list[Path]:
+    """The files NAME.00, NAME.01, … into which VizieR splits a table, if there is no whole one."""
+    if os.path.exists(path) or not os.path.isfile(path.parent / "ReadMe"):  # noqa: PTH110, PTH113
+        return []
+    pattern = re.escape(path.name) + r"\.\d+(\.gz)?"
+    return sorted(x for x in path.parent.iterdir() if re.fullmatch(pattern, x.name))
+
+
+def foreign_format(data: bytes) -> str | None:
+    """What a file is and how to convert it, if it is in a known format that is not read."""
+    return next((x for mark, x in _FOREIGN.items() if re.match(mark, data[:999], re.S)), None)
+
+
+def decode(data: bytes, name: str) -> str:
+    """Bytes as text: UTF-8, UTF-16 or UTF-32, and failing those the Western code page."""
+    check_size(len(data), MAX_TEXT_BYTES, name)
+    if foreign := foreign_format(data):
+        raise InputError(f"{name} is {foreign}.")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(
+                f"{name} is {encoding.upper()} text that is truncated or damaged at byte "
+                f"{error.start}. Save it again, as UTF-8."
+            ) from error
+        # Code pages agree on digits and signs, so a wrong one cannot change a number.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{name} is damaged, or in an unknown binary format. Save it as FITS.")
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_size(size: int, limit: int, name: str) -> None:
+    """Refuse a file of more than ``limit`` bytes."""
+    if size > limit:
+        raise InputError(
+            f"{name} is over the size limit of {limit / 2**30:g} GiB. Keep only the rows and "
+            "columns that you need, or lower the resolution of a map."
+        )
+
+
+@contextmanager
+def reading(name: str, kind: str) -> Iterator[None]:
+    """Report the failure of another library's reader as bad input.
+
+    Damaged files raise nearly every type of exception there. The warnings are about departures
+    from a standard, mostly in units, which are checked when a column is used.
+    """
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        early = re.search(
+            "truncated|EOF|ended before|no element|unclosed|footer|not a zip", str(error)
+        )
+        mend = "It is truncated; fetch it again" if early else "Check it, or write it again"
+        raise InputError(f"{name} cannot be read as {kind}: {error!s:.300}. {mend}.") from error
+
+
+def pick(tables: Mapping[int, str], hdu: int | str | None, name: str) -> int:
+    """The number of the table that ``hdu`` names, among a file's numbered tables."""
+    if not tables:
+        raise InputError(f"{name} holds no table. It may hold only images; check the file.")
+    key = str(hdu).strip("/").casefold()
+    matches = [i for i, x in tables.items() if hdu is None or key in (str(i), x.casefold())]
+    if len(matches) == 1:
+        return matches[0]
+    listing = ", ".join(f"{i} ({label or 'unnamed'})" for i, label in tables.items())
+    problem = "holds several tables" if matches else f"has no table {hdu!r}"
+    raise InputError(f"{name} {problem}. Set `hdu` to one of: {listing}.")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) / 3 and min(even, odd) < 5:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def _decompress(path: Path, opener: Callable[..., Any]) -> bytes:
+    chunks, size = [], 0
+    try:
+        with opener(path, "rb") as file:
+            while chunk := file.read(2**24):
+                chunks.append(chunk)
+                size += len(chunk)
+                check_size(size, MAX_BYTES, f"{path}, once decompressed,")
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Download or copy it again."
+        ) from error
+    return b"".join(chunks)
+
+
+def _why_absent(path: Path) -> str:
+    try:
+        if path.exists():
+            return "this is a folder or a device, not a file. Give the path of a file."
+        neighbours = [entry.name for entry in path.parent.iterdir()]
+    except (OSError, ValueError):
+        neighbours = []
+    hint = suggest(path.name, neighbours)
+    return "no such file. " + (hint if hint.startswith("Did") else "Check the path.")

@@ -1,1 +1,0 @@
-"""Cores, memory, threads, progress and snapshots. Knows no physics."""

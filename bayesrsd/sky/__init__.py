@@ -1,0 +1,1 @@
+"""Coordinates, masks in all their formats, and templates. Knows no galaxies."""

@@ -1,0 +1,153 @@
+"""A completeness on the sky, both as the means of pixels and exactly at any point.
+
+Integrals take the means, and galaxies the exact values. A galaxy is then lost to a hole only if it
+lies in the hole, and the means lose the hole's area once, however small it is.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import healpy as hp
+import numpy as np
+
+from bayesrsd.core.types import Array
+from bayesrsd.sky.coordinates import rotation
+
+SAMPLING_NSIDE = 512
+"""The pixels of polygons, Galactic cuts, trimmed masks and products across frames."""
+
+_POINTS = 4_000_000
+_CHUNK = 2**15
+
+
+class Exact(Protocol):
+    """Anything that has a value at each point of the sky."""
+
+    def at(self, directions: Array) -> Array:
+        """The values, of shape (n,), at Galactic unit vectors of shape (n, 3)."""
+
+
+@dataclass(frozen=True)
+class Completeness:
+    """The means of RING pixels. Inside those marked ``mixed``, it is the product of ``factors``."""
+
+    values: Array
+    coordinates: str
+    mixed: Array | None = None
+    factors: tuple[Exact, ...] = ()
+
+    @property
+    def nside(self) -> int:
+        """The HEALPix resolution of ``values``."""
+        return math.isqrt(len(self.values) // 12)
+
+    def at(self, directions: Array) -> Array:
+        """The completeness, of shape (n,), at Galactic unit vectors of shape (n, 3)."""
+        pixels = pixels_at(directions, self.nside, self.coordinates)
+        found = np.array(self.values[pixels], dtype=float)
+        if self.mixed is not None:
+            mixed = self.mixed[pixels]
+            found[mixed] = self._exact(directions[mixed])
+        return found
+
+    def averaged(self, where: Array, among: int = 0) -> Self:
+        """With new means in the pixels marked, each from a grid of up to 8 × 8 points.
+
+        The grids are those that ``among`` pixels would get, if that is more.
+        """
+        pixels, values = np.flatnonzero(where), self.values.copy()
+        # Where the pixels are many the grids are coarser, though never with steps over 2.3′.
+        affordable = math.isqrt(_POINTS // max(len(pixels), among, 1))
+        side = min(max(affordable, math.ceil(3 * SAMPLING_NSIDE / self.nside)), 8)
+        across, along = np.divmod(np.arange(side**2), side)
+        to_galactic = rotation(self.coordinates, "galactic")
+        for chunk in np.array_split(pixels, 1 + len(pixels) * side**2 // _CHUNK):
+            x, y, face = hp.pix2xyf(self.nside, chunk[:, None])
+            fine = hp.xyf2pix(side * self.nside, side * x + across, side * y + along, face)
+            points = to_galactic @ hp.pix2vec(side * self.nside, fine.ravel())
+            values[chunk] = self._exact(points.T).reshape(fine.shape).mean(axis=1)
+        return replace(self, values=values)
+
+    def on(self, nside: int, coordinates: str) -> "Completeness":
+        """The same completeness, in pixels that are no larger."""
+        if (nside, coordinates) == (self.nside, self.coordinates):
+            return replace(self, values=self.values.copy())
+        if self.mixed is None and (self.values == self.values[0]).all():
+            return Completeness(np.full(12 * nside**2, self.values[0]), coordinates)
+        turn = rotation(coordinates, self.coordinates)
+        under = np.empty(12 * nside**2, dtype=np.int32)
+        for pixels in _chunks(len(under)):
+            under[pixels] = hp.vec2pix(self.nside, *(turn @ hp.pix2vec(nside, pixels)))
+        mixed = self.mixed
+        if coordinates != self.coordinates or nside % self.nside:
+            # Each new pixel straddles several old ones.
+            mixed = uneven(self.values if mixed is None else np.where(mixed, np.nan, self.values))
+        if mixed is None:
+            return Completeness(self.values[under], coordinates)
+        mixed, own = mixed[under], self.on(self.nside, self.coordinates)
+        return Completeness(self.values[under], coordinates, mixed, (own,)).averaged(mixed)
+
+    def __mul__(self, other: "Completeness") -> "Completeness":
+        coarse, nside = sorted((self.nside, other.nside))
+        alike = self.coordinates == other.coordinates
+        if not (alike and nside % coarse == 0 and (nside // coarse).bit_count() == 1):
+            nside = max(nside, SAMPLING_NSIDE)
+        frame = self.coordinates if alike else "galactic"
+        a, b = self.on(nside, frame), other.on(nside, frame)
+        mixed = [x.mixed for x in (a, b) if x.mixed is not None]
+        if not mixed:
+            return Completeness(a.values * b.values, frame)
+        product = Completeness(a.values * b.values, frame, np.any(mixed, axis=0), (a, b))
+        # The mean of a product is the product of the means, unless both factors vary.
+        return product.averaged(mixed[0] & mixed[1]) if len(mixed) == 2 else product
+
+    def inverse(self) -> "Completeness":
+        """One minus this, at every point."""
+        factors = () if self.mixed is None else (_Inverse(self),)
+        return Completeness(1 - self.values, self.coordinates, self.mixed, factors)
+
+    def _exact(self, directions: Array) -> Array:
+        return np.prod([factor.at(directions) for factor in self.factors], axis=0)
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    of: Exact
+
+    def at(self, directions: Array) -> Array:
+        return 1 - self.of.at(directions)
+
+
+def beyond_latitude(latitude: float, nside: int) -> Completeness:
+    """The Galactic pixels whose centres are further than this from the plane, in degrees."""
+    lengths = ring_lengths(nside)
+    z = hp.pix2vec(nside, np.cumsum(lengths) - 1)[2]
+    kept = np.abs(z) > np.sin(np.radians(latitude)) + 1e-12
+    return Completeness(np.repeat(kept.astype(np.float32), lengths), "galactic")
+
+
+def pixels_at(directions: Array, nside: int, coordinates: str, nested: bool = False) -> Array:
+    """The pixels, of a map in these coordinates, that hold Galactic vectors of shape (n, 3)."""
+    own = rotation("galactic", coordinates) @ np.asarray(directions, dtype=float).T
+    return hp.vec2pix(nside, *own, nest=nested)
+
+
+def ring_lengths(nside: int) -> Array:
+    """The number of pixels in each ring. (healpy's `ringinfo` aborts unless NSIDE is 2ⁿ.)"""
+    rings = np.arange(1, 4 * nside)
+    return 4 * np.minimum(np.minimum(rings, rings[::-1]), nside)
+
+
+def uneven(values: Array) -> Array:
+    """Which pixels of a RING map differ from a neighbour, as a map of booleans."""
+    nside, found = hp.npix2nside(len(values)), np.empty(len(values), dtype=bool)
+    for pixels in _chunks(len(values)):
+        around = hp.get_all_neighbours(nside, pixels)
+        found[pixels] = ((values[around] != values[pixels]) & (around >= 0)).any(axis=0)
+    return found
+
+
+def _chunks(count: int) -> Iterator[Array]:
+    return (np.arange(start, min(start + _CHUNK, count)) for start in range(0, count, _CHUNK))

@@ -1,0 +1,106 @@
+"""What a run records of its regions, in numbers and for its plots."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from bayesrsd.core.types import Array
+from bayesrsd.sky.coordinates import lon_lat, unit_vectors
+from bayesrsd.survey.region import Sample
+
+CELL = 0.5
+"""The side of a cell of ``sky_mask``, in degrees of Galactic longitude and latitude."""
+
+_DETAIL = 300_000  # The most points in the finer picture of a small footprint.
+
+
+def describe(samples: Sequence[Sample]) -> dict[str, Any]:
+    """The rows, mask, selection and bias; of several regions, the totals and then each one's."""
+    regions = list(map(_region, samples))
+    whole = {key: value for key, value in regions[0].items() if key != "name"}
+    if len(samples) == 1:
+        return whole
+    mask = {
+        "name": " + ".join(sample.mask.name for sample in samples),
+        "f_sky": sum(sample.mask.f_sky for sample in samples),
+    }
+    rows = {key: sum(sample.rows[key] for sample in samples) for key in samples[0].rows}
+    return whole | {
+        "rows": rows,
+        "mask": mask,
+        "selection": {"kind": "regions"},
+        "regions": regions,
+    }
+
+
+def pictures(samples: Sequence[Sample]) -> dict[str, Array]:
+    """N(r), the masks on a grid, and some of the galaxies."""
+    edges, seen, expected = zip(*(sample.histogram() for sample in samples), strict=True)
+    mask = _shades(samples, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
+    shown = np.vstack([sample.directions for sample in samples])
+    return {
+        "counts_edges": edges[0],
+        "counts_seen": np.sum(seen, axis=0),
+        "counts_expected": np.sum(expected, axis=0),
+        "sky_mask": mask,
+        "sky_galaxies": np.array(lon_lat(shown[:: 1 + len(shown) // 50_000]), dtype=np.float32),
+    } | _detail(samples, mask, shown)
+
+
+def mask_at(arrays: Mapping[str, Array], directions: Array) -> Array:
+    """The mask in `pictures`, from 0 to 255, as finely as it was recorded."""
+    cells, down, across = _cells(directions)
+    shades = arrays["sky_mask"].ravel()[cells]
+    if "sky_detail" in arrays:
+        detail, index = arrays["sky_detail"], np.full(arrays["sky_mask"].size, -1)
+        index[arrays["sky_cells"]] = np.arange(len(detail))
+        found, side = index[cells], detail.shape[1]
+        fine = detail[found, (side * down).astype(int), (side * across).astype(int)]
+        shades = np.where(found < 0, shades, fine)
+    return shades
+
+
+def _cells(directions: Array) -> tuple[Array, Array, Array]:
+    """Flat indices into ``sky_mask``, and how far through its row and column each one lies."""
+    lon, lat = lon_lat(directions)
+    y, x = np.minimum(lat + 90, 180 - 1e-9) / CELL, lon % 360 / CELL
+    row, column = y.astype(int), x.astype(int)
+    return row * round(360 / CELL) + column, y - row, x - column
+
+
+def _shades(samples: Sequence[Sample], column: Array, row: Array) -> Array:
+    grid = unit_vectors(column * CELL, row * CELL - 90)
+    mask = np.max([sample.mask.at(grid.reshape(-1, 3)) for sample in samples], axis=0)
+    return np.ceil(255 * mask.clip(max=1)).astype(np.uint8).reshape(grid.shape[:-1])
+
+
+def _detail(samples: Sequence[Sample], mask: Array, galaxies: Array) -> dict[str, Array]:
+    """For a small footprint, the cells in and beside it, and a finer grid within each."""
+    used = mask > 0
+    used.flat[_cells(galaxies[:: 1 + len(galaxies) // 50_000])[0]] = True
+    cells = np.flatnonzero(maximum_filter(used, 3, mode=("nearest", "wrap")))
+    side = min(32, int(np.sqrt(_DETAIL / len(cells))))
+    if side < 2:
+        return {}
+    row, column = np.divmod(cells[:, None, None], mask.shape[1])
+    steps = (np.arange(side) + 0.5) / side
+    detail = _shades(samples, column + steps, row + steps[:, None])
+    return {"sky_cells": cells.astype(np.int32), "sky_detail": detail}
+
+
+def _region(sample: Sample) -> dict[str, Any]:
+    selection, bias = sample.selection.describe(), sample.bias
+    if sample.census:
+        selection |= {"kind": "randoms", "rows": dict(sample.random_rows)}
+    mask: dict[str, Any] = {"name": sample.mask.name, "f_sky": sample.mask.f_sky}
+    if templates := sample.survey.templates:
+        mask["templates"] = [template.name for template in templates]
+    return {
+        "name": sample.name,
+        "rows": sample.rows,
+        "mask": mask,
+        "selection": selection,
+        "bias": ({"z": list(bias.z)} if bias.z else {"r": list(bias.r)}) | {"b": list(bias.b)},
+    }
