@@ -19,6 +19,7 @@ import tomli_w
 from astropy.table import Table
 
 from bayesrsd.io.toml import read_toml
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.validation import ensembles
 
 ROOT = Path(__file__).parent.parent
@@ -154,9 +155,10 @@ def write_points(source, path, count):
 
 def data_vector(config):
     import bayesrsd as br
-    from bayesrsd.likelihood.likelihood import model_of
 
-    return {"n_modes": len(model_of(br.load_config(config).likelihood).data)}
+    pass
+
+    return {"n_modes": len(analysis_of(br.load_config(config).likelihood).data)}
 
 
 def demo_likelihood(bands=False):
@@ -167,10 +169,10 @@ def demo_likelihood(bands=False):
 
 
 def transform(count=1_000_000):
-    from bayesrsd.likelihood.likelihood import model_of
-    from bayesrsd.survey.binning import Points
+    pass
+    from bayesrsd.core.types import Points
 
-    space, rng = model_of(demo_likelihood()).blocks[0], np.random.default_rng(0)
+    space, rng = analysis_of(demo_likelihood()).modes[0], np.random.default_rng(0)
     directions = rng.standard_normal((count, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     distances = rng.uniform(1, 200, count)

@@ -12,10 +12,13 @@ from scipy.linalg import block_diag
 
 import bayesrsd as br
 from bayesrsd.core import lapack
+from bayesrsd.core.parameters import columns, complete
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.sphere import Sphere
+from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.inference.planning import joint_prior
 from bayesrsd.io.toml import read_toml
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 
 ROOT = Path(__file__).parent.parent
 DEMO = Path(br.__file__).parent / "demo"
@@ -33,27 +36,39 @@ def small_likelihood(spectrum=None, survey=None, **settings):
     return br.Likelihood(survey or demo_survey(), spectrum or br.CDM(), **SMALL | settings)
 
 
-def sample_of(likelihood):
-    return model_of(likelihood).samples[0]
+def expected_of(likelihood):
+    return analysis_of(likelihood).regions[0].expected
+
+
+def evaluator_of(likelihood, priors=CDM_PRIORS):
+    analysis = analysis_of(likelihood)
+    return Evaluator(analysis.model, joint_prior(analysis, priors), analysis.data)
+
+
+def radial_functions(radial, s):
+    """Eq. (5)'s g_a at these distances: shape (s, a)."""
+    return radial.components(s) @ radial.coefficients.T
 
 
 def sphere(r_max, k_max, mask=None, r_min=0):
     return Sphere(Volume(np.ones(12) if mask is None else mask, r_min, r_max, k_max))
 
 
-def whiten(block, data):
-    """Rows of a block's data, in the basis where its noise is the identity."""
-    return lapack.divide(lapack.cholesky(block.projection.noise.copy()), data)
+def whiten(modes, data):
+    """Rows of a region's data, in the basis where its noise is the identity."""
+    return lapack.divide(lapack.cholesky(modes.projection.noise.copy()), data)
 
 
-def whitened(block, modes):
-    return whiten(block, block.projection.vectors(modes))
+def whitened(modes, sums):
+    return whiten(modes, modes.projection.vectors(sums))
 
 
-def dense_matrix(covariance, values):
-    """C at one point, by way of its inverse, in that basis."""
-    w = block_diag(*(whiten(s.block, np.eye(s.block.size)) for s in covariance.signals))
-    return w.T @ np.linalg.inv(covariance.at(values).solve(np.eye(len(w)))) @ w
+def dense_signal(model, **values):
+    """C at one point, by way of its inverse, in that basis and less the noise."""
+    point = complete(model.parameters, values)
+    w = block_diag(*(whiten(each.modes, np.eye(each.size)) for each in model.galaxies))
+    inverse = model.covariance_near(point).at(columns(point)).solve(identity := np.eye(len(w)))
+    return w.T @ np.linalg.inv(inverse) @ w - identity
 
 
 def write_config(path, **tables):

@@ -11,7 +11,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.cli import main
 from bayesrsd.config.setup import in_turn
-from bayesrsd.likelihood import model
+from bayesrsd.likelihood.galaxies import observable
 from bayesrsd.output.plots import canvas
 from tests.helpers import DEMO, ROOT, mpiexec, write_config
 
@@ -53,8 +53,8 @@ def test_run_writes_the_table_to_stdout_and_never_overwrites_unasked(command, tm
 def test_several_configs_share_their_data_and_give_what_each_does_alone(
     command, tmp_path, monkeypatch
 ):
-    built, block = [], model.Block
-    monkeypatch.setattr(model, "Block", lambda *x: built.append(1) or block(*x))
+    built, block = [], observable.Modes
+    monkeypatch.setattr(observable, "Modes", lambda *x: built.append(1) or block(*x))
     monkeypatch.setattr(canvas, "save", lambda path, *_, **__: path.touch())
     quick = {"sampler": {"name": "grid", "effective_samples": 200}}
     a = write_config(tmp_path / "a.toml", **quick)

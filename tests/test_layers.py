@@ -8,8 +8,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.harmonics.kernel import Kernel
-from bayesrsd.likelihood.responses import RESPONSES
-from bayesrsd.likelihood.responses.base import Response
+from bayesrsd.likelihood.galaxies.responses import RESPONSES, Response
 from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
 
 PACKAGE = Path(br.__file__).parent

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesrsd as br
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.helpers import ROOT, small_likelihood, write_config
 
 
@@ -58,7 +58,7 @@ def test_a_taken_folder_is_refused_before_any_work(tmp_path):
     like = small_likelihood()
     with pytest.raises(br.InputError, match="already exists"):
         br.sample(like, out=tmp_path)
-    assert "blocks" not in vars(model_of(like))
+    assert "modes" not in vars(analysis_of(like).model.galaxies[0])
 
 
 def test_priors_with_no_end_are_saved(tmp_path):

@@ -21,7 +21,7 @@ from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import SIGNIFICANCE, Verdicts, to_dict
 from bayesrsd.inference.samplers.options import Options
 from bayesrsd.likelihood import cost
-from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output import storage
 from bayesrsd.output.folder import claim
 from bayesrsd.output.plots import canvas, diagnostics
@@ -99,23 +99,23 @@ def check(
     ``other_flux`` names a second column of the same kind as the catalogue's ``flux`` or
     ``magnitude``. The other arguments are those of `calibrate`.
     """
-    model = model_of(likelihood)
-    prior, has_flux = joint_prior(model, priors), subsamples.has_flux(model)
-    catalogues = [sample.survey.catalogue for sample in model.samples if has_flux]
+    analysis = analysis_of(likelihood)
+    prior, has_flux = joint_prior(analysis, priors), subsamples.has_flux(analysis)
+    catalogues = [region.survey.catalogue for region in analysis.regions if has_flux]
     columns = [subsamples.brightness(x, name) for x in catalogues for name in (None, other_flux)]
     with claim(out, overwrite, resume) as destination:
-        plan(model, prior, Options())
+        plan(analysis.model, prior, Options())
         fluxes = [f"{flux @ np.linspace(1, 2, len(flux)):.10g}" for flux in columns]
-        seed = destination.begin(provenance(model, prior) | {"fluxes": fluxes}, seed)
+        seed = destination.begin(provenance(analysis, prior) | {"fluxes": fluxes}, seed)
         if destination.finished and destination.path:
             return Consistency(storage.read_json(destination.path / "check.json"))
 
         with serial_blas():
-            base = Baseline.of(model, prior, np.random.default_rng(seed))
+            base = Baseline.of(analysis, prior, np.random.default_rng(seed))
         tasks = {"split": partial(split.measure, base, (seed, 101))} if has_flux else {}
         tasks["whole"] = partial(residuals.measure, base, (seed, 102))
         every = tasks | subsamples.tasks(base, other_flux, seed)
-        each = 2 * cost.memory(model.volumes, terms=3)
+        each = 2 * cost.memory(analysis.model.volumes, terms=3)
         outcomes = run_tasks(every, executor, destination.journal, each, progress)
 
         tests = subsamples.judge(base, outcomes, other_flux)
@@ -125,12 +125,12 @@ def check(
         tests |= residuals.judge(base, whole)
         estimates = zip(base.prior.names, whole["mean"][0], whole["sd"][0], strict=True)
         result = Verdicts(
-            catalogue=model.name,
+            catalogue=analysis.name,
             fit={name: {"mean": float(mean), "sd": float(sd)} for name, mean, sd in estimates},
             tests=tests,
-            warnings=model.warnings + [m for o in outcomes.values() for m in messages(o)],
+            warnings=analysis.warnings + [m for o in outcomes.values() for m in messages(o)],
             seed=seed,
-            config=config_of(model, prior),
+            config=config_of(analysis, prior),
             versions=storage.versions(),
         )
         write(consistency := Consistency(to_dict(result)), destination)

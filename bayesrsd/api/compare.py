@@ -1,5 +1,6 @@
 """`compare`: which model the galaxies prefer, and by how much."""
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 from bayesrsd.api.posterior import Posterior, load
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.fingerprints import differences
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
 from bayesrsd.output import storage, tables
@@ -143,11 +145,9 @@ def _evidences(runs: Mapping[str, Posterior]) -> dict[str, Evidence]:
     if len(runs) < 2:
         raise InputError("A comparison needs two or more runs.")
     evidences = {}
-    first, reference = next((name, run.result.fingerprint) for name, run in runs.items())
-    for name, run in runs.items():
-        own = run.result.fingerprint
-        differing = [key for key in reference | own if reference.get(key) != own.get(key)]
-        if differing:
+    prints = {name: run.result.fingerprint for name, run in runs.items()}
+    for (first, reference), (name, own) in itertools.combinations(prints.items(), 2):
+        if differing := differences(reference, own):
             # A changed setting changes the galaxies too, and is the thing to mend.
             causes = [key for key in differing if key != "galaxies"] or differing
             details = "; ".join(f"{k} is {reference.get(k)} against {own.get(k)}" for k in causes)
@@ -155,6 +155,7 @@ def _evidences(runs: Mapping[str, Posterior]) -> dict[str, Evidence]:
                 f"{first} and {name} are fits to different data, so their evidences do not "
                 f"compare: {details}. Run them again with the same survey and settings."
             )
+    for name, run in runs.items():
         if (evidence := run.result.log_evidence) is None:
             raise InputError(
                 f"{name} has no evidence, because {run.result.sampler} gives none. Run "

@@ -2,27 +2,22 @@
 
 import itertools
 import logging
-import os
 import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from bayesrsd._version import __version__
-from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import columns, complete, ungroup
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.planning import default_sigma_v
-from bayesrsd.io.decoding import read_bytes
-from bayesrsd.io.tables import read_table
-from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.mocks.lognormal import LognormalField
-from bayesrsd.mocks.observer import KEY, Observer
+from bayesrsd.mocks.observer import Observer
 from bayesrsd.mocks.simulation import Simulation
 from bayesrsd.output.folder import claim
 
@@ -61,13 +56,13 @@ def mock(
     out, overwrite
         A folder to write the catalogues to, as ECSV.
     """
-    model = model_of(likelihood)
+    analysis = analysis_of(likelihood)
+    model, regions, settings = analysis.model, analysis.regions, analysis.settings
     truth = {name: float(v) for name, v in ungroup(model.parameters, truth or {}).items()}
-    samples, settings = model.samples, model.settings
-    reach, draws = max(sample.reach for sample in samples) + _MARGIN, []
-    if flux_limit is not None and flux_limit <= 0 and not samples[0].survey.catalogue.magnitude:
+    reach, draws = max(region.reach for region in regions) + _MARGIN, []
+    if flux_limit is not None and flux_limit <= 0 and not regions[0].survey.catalogue.magnitude:
         raise InputError(f"flux_limit must be positive; got {flux_limit}.")
-    observers = [Observer(sample) for sample in samples]
+    observers = list(map(Observer, regions))
     if simulation is None:
         if settings.sigma_v is None:  # as a fit will expect
             truth.setdefault("sigma_v", default_sigma_v()[1])
@@ -87,7 +82,7 @@ def mock(
                 partial(
                     field.galaxies,
                     observer.density,
-                    model.tracer(observer.sample, point),
+                    model.tracer(observer.region.expected, point),
                     observer.cone,
                 )
             )
@@ -109,11 +104,11 @@ def mock(
             )
             positions, shifts = draws[region](rng)
             if simulation is not None:  # Its velocities have yet to become displacements.
-                shifts *= observer.sample.evolution.stretch(np.linalg.norm(positions, axis=1))[
-                    :, None
-                ]
+                shifts *= observer.region.expected.evolution.stretch(
+                    np.linalg.norm(positions, axis=1)
+                )[:, None]
             table = observer.observe(positions, shifts, scatter, flux_limit, rng)
-            label = re.sub(r"\W", "", observer.sample.survey.name or str(region + 1))
+            label = re.sub(r"\W", "", observer.region.survey.name or str(region + 1))
             table.meta |= {
                 "name": f"mock_{index:03d}{f'_{label}' if observers[1:] else ''}.ecsv",
                 "source": "lognormal" if simulation is None else simulation.name,
@@ -132,19 +127,3 @@ def mock(
                 for table in tables:
                     table.write(folder / table.meta["name"], format="ascii.ecsv")
     return tables
-
-
-def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
-    """One of our mocks, by its own account, or another file, by the columns of the real one."""
-    if isinstance(source, Catalogue):
-        return source
-    ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
-    table = read_table(source) if ours else source
-    if isinstance(table, Table) and KEY in table.meta:
-        catalogue = Catalogue(table, cuts=real.cuts, **table.meta[KEY])
-        catalogue.name = table.meta["name"]
-        catalogue.warnings += table.meta["warnings"]
-        return catalogue
-    if real.source is None:
-        raise InputError("Give each catalogue as a br.Catalogue, so that its columns are known.")
-    return Catalogue(source, **vars(real.given) | {"sha256": None})

@@ -13,7 +13,7 @@ from bayesrsd.output import exports, storage, tables
 from bayesrsd.output.plots import canvas, corner, posterior, survey
 from bayesrsd.output.report import Section, write_report
 from bayesrsd.output.result import Record
-from bayesrsd.survey.region import describe_rows
+from bayesrsd.survey.found import describe_rows
 
 
 class Posterior(Record):

@@ -1,6 +1,5 @@
 """`reconstruct`: density and velocity anywhere, with their errors."""
 
-import json
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,17 +10,18 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from bayesrsd.api.posterior import Posterior
-from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.errors import InputError
+from bayesrsd.core.fingerprints import differences
 from bayesrsd.core.parameters import Values, columns, complete
 from bayesrsd.core.types import Array, PathArg
-from bayesrsd.cosmology.background import to_cz, to_distance
-from bayesrsd.fields import products
 from bayesrsd.fields.cube import cube
 from bayesrsd.fields.quantity import Quantity
+from bayesrsd.fields.table import with_velocities
 from bayesrsd.fields.wiener import Wiener
-from bayesrsd.likelihood.likelihood import Likelihood, model_of
-from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
+from bayesrsd.output.maps import write_maps
 from bayesrsd.output.plots.canvas import with_pdf
 from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
 from bayesrsd.survey.summary import describe
@@ -64,12 +64,12 @@ class Fields:
     the CMB, and their errors leave out small-scale motions.
     """
 
-    def __init__(self, model: Model, values: Values) -> None:
-        self._model, self._wiener = model, Wiener(model, values)
+    def __init__(self, analysis: Analysis, values: Values) -> None:
+        self._analysis, self._wiener = analysis, Wiener(analysis, values)
         self.parameters = {name: float(column.mean()) for name, column in values.items()}
 
     def __repr__(self) -> str:
-        return f"<Fields of {self._model.name}, about beta = {self.parameters['beta']:.2f}>"
+        return f"<Fields of {self._analysis.name}, about beta = {self.parameters['beta']:.2f}>"
 
     def density(
         self,
@@ -119,7 +119,11 @@ class Fields:
         """The mean velocity within this distance of us, along the axes of ``coordinates``."""
         if not 0 < radius < 1e4:
             raise InputError(f"A bulk flow's radius must be positive, in Mpc/h; got {radius}.")
-        here = np.array([[0, 0, 1.0]]), np.zeros(()), np.array(radius < self._model.settings.r_max)
+        here = (
+            np.array([[0, 0, 1.0]]),
+            np.zeros(()),
+            np.array(radius < self._analysis.settings.r_max),
+        )
         return self._vector(Quantity("potential", sphere=float(radius)), *here, coordinates)
 
     def velocity_covariance(
@@ -145,7 +149,7 @@ class Fields:
     ) -> FieldValues:
         """The cosmological cz, in km/s, that is left once the flow is taken out."""
         found = self.velocity(lon, lat, cz=cz, coordinates=coordinates)
-        corrected, stretch = self._model.settings.without_flow(
+        corrected, stretch = self._analysis.settings.without_flow(
             np.broadcast_to(cz, found.r.shape), found.mean
         )
         return FieldValues(corrected, found.sd * stretch, found.r, found.inside)
@@ -155,7 +159,7 @@ class Fields:
 
         It is read as a `Catalogue` is, with the survey's own columns unless you name others.
         """
-        return products.with_velocities(self, self._model, source, options)
+        return with_velocities(self.velocity, self._analysis, source, options)
 
     def cube(
         self, cells: int = 128, *, smoothing: float = 10.0, coordinates: str = "supergalactic"
@@ -178,7 +182,13 @@ class Fields:
     ) -> None:
         """Write the cube, the maps and a report, with ``at`` a table from `add_velocities`."""
         with claim(path, overwrite) as destination, destination.writing() as folder, with_pdf(pdf):
-            products.write(folder, self, self._wiener, at, cells, smoothing)
+            logger.info("Filling the cube, which takes a minute or several")
+            self.cube(cells, smoothing=smoothing).writeto(folder / "fields.fits")
+            if at is not None:
+                at.write(folder / "velocities.ecsv")
+            logger.info("Drawing the maps")
+            notes = [f"The table: {x}" for x in (at.meta["warnings"] if at else ())]
+            write_maps(folder, self._wiener, smoothing, self.parameters["beta"], notes)
 
     def _scalar(
         self, quantity: Quantity, directions: Array, r: Array, inside: Array
@@ -224,31 +234,14 @@ class Fields:
             raise InputError("These values of `cz` look like redshifts z. Give them in km/s.")
         turn = rotation(coordinates, "galactic")
         directions = unit_vectors(lon.ravel(), lat.ravel()) @ turn.T
-        r = depth.ravel() if cz is None else self._distances(directions, depth.ravel())
-        inside = products.inside(self._model, directions, r)
+        r = depth.ravel() if cz is None else self._wiener.distances(directions, depth.ravel())
+        inside = self._wiener.inside(directions, r)
         if not inside.all():
             message = (
                 "%s of %s points lie outside the survey, where the field returns to its prior."
             )
             logger.warning(message, f"{(~inside).sum():,}", f"{len(r):,}")
         return directions, r.reshape(lon.shape), inside.reshape(lon.shape)
-
-    def _distances(self, directions: Array, cz: Array) -> Array:
-        """Where the mean flow gives these redshifts, by a damped iteration."""
-        s, moving = self._model.settings, np.arange(len(cz))
-        r = np.maximum(to_distance(cz, s.distance, s.omega_m), 0)
-        for turn in range(300):
-            if not len(moving):
-                return r
-            (velocity,) = self._wiener.means([Quantity("radial")], directions[moving], r[moving])
-            better = to_distance(s.without_flow(cz[moving], velocity)[0], s.distance, s.omega_m)
-            change = np.maximum(better, 0) - r[moving]
-            r[moving] += change * (0.8 if turn < 10 else 0.4)
-            moving = moving[abs(change) > 0.02]
-        stuck = to_cz(r[moving[:1]], s.distance, s.omega_m)[0]
-        raise RunError(
-            f"No distance was found for {len(moving)} points, one near cz = {stuck:.0f}."
-        )
 
 
 def reconstruct(likelihood: Likelihood, parameters: Posterior | Mapping[str, float]) -> Fields:
@@ -261,28 +254,25 @@ def reconstruct(likelihood: Likelihood, parameters: Posterior | Mapping[str, flo
     parameters
         A posterior from that likelihood, to average over; or else a value for each parameter.
     """
-    model = model_of(likelihood)
-    if model.settings.covariance == "discrete":
+    analysis = analysis_of(likelihood)
+    if analysis.settings.covariance == "discrete":
         raise InputError(
             'Fields need waves from beyond the sphere. Remove covariance = "discrete".'
         )
     if isinstance(parameters, Posterior):
-        return Fields(model, _draws(model, parameters))
+        return Fields(analysis, _draws(analysis, parameters))
     if not isinstance(parameters, Mapping):
         raise InputError("Give a posterior, or a dict of values. `br.load` restores a saved run.")
-    return Fields(model, columns(complete(model.parameters, parameters)))
+    return Fields(analysis, columns(complete(analysis.model.parameters, parameters)))
 
 
-def _draws(model: Model, posterior: Posterior) -> Values:
+def _draws(analysis: Analysis, posterior: Posterior) -> Values:
     """Draws at even quantiles of β, which sets the size of every velocity."""
-    result, spectrum = posterior.result, model.spectrum.describe()
-    ours = model.fingerprint() | {"spectrum": spectrum, "z_pivot": model.settings.z_pivot}
-    ours = json.loads(json.dumps(ours | {"bias": describe(model.samples)["bias"]}))
-    theirs = result.fingerprint | {
-        key: getattr(result, key) for key in ("spectrum", "z_pivot", "bias")
-    }
-    theirs = json.loads(json.dumps(theirs))
-    if differing := [key for key in ours | theirs if not _alike(ours.get(key), theirs.get(key))]:
+    result, model = posterior.result, analysis.model
+    ours = {"spectrum": model.spectrum.describe(), "z_pivot": model.settings.z_pivot}
+    ours["bias"] = describe(analysis.regions)["bias"]
+    theirs = result.fingerprint | {key: getattr(result, key) for key in ours}
+    if differing := differences(analysis.fingerprint() | ours, theirs):
         raise InputError(
             f"This posterior is of other data or another model, in {', '.join(differing)}. "
             "Give the likelihood that it came from, or sample this one."
@@ -298,17 +288,6 @@ def _draws(model: Model, posterior: Posterior) -> Values:
     points = [{name: x[i] for name, x in posterior.draws.items()} | fixed for i in chosen]
     points = [complete(model.parameters, point) for point in points]
     return {name: np.array([[point[name]] for point in points]) for name in model.parameters}
-
-
-def _alike(a: Any, b: Any) -> bool:
-    """Equal, but for the rounding that another machine may do differently."""
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_alike, a, b))
-    return bool(
-        np.isclose(a, b, 1e-9, 0) if isinstance(a, float) and isinstance(b, float) else a == b
-    )
 
 
 def _quantity(kind: Any, smoothing: float) -> Quantity:

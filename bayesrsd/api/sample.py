@@ -17,7 +17,7 @@ from bayesrsd.inference.infer import infer
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import to_dict
 from bayesrsd.inference.samplers.options import Options
-from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
 from bayesrsd.output.result import write
 from bayesrsd.output.storage import versions
@@ -68,8 +68,9 @@ def sample(
     progress
         Show progress on stderr.
     """
-    model, how = model_of(likelihood), Options(**options)
-    prior, given = joint_prior(model, priors), ungroup(model.parameters, truth or {})
+    analysis, how = analysis_of(likelihood), Options(**options)
+    model, prior = analysis.model, joint_prior(analysis, priors)
+    given = ungroup(model.parameters, truth or {})
     truth = {choose("parameter", name, model.parameters): float(v) for name, v in given.items()}
     if not all(map(math.isfinite, truth.values())):
         raise InputError(f"True values must be finite; got {truth}.")
@@ -77,12 +78,12 @@ def sample(
         plan(model, prior, how)
         sampler = asdict(how)
         sampler = {"name": sampler.pop("sampler"), **sampler}
-        seed = folder.begin(provenance(model, prior) | {"sampler": sampler}, seed)
+        seed = folder.begin(provenance(analysis, prior) | {"sampler": sampler}, seed)
         if folder.finished and folder.path:
             return load(folder.path)
         with serial_blas():
             run = infer(
-                model,
+                analysis,
                 prior,
                 how,
                 seed=seed,
@@ -91,7 +92,7 @@ def sample(
                 executor=executor,
                 progress=progress,
             )
-        config = config_of(model, prior) | {"sampler": sampler | {"seed": seed}}
+        config = config_of(analysis, prior) | {"sampler": sampler | {"seed": seed}}
         config["versions"] = versions()
         posterior = Posterior(to_dict(run.result), run.draws, run.derived, run.arrays, config)
         write(posterior, folder)

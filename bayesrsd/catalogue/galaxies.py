@@ -15,6 +15,7 @@ from bayesrsd.catalogue.options import Columns
 from bayesrsd.catalogue.rows import Rows, check_cuts, factors, reader_options
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import takes
+from bayesrsd.core.snapshots import Editable
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.frames import as_frame
 from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin
@@ -23,7 +24,7 @@ from bayesrsd.io.tables import expand, read_table
 from bayesrsd.sky.coordinates import canonical
 
 
-class Catalogue:
+class Catalogue(Editable):
     """The galaxies of a survey that pass the cuts and have a position and a redshift.
 
     Parameters

@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayesrsd.catalogue.options import RandomColumns, Weight
 from bayesrsd.catalogue.rows import Rows, factors, reader_options
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import takes
+from bayesrsd.core.snapshots import Editable, Spool
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.frames import RestFrame, as_frame
 from bayesrsd.io.columns import find_column, name_key, numeric_column
@@ -27,19 +28,19 @@ _INHERITED += ("angle_unit", "redshift_unit")
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Some of the randoms, the label of each one's sub-region, and an account of their rows."""
+    """Some of the randoms, and the label of the area that each was shuffled within."""
 
     directions: Array
     cz: Array
     frame: RestFrame
     weights: Array
     labels: Array | None
-    counts: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
 
 
-class Randoms:
+class Randoms(Editable):
     """Randoms, which stand in for a mask and a selection function. They are read in chunks.
+
+    A `Likelihood` reads them once, and keeps them; beyond two million, in a temporary file.
 
     They take their columns, coordinates, frame and preset from the survey's catalogue, and its
     weight columns if they have them, unless you give others.
@@ -55,8 +56,11 @@ class Randoms:
         As for `Catalogue`.
     """
 
+    counts: Counter[str]
+    warnings: list[str]
     _options: RandomColumns
     _theirs: Weight | None
+    _chunks: Spool[Chunk] | None = None
 
     @takes(RandomColumns)
     def __init__(self, source: Any, **options: Any) -> None:
@@ -80,16 +84,27 @@ class Randoms:
         inherited |= dict.fromkeys(("cz", "z", "redshift_unit")) if own.keys() & {"cz", "z"} else {}
         other = copy.copy(self)
         other._options = RandomColumns(**RandomColumns(**inherited | own).completed(randoms=True))
+        other._chunks = None
         other._theirs = catalogue.given.weight if self.given.weight is None else None
+        return other
+
+    def snapshot(self) -> Self:
+        """A copy that has read its rows, and so no longer depends on the files."""
+        other = copy.copy(self)
+        if other._chunks is None:
+            other.counts, other.warnings = Counter(), []
+            other._chunks = Spool(other._read())
         return other
 
     def chunks(self) -> Iterator[Chunk]:
         """The usable rows, some at a time."""
+        return iter(self._chunks or self.snapshot().chunks())
+
+    def _read(self) -> Iterator[Chunk]:
         for file in self._files:
             if isinstance(file, Catalogue):
-                yield Chunk(
-                    file.directions, file.cz, file.frame, file.weights, None, Counter(file.counts)
-                )
+                self.counts.update(file.counts)
+                yield Chunk(file.directions, file.cz, file.frame, file.weights, None)
                 continue
             theirs = [name_key(x) for part in factors(self._theirs) for x in part]
             for table in read_chunks(file, **reader_options(self._options, theirs)):
@@ -120,6 +135,6 @@ class Randoms:
         usual = "PHOTSYS" if options.preset == "desi" and "photsys" in present else None
         if column := options.shuffled_within or usual:
             labels = np.asarray(table[find_column(table, column)])[rows.index]
-        frame, counts = as_frame(options.frame), Counter(rows.counts)
-        found = warnings + rows.warnings
-        return Chunk(rows.directions, rows.cz, frame, rows.weights, labels, counts, found)
+        self.counts.update(rows.counts)
+        self.warnings += [text for text in warnings + rows.warnings if text not in self.warnings]
+        return Chunk(rows.directions, rows.cz, as_frame(options.frame), rows.weights, labels)

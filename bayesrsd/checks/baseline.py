@@ -15,7 +15,8 @@ from bayesrsd.inference.evaluator import Evaluator, stand_in
 from bayesrsd.inference.priors.distributions import Uniform
 from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.inference.surrogate.training import Trainer
-from bayesrsd.likelihood.model import HEADLINE, Model
+from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.parameters import HEADLINE
 
 
 class FixedShape(Spectrum):
@@ -34,9 +35,9 @@ class FixedShape(Spectrum):
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """The whole survey's model, its one or two parameters, and their posterior mean."""
+    """The whole survey's analysis, its one or two parameters, and their posterior mean."""
 
-    model: Model
+    analysis: Analysis
     whole: JointPrior
     """With σ_v and the local amplitudes, if they are marginalised."""
     centre: Array
@@ -44,24 +45,26 @@ class Baseline:
     """The centre in a marginalised σ_v."""
 
     @classmethod
-    def of(cls, model: Model, prior: JointPrior, rng: np.random.Generator) -> "Baseline":
+    def of(cls, analysis: Analysis, prior: JointPrior, rng: np.random.Generator) -> "Baseline":
         """Any other free parameter is estimated first, and then held at its median."""
-        if not set(prior.named.names) <= set(HEADLINE):
-            medians = np.median(_draws(Evaluator(model, prior), rng)[0][0], axis=0)
-            point = prior.fixed | dict(zip(prior.named.names, medians.tolist(), strict=False))
-            shape = FixedShape(stand_in(model, prior), point)
+        if not set(prior.reported.names) <= set(HEADLINE):
+            medians = np.median(
+                _draws(Evaluator(analysis.model, prior, analysis.data), rng)[0][0], axis=0
+            )
+            point = prior.fixed | dict(zip(prior.reported.names, medians.tolist(), strict=False))
+            shape = FixedShape(stand_in(analysis.model, prior), point)
             delta = float(np.sqrt(shape.base(PIVOT, **shape.values) * PIVOT**3 / (2 * np.pi**2)))
             priors: dict[str, Any] = {n: v for n, v in point.items() if n not in shape.values}
             priors["delta_01"] = Uniform(delta / 5, delta * 3)
             priors |= {name: prior.free[name] for name in HEADLINE if name in prior.free}
-            model = model.with_spectrum(shape)
-            prior = JointPrior(model.parameters, priors, prior.unnamed)
-        draws = _draws(Evaluator(model, prior), rng)[0][0]
-        return cls(model, prior, draws.mean(axis=0)[: len(prior.named)], prior.typical(draws))
+            analysis = analysis.with_spectrum(shape)
+            prior = JointPrior(analysis.model.parameters, priors, prior.nuisance)
+        draws = _draws(Evaluator(analysis.model, prior, analysis.data), rng)[0][0]
+        return cls(analysis, prior, draws.mean(axis=0)[: len(prior.reported)], prior.typical(draws))
 
     @property
     def prior(self) -> JointPrior:
-        return self.whole.named
+        return self.whole.reported
 
     @property
     def values(self) -> Values:
@@ -72,12 +75,12 @@ class Baseline:
         """Estimates from each data vector, and the posteriors of the first ``fitted`` of them.
 
         ``linear`` is one step of Fisher scoring from ``centre``, with the covariance ``variance``.
-        Unlike a posterior mean it feels only the priors of the unnamed parameters, and its variance
+        Unlike a posterior mean it feels only the nuisance parameters' priors, and its variance
         does not depend on the data, so the difference between two samples has a known scatter.
         """
         covariance, prior, n = evaluator.covariance, evaluator.prior, len(self.centre)
         centre, step = prior.padded(self.centre[None], self.held), 1e-4 * np.eye(len(prior))
-        ahead, behind = (covariance.coefficients(prior.values(centre + s)) for s in (step, -step))
+        ahead, behind = (covariance.weights(prior.values(centre + s)) for s in (step, -step))
         score = covariance.score(prior.values(centre), (ahead - behind) / 2e-4, evaluator.data)
         low, median, high = prior.from_unit(ndtr(np.outer([-0.5, 0, 0.5], np.ones(len(prior)))))
         precision = np.where(np.arange(len(prior)) < n, 0, (high - low) ** -2.0)

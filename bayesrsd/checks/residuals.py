@@ -15,7 +15,7 @@ from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.results import Panel, Verdict
 from bayesrsd.inference.statistics import goodness_of_fit
-from bayesrsd.likelihood.counts import clustering
+from bayesrsd.likelihood.galaxies.cosmic_variance import cosmic_variance
 from bayesrsd.survey.diagnosis.agreement import of_sky
 
 _K_BINS = 6
@@ -27,7 +27,8 @@ _MISFIT = "The mask, the selection function or the model of P(k) is wrong."
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """The whole sample's fit, and its whitened modes summed in groups."""
     rng = np.random.default_rng(seed)
-    evaluator, blocks = Evaluator(base.model, base.whole), base.model.blocks
+    evaluator = Evaluator(base.analysis.model, base.whole, base.analysis.data)
+    blocks = base.analysis.modes
     factor, bases = evaluator.covariance.at(base.values), [block.basis for block in blocks]
     whitened, parts = factor.whiten(evaluator.data)[0], []
     for block, own in zip(blocks, factor.blocks, strict=True):
@@ -50,7 +51,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
         return np.array(rows)
 
     ell = np.concatenate([b.ell[b.radial_index] for b in bases])
-    k = np.concatenate([b.k[b.radial_index] for b in bases]) / base.model.settings.k_max
+    k = np.concatenate([b.k[b.radial_index] for b in bases]) / base.analysis.settings.k_max
     first = np.concatenate([(np.diff(b.ell, prepend=0) > 0)[b.radial_index] for b in bases])
     # Errors on large angular scales would be lost among the many modes of high ℓ.
     tops = np.unique(np.maximum(ell.max() // np.array([4, 2, 1]), ell.min()))
@@ -70,7 +71,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
 
 def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     ell = np.arange(1, len(outcome["by_ell"]) + 1)
-    k = (np.arange(_K_BINS) + 0.5) * base.model.settings.k_max / _K_BINS
+    k = (np.arange(_K_BINS) + 0.5) * base.analysis.settings.k_max / _K_BINS
     found = goodness_of_fit(
         float(outcome["chi_squared"]), int(outcome["n"]), float(outcome["absorbed"])
     )
@@ -144,43 +145,42 @@ def _gaussianity(modes: Array) -> Verdict:
 
 def _selection(base: Baseline) -> Verdict:
     """The counts in shells, against the selection function and the scatter of the fitted model."""
-    model, values = base.model, {name: column.item() for name, column in base.values.items()}
+    model, regions = base.analysis.model, base.analysis.regions
+    values = {name: column.item() for name, column in base.values.items()}
     power = partial(model.spectrum, **{name: values[name] for name in model.spectrum.parameters})
     chances, panels, worst = [], [], (-1.0, "")
-    for sample, volume in zip(model.samples, model.volumes, strict=True):
+    for region, volume in zip(regions, model.volumes, strict=True):
         # The nearest shell is left out: a few groups fill it, and its scatter is far from Gaussian.
-        edges, seen, expected = (x[1:] for x in sample.histogram(_SHELLS + 1))
-        covariance = clustering(sample, volume, model.tracer(sample, values), power, edges)
-        covariance += np.diag(sample.unit / np.maximum(expected, 1))
+        edges, seen, expected = (x[1:] for x in region.histogram(_SHELLS + 1))
+        tracer = model.tracer(region.expected, values)
+        covariance = cosmic_variance(region.expected, volume, tracer, power, edges)
+        covariance += np.diag(region.expected.noise.unit / np.maximum(expected, 1))
         departure, error = np.log((seen + 0.5) / (expected + 0.5)), np.sqrt(covariance.diagonal())
         chances.append(stats.chi2.sf(departure @ np.linalg.solve(covariance, departure), _SHELLS))
 
-        centres, ratio, i = (
-            (edges[1:] + edges[:-1]) / 2,
-            np.exp(departure),
-            abs(departure / error).argmax(),
-        )
-        region = f" in {sample.name}" if model.samples[1:] else ""
+        centres, ratio = (edges[1:] + edges[:-1]) / 2, np.exp(departure)
+        i = abs(departure / error).argmax()
+        where = f" in {region.name}" if regions[1:] else ""
         text = (
-            f"Near {centres[i]:.0f} Mpc/h{region} there are {ratio[i]:.2f} ± {error[i]:.2f} times "
+            f"Near {centres[i]:.0f} Mpc/h{where} there are {ratio[i]:.2f} ± {error[i]:.2f} times "
             "the expected galaxies."
         )
         worst = max(worst, (abs(departure / error)[i], text))
         panels.append(
-            panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected" + region)
+            panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected" + where)
         )
     advice = 'The selection function does not describe this catalogue: try kind = "fit".'
-    advice = "The randoms do not describe this catalogue." if sample.census else advice
+    advice = "The randoms do not describe this catalogue." if region.randoms else advice
     return verdict(np.array(chances), worst[1], advice, panels)
 
 
 def _coverage(base: Baseline) -> Verdict:
     """Is any open sky empty, or short of galaxies? This has no simple statistics, and so no p."""
     findings, parts = [], []
-    for sample in base.model.samples:
-        findings += of_sky(sample)
-        sky, pixel = sample.patches(_SKY_NSIDE)
-        seen = np.bincount(pixel, sample.weights, len(sky))
+    for region in base.analysis.regions:
+        findings += of_sky(region)
+        sky, pixel = region.patches(_SKY_NSIDE)
+        seen = np.bincount(pixel, region.found.points.weights, len(sky))
         parts.append((seen / np.maximum(sky, 1e-9))[sky > sky.max() / 2] * sky.sum() / seen.sum())
     density = np.sort(np.concatenate(parts))
     share = (np.arange(len(density)) + 0.5) / len(density)

@@ -9,13 +9,11 @@ from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
 from bayesrsd.checks.verdicts import panel, verdict
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.inference.results import Verdict
-from bayesrsd.survey.binning import Points
-from bayesrsd.survey.noise import share_of_randoms
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import Region
 
 _RANDOM_SPLITS = 100
 _SHELL = 1.0  # Mpc/h, or 100 km/s
@@ -32,22 +30,22 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
 
     With its weights doubled, a half has the whole survey's signal and twice its galaxies' noise.
     """
-    rng, data, cells = np.random.default_rng(seed), [], []
-    for block in base.model.blocks:
-        sample = block.sample
-        keys = [brightness(sample.survey.catalogue)[sample.used]]
-        keys += [np.zeros(len(sample.distances))] * _RANDOM_SPLITS
-        upper = [_upper_half(sample.distances, key, rng) for key in keys]
-        first = np.array(
-            [block.transform(Points(*(x[own] for x in sample.points))) for own in upper]
-        )
-        halves = np.stack([first, block.transform(sample.points) - first], axis=1)
-        data.append(block.projection.vectors(2 * np.concatenate(halves) - block.expected))
-        cells.append(_cell_statistics(sample, upper))
-    noise = base.prior.fixed["shot_noise"] + 1 / (1 + share_of_randoms(sample))
+    rng, analysis, data, cells = np.random.default_rng(seed), base.analysis, [], []
+    for region, modes, mean in zip(analysis.regions, analysis.modes, analysis.means, strict=True):
+        points = region.found.points
+        keys = [brightness(region.survey.catalogue)[region.found.used]]
+        keys += [np.zeros(len(points.distances))] * _RANDOM_SPLITS
+        upper = [_upper_half(points.distances, key, rng) for key in keys]
+        first = np.array([modes.transform(Points(*(x[own] for x in points))) for own in upper])
+        halves = np.stack([first, modes.transform(points) - first], axis=1)
+        data.append(modes.projection.vectors(2 * np.concatenate(halves) - mean))
+        cells.append(_cell_statistics(region, upper))
+    noise = base.prior.fixed["shot_noise"] + 1 / (1 + region.expected.noise.share)
     priors = base.whole.given | {"shot_noise": noise}
-    prior = JointPrior(base.whole.parameters, priors, base.whole.unnamed)
-    outcome = base.estimate(Evaluator(base.model.varied(), prior, np.hstack(data)), rng, fitted=2)
+    prior = JointPrior(base.whole.parameters, priors, base.whole.nuisance)
+    # A model keeps one covariance, and other tasks are using that.
+    model = analysis.model.with_spectrum(analysis.model.spectrum)
+    outcome = base.estimate(Evaluator(model, prior, np.hstack(data)), rng, fitted=2)
     return outcome | {"cells": np.mean(cells, axis=0)}
 
 
@@ -107,12 +105,12 @@ def _upper_half(distances: Array, key: Array, rng: np.random.Generator) -> Array
     return place > middle[shell]
 
 
-def _cell_statistics(sample: Sample, splits: list[Array]) -> Array:
+def _cell_statistics(region: Region, splits: list[Array]) -> Array:
     """For each split: each half's variance in cells, less shot noise, and their difference's."""
-    sky, pixel = sample.patches(_CELL_NSIDE)
-    edges, _, expected = sample.histogram(_CELL_SHELLS)
-    mean = np.outer(expected / (2 * sample.weights.mean()), sky / sky.sum()).ravel()
-    shell = np.searchsorted(edges, sample.distances) - 1
+    sky, pixel = region.patches(_CELL_NSIDE)
+    edges, _, expected = region.histogram(_CELL_SHELLS)
+    mean = np.outer(expected / (2 * region.found.points.weights.mean()), sky / sky.sum()).ravel()
+    shell = np.searchsorted(edges, region.found.points.distances) - 1
     cell = shell * len(sky) + pixel
     total = np.bincount(cell, minlength=len(mean))
     # Weights of least variance, for cells whose δ has a variance near 1.

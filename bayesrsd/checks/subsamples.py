@@ -17,11 +17,11 @@ from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.results import Verdict
-from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.sky.coordinates import rotation
 from bayesrsd.sky.mask import Mask
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import Region
 from bayesrsd.survey.selection import FittedSelection
 from bayesrsd.survey.survey import Survey, replaced
 
@@ -54,8 +54,8 @@ class Variation:
     column: str | None = None
 
 
-def has_flux(model: Model) -> bool:
-    return all(s.survey.catalogue.flux or s.survey.catalogue.magnitude for s in model.samples)
+def has_flux(analysis: Analysis) -> bool:
+    return all(x.survey.catalogue.flux or x.survey.catalogue.magnitude for x in analysis.regions)
 
 
 def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
@@ -72,7 +72,7 @@ def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
 def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
     """A fit for each variation; `judge` expects these names."""
     shares = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
-    if has_flux(base.model) and not any(sample.census for sample in base.model.samples):
+    if has_flux(base.analysis) and not any(region.randoms for region in base.analysis.regions):
         shares["flux_limit"] = (*_FLUX_SHARES, 1.0)  # The whole sample's selection is refitted too.
     variations = [Variation(test, share) for test, some in shares.items() for share in some]
     if "flux_limit" in shares and other_flux:
@@ -86,7 +86,7 @@ def judge(
     base: Baseline, outcomes: dict[str, Outcome], other_flux: str | None
 ) -> dict[str, Verdict]:
     """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``whole``."""
-    settings, whole = base.model.settings, outcomes["whole"]
+    settings, whole = base.analysis.settings, outcomes["whole"]
     axes = {
         "k_max": (_K_SHARES, settings.k_max, r"$k_\mathrm{max}$ [$h$/Mpc]", "k_max = {:.3g}"),
         "r_max": (_R_SHARES, settings.r_max, r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.0f}"),
@@ -98,7 +98,7 @@ def judge(
             "the brightest {:.0%}",
         ),
     }
-    why = "The randoms describe only the whole sample." if has_flux(base.model) else NO_FLUX
+    why = "The randoms describe only the whole sample." if has_flux(base.analysis) else NO_FLUX
     verdicts = {"flux_limit": not_run(why), "other_flux": not_run(why)}
     for test, (shares, scale, xlabel, wording) in axes.items():
         fits = {
@@ -131,7 +131,7 @@ def judge(
 def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
-    share, catalogue = _FLUX_SHARES[-1], base.model.samples[0].survey.catalogue
+    share, catalogue = _FLUX_SHARES[-1], base.analysis.regions[0].survey.catalogue
     fits = [
         outcomes[f"other_flux {share}"],
         outcomes[f"flux_limit {share}"],
@@ -142,7 +142,10 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
     # Each sample differs from the whole by the galaxies it drops; the two differ by those that
     # only one of them drops.
     swapped = np.concatenate(
-        [(_brightest(s, share) & ~_brightest(s, share, column))[s.used] for s in base.model.samples]
+        [
+            (_brightest(s, share) & ~_brightest(s, share, column))[s.found.used]
+            for s in base.analysis.regions
+        ]
     ).mean()
     unshared = min(swapped / (share * (1 - share)), 1)
     variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
@@ -189,11 +192,13 @@ def _compare(
 
 def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
     try:
-        model = _vary(base.model, variation)
+        analysis = _vary(base.analysis, variation)
         # A smaller volume has a local amplitude of its own.
         smaller = variation.test in ("r_max", "mask")
-        prior = joint_prior(model, base.whole.given) if smaller else base.whole
-        return base.estimate(Evaluator(model, prior), np.random.default_rng(seed))
+        prior = joint_prior(analysis, base.whole.given) if smaller else base.whole
+        return base.estimate(
+            Evaluator(analysis.model, prior, analysis.data), np.random.default_rng(seed)
+        )
     except (InputError, RunError, np.linalg.LinAlgError) as error:
         reason = f"The {variation.test} test cannot keep just {variation.share:.0%}: {error}"
         return {"warnings": as_array([reason])}
@@ -206,29 +211,33 @@ def _value(settings: Settings, test: str, share: float) -> float:
     return share * (settings.k_max if test == "k_max" else 1)
 
 
-def _vary(model: Model, variation: Variation) -> Model:
-    value, settings = _value(model.settings, variation.test, variation.share), model.settings
+def _vary(analysis: Analysis, variation: Variation) -> Analysis:
+    value, settings = _value(analysis.settings, variation.test, variation.share), analysis.settings
     changes: dict[str, Any] = {variation.test: value} if variation.test[1:] == "_max" else {}
     if "r_max" in changes and settings.evolves:
         changes = {"r_max": None, "z_max": float(settings.redshift(np.array(value)))}
-    return model.varied([_cut_back(sample, variation) for sample in model.samples], **changes)
+    return analysis.varied([_cut_back(region, variation) for region in analysis.regions], **changes)
 
 
-def _cut_back(sample: Sample, variation: Variation) -> Survey:
-    survey, share = sample.survey, variation.share
+def _cut_back(region: Region, variation: Variation) -> Survey:
+    survey, share = region.survey, variation.share
     if variation.test in ("flux_limit", "other_flux"):
-        bright, own = _brightest(sample, share, variation.column), survey.selection
+        bright, own = _brightest(region, share, variation.column), survey.selection
         refit = own if isinstance(own, FittedSelection) and own.adapts else FittedSelection()
         return replaced(survey, catalogue=survey.catalogue.subset(bright), selection=refit)
-    mask = survey.mask * _interior(sample.mask, share) if variation.test == "mask" else survey.mask
+    mask = (
+        survey.mask * _interior(region.expected.mask, share)
+        if variation.test == "mask"
+        else survey.mask
+    )
     # The selection stays as it was fitted to the whole sample.
-    return replaced(survey, mask=mask, selection=survey.selection and sample.selection)
+    return replaced(survey, mask=mask, selection=survey.selection and region.expected.selection)
 
 
-def _brightest(sample: Sample, share: float, column: str | None = None) -> Array:
+def _brightest(region: Region, share: float, column: str | None = None) -> Array:
     """The rows above the flux limit that keeps this share of the galaxies in use."""
-    flux = brightness(sample.survey.catalogue, column)
-    return flux >= np.quantile(flux[sample.used], 1 - share)
+    flux = brightness(region.survey.catalogue, column)
+    return flux >= np.quantile(flux[region.found.used], 1 - share)
 
 
 def _interior(mask: Mask, share: float) -> Mask:

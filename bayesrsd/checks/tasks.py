@@ -18,12 +18,12 @@ from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import LogLikelihood, effective_count, resample, warm_up
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
 from bayesrsd.inference.samplers.options import Options
-from bayesrsd.inference.samplers.proposal import Guide
+from bayesrsd.inference.samplers.proposal import Proposal
 from bayesrsd.inference.surrogate.training import Trainer
-from bayesrsd.likelihood import dispersion
+from bayesrsd.likelihood.covariance import interpolation
 
 _IMPORTANCE_DRAWS = 5000
-_GUIDE_WIDTH = 1.35  # In a narrower guide, one draw from a band's long tail can swell its sd.
+_PROPOSAL_WIDTH = 1.35  # In a narrower proposal, one draw from a band's long tail can swell its sd.
 
 Outcome: TypeAlias = dict[str, Any]
 """Arrays by name: what a task returns, and what the journal can keep without pickling."""
@@ -66,7 +66,7 @@ def trained(trainer: Trainer) -> Trainer:
 
 def coarse(evaluator: Evaluator) -> list[str]:
     """A warning if σ_v has too few nodes. Unlike `sample`, quick fits never build C anew."""
-    if (error := evaluator.covariance.sigma_v.error) < dispersion.TOLERANCE:
+    if (error := evaluator.covariance.error) < interpolation.TOLERANCE:
         return []
     return [
         f"The interpolation in sigma_v errs by about {error:.1g} in ln L, and there is no room "
@@ -78,15 +78,15 @@ def quick_posterior(
     log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
 ) -> Chain:
     """A posterior good to a twentieth of its width, by the quickest means that suits."""
-    few = len(prior.named) <= MOST_PARAMETERS and "sigma_v" not in prior.unnamed
+    few = len(prior.reported) <= MOST_PARAMETERS and "sigma_v" not in prior.nuisance
     options = Options(sampler="grid" if few else "emcee", effective_samples=500)
     job = Job(log_likelihood, prior, rng, options)
     if few:
         return job.run()
-    guide = Guide(prior, warm_up(log_likelihood, prior, rng), _GUIDE_WIDTH)
-    draws = guide.from_unit(rng.random((_IMPORTANCE_DRAWS, len(prior))))
+    proposal = Proposal(prior, warm_up(log_likelihood, prior, rng), _PROPOSAL_WIDTH)
+    draws = proposal.from_unit(rng.random((_IMPORTANCE_DRAWS, len(prior))))
     log_l = log_likelihood(draws)
-    log_weights = log_l - guide.log_ratio(draws)
+    log_weights = log_l - proposal.log_ratio(draws)
     effective = effective_count(log_weights)
     if effective < options.effective_samples:
         return job.run()

@@ -1,4 +1,4 @@
-"""From a model back to the config that would make it again."""
+"""From an analysis back to the config that would make it again."""
 
 import inspect
 import logging
@@ -13,25 +13,25 @@ from bayesrsd.cosmology.spectra import SPECTRA
 from bayesrsd.cosmology.spectra.bands import Bands
 from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.io.download import absolute
-from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.survey.selection import SELECTIONS
 from bayesrsd.survey.survey import Survey
 
 logger = logging.getLogger(__name__)
 
 
-def config_of(model: Model, prior: JointPrior) -> dict[str, Any]:
+def config_of(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:
     """The tables of the analysis. What only Python can express is listed under ``omitted``."""
-    regions, priors = [_region(sample.survey) for sample in model.samples], prior.describe()
+    regions, priors = [_region(each.survey) for each in analysis.regions], prior.describe()
     if "sigma_v" not in prior.given:  # It stands where the user put it, or nowhere.
         priors.pop("sigma_v", None)
-    analysis = dict(vars(model.settings))
-    analysis |= {f"r_{end}": None for end in ("min", "max") if analysis[f"z_{end}"] is not None}
+    settings = dict(vars(analysis.settings))
+    settings |= {f"r_{end}": None for end in ("min", "max") if settings[f"z_{end}"] is not None}
     tables = {
         **({"regions": regions} if regions[1:] or regions[0]["name"] else regions[0]),
-        "analysis": analysis,
-        "spectrum": _with_kind(model.spectrum, SPECTRA),
-        "priors": priors | {n: p for n, p in prior.named.free.items() if "scipy" in priors[n]},
+        "analysis": settings,
+        "spectrum": _with_kind(analysis.model.spectrum, SPECTRA),
+        "priors": priors | {n: p for n, p in prior.reported.free.items() if "scipy" in priors[n]},
     }
     omitted: dict[str, str] = {}
     tables = _plain(tables, "", omitted)

@@ -21,7 +21,7 @@ from bayesrsd.inference.priors.distributions import LogNormal
 from bayesrsd.inference.priors.given import Priors
 from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.inference.samplers.options import Options
-from bayesrsd.likelihood.responses import model_parameters
+from bayesrsd.likelihood.parameters import model_parameters
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.survey.bias import Bias, LuminosityBias
 from bayesrsd.survey.selection import SELECTIONS

@@ -9,8 +9,6 @@ import numpy as np
 from bayesrsd.core.errors import InputError, suggest
 from bayesrsd.core.types import Array
 
-LOCAL = "local_amplitude"
-
 Values: TypeAlias = Mapping[str, Array]
 """Every parameter of a model, each as a column of shape (draws, 1)."""
 

@@ -26,11 +26,6 @@ def panel_edges(low: float, high: float, breaks: Iterable[float], width: float) 
     return np.concatenate([*pieces, [high]])
 
 
-def chebyshev_nodes(low: float, high: float, count: int) -> Array:
-    """Nodes that keep a polynomial interpolant's error even across the range."""
-    return (low + high) / 2 + (high - low) / 2 * np.polynomial.chebyshev.chebpts1(count)
-
-
 def lagrange_weights(nodes: Array, x: Array) -> Array:
     """The weight of each node in the polynomial interpolant at x: shape (len(x), len(nodes))."""
     same = np.eye(len(nodes), dtype=bool)

@@ -10,6 +10,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar
 
+from bayesrsd.core.parallel import serial_blas
+
 T = TypeVar("T")
 S = TypeVar("S", bound="SentOnce")
 
@@ -64,7 +66,8 @@ class built_once(Generic[T]):
             return self  # type: ignore[return-value]
         with instance._lock:
             if self._build.__name__ not in vars(instance):
-                vars(instance)[self._build.__name__] = self._build(instance)
+                with serial_blas():  # so that it does not depend on the number of cores
+                    vars(instance)[self._build.__name__] = self._build(instance)
             return vars(instance)[self._build.__name__]
 
 

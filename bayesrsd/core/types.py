@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -10,3 +10,11 @@ Array: TypeAlias = NDArray[Any]
 PathArg: TypeAlias = str | PathLike[str]
 Profile: TypeAlias = Callable[[Array], Array]
 """A function of distance, or of wavenumber."""
+
+
+class Points(NamedTuple):
+    """Unit vectors of shape (n, 3), distances in Mpc/h, and weights."""
+
+    directions: Array
+    distances: Array
+    weights: Array

@@ -7,19 +7,18 @@ import numpy as np
 
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import Values
-from bayesrsd.core.quadrature import chebyshev_nodes, lagrange_weights
+from bayesrsd.core.quadrature import lagrange_weights
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.fields.quantity import Quantity
 from bayesrsd.harmonics.functions import bessel_spline, real_harmonics
 from bayesrsd.harmonics.radial import continuous_waves
-from bayesrsd.likelihood.coefficients import response_weights
-from bayesrsd.likelihood.factor import Factor
-from bayesrsd.likelihood.signal import Signal
-from bayesrsd.sky.coordinates import rotation
+from bayesrsd.likelihood.covariance.factor import Factor
+from bayesrsd.likelihood.galaxies.responses import response_weights
+from bayesrsd.likelihood.galaxies.transfer import Transfer
 
 _BEYOND = 400.0  # Mpc/h past r_max, from where nothing correlates with the survey
-_NODES = chebyshev_nodes(0, 1, 8)  # across a shell, between which the correlations are interpolated
+_NODES = (1 + np.polynomial.chebyshev.chebpts1(8)) / 2  # across a shell, for interpolation
 _BYTES = 6e7  # for the points in hand
 
 
@@ -36,20 +35,20 @@ class Correlation:
 
     def __init__(
         self,
-        signal: Signal,
+        transfer: Transfer,
         spectrum: Spectrum,
         values: Values,
         solved: Array,
         factors: dict[int, Factor],
         amplitude: Array,
     ) -> None:
-        self._block, self._factors = block, _ = signal.block, factors
-        basis, radial = block.basis, block.radial
+        self._modes, self._factors = transfer.modes, factors
+        basis, radial = self._modes.basis, self._modes.radial
         self.waves = continuous_waves(basis.volume, spectrum.k_min, spectrum.breaks, _BEYOND)
-        sigma = block.settings.smearing(values["sigma_v"][0, 0])
-        self._transfer = radial.transfer(self.waves, sigma, signal.kernels, every=True)
+        sigma = self._modes.settings.smearing(values["sigma_v"][0, 0])
+        self._transfer = radial.transfer(self.waves, sigma, transfer.kernels, every=True)
         power = spectrum.power(self.waves.k[0], values) * np.sqrt(self.waves.measure) * amplitude
-        weights = response_weights(signal.responses, values)[:, :, None] * power[:, None]
+        weights = response_weights(transfer.responses, values)[:, :, None] * power[:, None]
         self._spans = [_span(weights), _span(weights * 100 * values["beta"][:, :, None])]
 
         self._window = basis.window(basis.big_l, whole=True)
@@ -58,9 +57,10 @@ class Correlation:
         reach = basis.volume.k_limit * self._shells * self._shell
         self._bessel = bessel_spline(np.arange(basis.big_l + 1), reach)
         modes = np.zeros((len(solved), len(self._window[0]), len(basis.k)))
-        modes[:, basis.angular_index, basis.radial_index] = block.projection.transposed(solved)
-        self._solved = radial.mix.T @ modes.swapaxes(1, 2)
-        self._to_mask = rotation("galactic", block.sample.mask.coordinates)
+        modes[:, basis.angular_index, basis.radial_index] = self._modes.projection.transposed(
+            solved
+        )
+        self._solved = radial.coefficients.T @ modes.swapaxes(1, 2)
         self._cache: dict[tuple[Quantity, int], Array] = {}
 
     def filter(
@@ -68,7 +68,7 @@ class Correlation:
     ) -> list[Filtered]:
         """Without ``errors``, there is only the mean over the draws."""
         draws, few = (len(self._solved), len(self._factors)) if errors else (1, 0)
-        shapes = (draws, len(r)), (few, len(r), self._block.size)
+        shapes = (draws, len(r)), (few, len(r), self._modes.size)
         found = [Filtered(*map(np.zeros, shapes)) for _ in quantities]
         shell, across = np.divmod(r / self._shell, 1)
         degrees, angular = len(self._window), len(self._window[0])
@@ -80,7 +80,7 @@ class Correlation:
             series = series or [self._mean_series(quantity, index) for quantity in quantities]
             own = np.flatnonzero(shell == index)
             for points in np.array_split(own, -(-len(own) // step)):
-                harmonics = real_harmonics(degrees - 1, directions[points] @ self._to_mask.T)
+                harmonics = real_harmonics(degrees - 1, directions[points] @ self._modes.to_mask.T)
                 between = lagrange_weights(_NODES, across[points])
                 for out, each in zip(found, series, strict=True):
                     at_nodes = (each @ harmonics).reshape(draws, len(_NODES), -1)
@@ -99,7 +99,7 @@ class Correlation:
     def _radial(self, quantity: Quantity, index: int) -> Array:
         """The integral over k, at the nodes of one shell: [draw, node, L, p]."""
         kernel = quantity.kernel(self.waves.k[0], (index + _NODES) * self._shell, self._bessel)
-        mixtures, functions = self._spans[quantity.moves]
+        mixtures, functions = self._spans[quantity.is_flow]
         terms = [
             np.tensordot(functions[:, None] * each[:, None], transfer, ((2, 3), (0, 2)))
             for each, transfer in zip(
@@ -123,12 +123,14 @@ class Correlation:
         return np.hstack(parts)
 
     def _whitened(self, kernel: Array, between: Array, sky: Array) -> Array:
-        block, rows = self._block, []
+        own, rows = self._modes, []
         for draw, factor in self._factors.items():
-            radial = np.tensordot(between, block.radial.mix @ kernel[draw].transpose(0, 2, 1), 1)
-            parts = [radial[:, d.radial] @ sky[:, :, d.angular] for d in block.basis.degrees]
+            radial = np.tensordot(
+                between, own.radial.coefficients @ kernel[draw].transpose(0, 2, 1), 1
+            )
+            parts = [radial[:, d.radial] @ sky[:, :, d.angular] for d in own.basis.degrees]
             modes = np.hstack([part.reshape(len(sky), -1) for part in parts])
-            rows.append(factor.whiten(block.projection.vectors(modes)))
+            rows.append(factor.whiten(own.projection.vectors(modes)))
         return np.array(rows)
 
 

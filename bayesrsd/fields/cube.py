@@ -1,8 +1,7 @@
 """The fields on a Cartesian grid, as a FITS file."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from astropy.io import fits
 from scipy.interpolate import make_interp_spline
 
 from bayesrsd._version import __version__
@@ -10,9 +9,6 @@ from bayesrsd.core.types import Array
 from bayesrsd.fields.quantity import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
 from bayesrsd.sky.coordinates import rotation
-
-if TYPE_CHECKING:
-    from astropy.io import fits
 
 # The spacing of the nodes that the means and the errors are interpolated from, times k_max.
 _MEANS, _ERRORS = 0.9, 1.8
@@ -28,12 +24,10 @@ _PLANES = {
 }
 
 
-def cube(wiener: Wiener, cells: int, smoothing: float, coordinates: str) -> "fits.HDUList":
+def cube(wiener: Wiener, cells: int, smoothing: float, coordinates: str) -> fits.HDUList:
     """The box that holds the galaxies, in cubic cells, with ``cells`` along its longest side."""
-    from astropy.io import fits
-
     model, turn = wiener.model, rotation("galactic", coordinates)
-    galaxies = np.vstack([s.directions * s.distances[:, None] for s in model.samples]) @ turn.T
+    galaxies = wiener.galaxies() @ turn.T
     side, centre = np.ptp(galaxies, axis=0), (galaxies.max(axis=0) + galaxies.min(axis=0)) / 2
     cell = float(f"{side.max() / cells * 1.005:.3g}")
     counts = np.minimum(np.ceil(side / cell / 8) * 8, cells).astype(int)

@@ -22,7 +22,7 @@ class Quantity:
     sphere: float = 0.0
 
     @property
-    def moves(self) -> bool:
+    def is_flow(self) -> bool:
         return self.kind != "density"
 
     def window(self, k: Array) -> Array:
@@ -45,7 +45,7 @@ class Unconstrained:
     def variance(self, quantity: Quantity) -> float:
         """Of the density, or of one component of the displacement."""
         parts = self._measure(quantity, self._panels(quantity.sphere))[1]
-        return float(parts.sum() / (3 if quantity.moves else 1) + self._tail(quantity))
+        return float(parts.sum() / (3 if quantity.is_flow else 1) + self._tail(quantity))
 
     def radial_covariance(self, quantity: Quantity, directions: Array, r: Array) -> Array:
         """Between the radial displacements of each pair of points."""
@@ -64,7 +64,7 @@ class Unconstrained:
     def _tail(self, quantity: Quantity) -> float:
         """The variance beyond the last edge: the data miss it, and only neighbours share it."""
         edges = np.geomspace(self.edges[-1], max(HIGHEST_K, self.edges[-1]), 12)
-        return self._measure(quantity, edges)[1].sum() / (3 if quantity.moves else 1)
+        return self._measure(quantity, edges)[1].sum() / (3 if quantity.is_flow else 1)
 
     def _panels(self, reach: float) -> Array:
         return panel_edges(self.edges[0], self.edges[-1], self.edges, 10 / (reach + 1))
@@ -72,4 +72,4 @@ class Unconstrained:
     def _measure(self, quantity: Quantity, edges: Array) -> tuple[Array, Array]:
         k, dk = gauss_legendre(edges, 12)
         spectrum = self.power(k) * quantity.window(k) ** 2 / (2 * np.pi**2)
-        return k, dk * spectrum * (1 if quantity.moves else k**2)
+        return k, dk * spectrum * (1 if quantity.is_flow else k**2)

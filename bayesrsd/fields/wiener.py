@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesrsd.core.errors import RunError
 from bayesrsd.core.parallel import serial_blas, thread_map
 from bayesrsd.core.parameters import Values, count, select
 from bayesrsd.core.types import Array
+from bayesrsd.cosmology.background import to_cz, to_distance
 from bayesrsd.fields.correlation import Correlation, Filtered
 from bayesrsd.fields.quantity import Quantity, Unconstrained
-from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.analysis import Analysis
 
 # Every draw gives the prior's variance; some the means; and a few, the share that is left.
 _DRAWS, _FEW = 24, 4
@@ -20,33 +22,30 @@ _STEP = 0.05  # of the differences that give a gradient, times k_max
 class Wiener:
     """Points are Galactic unit vectors and distances. The draws in ``many`` are in order of β."""
 
-    def __init__(self, model: Model, many: Values) -> None:
+    def __init__(self, analysis: Analysis, many: Values) -> None:
+        self.analysis, self.model = analysis, (model := analysis.model)
         # One field pervades every region, and its fingers of God have one length.
         rms = np.mean([many[name] ** 2 for name in model.local_names], axis=0) ** 0.5
         many = {**many, **dict.fromkeys(model.local_names, 1 * rms)}
         many["sigma_v"] = np.full_like(rms, many["sigma_v"].mean())
-        self.model, self._many, draws = model, many, min(count(many), _DRAWS)
+        self._many, draws = many, min(count(many), _DRAWS)
         self._values = values = select(many, _spread(count(many), draws))
         local = values[model.local_names[0]] ** 2
         self._few = _spread(draws, min(_FEW, draws)).tolist()
         with serial_blas():
             covariance = model.covariance(values)
-            solved = covariance.solve(values, model.data[None]).vectors[:, 0]
+            solved = covariance.solve(values, analysis.data[None]).vectors[:, 0]
             failed = np.flatnonzero(np.isnan(solved[:, 0])).tolist()  # `at` says why.
             points = [select(values, slice(i, i + 1)) for i in failed + self._few]
             factors = zip(*(x.blocks for x in thread_map(covariance.at, points)), strict=True)
-            parts = np.hsplit(solved, np.cumsum([block.size for block in model.blocks])[:-1])
-            self._regions = [
-                Correlation(
-                    signal,
-                    model.spectrum,
-                    values,
-                    part,
-                    dict(zip(self._few, own, strict=True)),
-                    local,
+            parts = np.hsplit(solved, np.cumsum([each.size for each in model.galaxies])[:-1])
+            self._regions = []
+            for galaxies, part, own in zip(model.galaxies, parts, factors, strict=True):
+                transfer = galaxies.clustering(model.spectrum, values).transfer
+                few = dict(zip(self._few, own, strict=True))
+                self._regions.append(
+                    Correlation(transfer, model.spectrum, values, part, few, local)
                 )
-                for signal, part, own in zip(covariance.signals, parts, factors, strict=True)
-            ]
 
     def means(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
         """Shape (quantities, points). It is far quicker than with errors."""
@@ -100,10 +99,38 @@ class Wiener:
         spread, epoch = x.means - x.means.mean(axis=0), self.epoch(radial, r)
         return (every / few * left + spread.T @ spread / len(spread)) * np.outer(epoch, epoch)
 
+    def inside(self, directions: Array, r: Array) -> Array:
+        """Which of these points the survey covers."""
+        masks, s = [region.expected.mask for region in self.analysis.regions], self.model.settings
+        seen = np.any([mask.at(directions) > 0 for mask in masks], axis=0)
+        return seen & (r >= s.r_min) & (r <= s.r_max)
+
+    def galaxies(self) -> Array:
+        """The Galactic positions of all those in use, in Mpc/h: shape (n, 3)."""
+        points = [region.found.points for region in self.analysis.regions]
+        return np.vstack([each.directions * each.distances[:, None] for each in points])
+
+    def distances(self, directions: Array, cz: Array) -> Array:
+        """Where the mean flow gives these redshifts, by a damped iteration."""
+        s, moving = self.model.settings, np.arange(len(cz))
+        r = np.maximum(to_distance(cz, s.distance, s.omega_m), 0)
+        for turn in range(300):
+            if not len(moving):
+                return r
+            (velocity,) = self.means([Quantity("radial")], directions[moving], r[moving])
+            better = to_distance(s.without_flow(cz[moving], velocity)[0], s.distance, s.omega_m)
+            change = np.maximum(better, 0) - r[moving]
+            r[moving] += change * (0.8 if turn < 10 else 0.4)
+            moving = moving[abs(change) > 0.02]
+        stuck = to_cz(r[moving[:1]], s.distance, s.omega_m)[0]
+        raise RunError(
+            f"No distance was found for {len(moving)} points, one near cz = {stuck:.0f}."
+        )
+
     def epoch(self, quantity: Quantity, r: Array) -> Array:
         """What turns a velocity at the pivot into that at each point's own redshift."""
-        evolution = self.model.samples[0].evolution
-        return evolution.velocity(r) / evolution.stretch(r) if quantity.moves else np.ones_like(r)
+        evolution = self.analysis.regions[0].expected.evolution
+        return evolution.velocity(r) / evolution.stretch(r) if quantity.is_flow else np.ones_like(r)
 
     def _filter(
         self, quantities: Sequence[Quantity], directions: Array, r: Array, errors: bool
@@ -119,13 +146,13 @@ class Wiener:
 
     def _chunks(self, r: Array, each: int) -> list[Array]:
         """Indices of points at like distances, which share their work."""
-        pieces = int(len(r) * each * len(self._few) * len(self.model.data) / _NUMBERS) + 1
+        pieces = int(len(r) * each * len(self._few) * len(self.analysis.data) / _NUMBERS) + 1
         return [own for own in np.array_split(np.argsort(r), pieces) if len(own)]
 
     def _prior(self, quantity: Quantity, few: bool) -> Unconstrained:
         values = select(self._values, np.array(self._few)) if few else self._many
         scale = values[self.model.local_names[0]] ** 2 * (
-            (100 * values["beta"]) ** 2 if quantity.moves else 1
+            (100 * values["beta"]) ** 2 if quantity.is_flow else 1
         )
         edges = max((region.waves.edges for region in self._regions), key=lambda x: x[-1])
         return Unconstrained(

@@ -3,15 +3,11 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics.pixels import resample
-
-if TYPE_CHECKING:
-    from bayesrsd.harmonics.radial import RadialModes
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +116,5 @@ class Basis(ABC):
         """∫ dΩ A_α times such a map."""
 
     @abstractmethod
-    def transform(
-        self, radial: "RadialModes", directions: Array, distances: Array, weights: Array
-    ) -> Array:
-        """The sum in Eq. (6), Σ w g_a(s) A_α, over points at unit vectors (n, 3) and distances."""
+    def transform(self, components: Profile, coefficients: Array, points: Points) -> Array:
+        """The sum in Eq. (6), Σ w g_a(s) A_α, where g is ``components(s) @ coefficients.T``."""

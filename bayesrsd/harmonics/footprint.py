@@ -11,12 +11,11 @@ from numpy.polynomial import legendre
 from scipy import sparse
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics.basis import Basis, Volume
 from bayesrsd.harmonics.functions import polar_factors_of
 from bayesrsd.harmonics.mesh import Mesh
 from bayesrsd.harmonics.pixels import power_of_two, resample
-from bayesrsd.harmonics.radial import RadialModes
 
 _SPACING = 0.9  # between the mesh's nodes, times the highest ℓ
 _STEP = 0.06  # between the distances that points are binned at, times k_max
@@ -75,20 +74,20 @@ class Footprint(Basis):
         An L between two of the `multipoles` is shared between them.
         """
         size, nodes = self._vectors.shape[1], self.multipoles(big_l)
-        few = big_l + 1 if whole else min(max(size // 2, 2), big_l + 1)
-        low, high = np.zeros((size, few**2)), np.zeros(((nodes >= few).sum() + 1, size, size))
+        kept = big_l + 1 if whole else min(max(size // 2, 2), big_l + 1)
+        low, high = np.zeros((size, kept**2)), np.zeros(((nodes >= kept).sum() + 1, size, size))
         shares, before = np.modf(np.interp(np.arange(big_l + 1), nodes, np.arange(len(nodes))))
         for m, parts in self._harmonics(big_l):
             for big in range(m[0], big_l + 1):
                 cosine, sine = parts[:, : big + 1 - m[0], big]
-                if big < few:
+                if big < kept:
                     centre, own = big * (big + 1), m[: len(sine)]
                     low[:, centre - own], low[:, centre + own] = sine.T, cosine.T
                 else:
-                    square, i = cosine.T @ cosine + sine.T @ sine, int(before[big]) - few
+                    square, i = cosine.T @ cosine + sine.T @ sine, int(before[big]) - kept
                     high[i] += (1 - shares[big]) * square
                     high[i + 1] += shares[big] * square
-        return [*np.hsplit(low, np.arange(1, few) ** 2), *map(_root, high[:-1])]
+        return [*np.hsplit(low, np.arange(1, kept) ** 2), *map(_root, high[:-1])]
 
     def overlap(self, sky: Array) -> Array:
         theta, phi, areas = self._pixels(sky)
@@ -99,11 +98,9 @@ class Footprint(Basis):
         theta, phi, areas = self._pixels(sky)
         return areas @ self._spread(theta, phi) @ self._vectors
 
-    def transform(
-        self, radial: RadialModes, directions: Array, distances: Array, weights: Array
-    ) -> Array:
+    def transform(self, components: Profile, coefficients: Array, points: Points) -> Array:
         """Points are shared out among the nearest nodes and distances, and those are summed."""
-        v = self.volume
+        (directions, distances, weights), v = points, self.volume
         steps = max(int(v.k_max * v.depth / _STEP), 256)
         bins = np.zeros((len(self._nodes), steps + 1))
         for chunk in (slice(i, i + _CHUNK) for i in range(0, len(distances), _CHUNK)):
@@ -112,8 +109,8 @@ class Footprint(Basis):
             index, shares = index * (steps + 1) + step.astype(int), shares * weights[chunk, None]
             np.add.at(bins.ravel(), index.ravel(), (shares * (1 - t)).ravel())
             np.add.at(bins.ravel(), index.ravel() + 1, (shares * t).ravel())
-        sums = (bins @ radial.few(np.linspace(v.r_min, v.r_max, steps + 1))).T @ self._vectors
-        return (radial.mix @ sums)[self.radial_index, self.angular_index]
+        sums = (bins @ components(np.linspace(v.r_min, v.r_max, steps + 1))).T @ self._vectors
+        return (coefficients @ sums)[self.radial_index, self.angular_index]
 
     def _pixels(self, sky: Array) -> tuple[Array, Array, Array]:
         """The centres of the pixels where a map is not zero, ring by ring, and its integrals."""

@@ -10,9 +10,9 @@ class Kernel:
     """The ingredients of Eq. (10).
 
     The density field, times ``scale(k)`` if there is one, and then times ``profile(r)``, is either
-    the galaxies' overdensity or, if it ``moves`` them, minus the divergence of their displacement.
+    the galaxies' overdensity or, for a ``velocity``, minus the divergence of their displacement.
     """
 
     profile: Profile
-    moves: bool = False
+    velocity: bool = False
     scale: Profile | None = None

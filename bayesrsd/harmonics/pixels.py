@@ -24,3 +24,10 @@ def resample(sky: Array, nside: int) -> tuple[Array, Array]:
     children = (own // nside) ** 2
     parents = np.flatnonzero(np.bincount(pixels // children))
     return parents, np.bincount(pixels // children, values)[parents] / children
+
+
+def ring_map(nside: int, pixels: Array, values: Array) -> Array:
+    """The whole RING map that has these values in these NESTED pixels, and zero elsewhere."""
+    sky = np.zeros(12 * nside**2)
+    sky[hp.nest2ring(nside, pixels)] = values
+    return sky

@@ -67,10 +67,10 @@ def discrete_waves(basis: Basis) -> Waves:
 class RadialModes:
     """Eq. (5): the test functions g_a(s), each a radial function over 1 + n̄(s) P_w(k_a).
 
-    They are combinations, ``mix[a, p]``, of a ``few`` functions, which all the integrals are done
-    for. ``weight_power`` is P_w at the basis's k, and ``stretch`` turns the scatter σ into that at
-    each distance. With ``discrete``, the outer boundary is left undistorted and fingers of God only
-    damp each function.
+    They are sums, with ``coefficients[a, p]``, of a few principal ``components``, which all the
+    integrals are done for. ``weight_power`` is P_w at the basis's k, and ``stretch`` turns the
+    scatter σ into that at each distance. With ``discrete``, the outer boundary is left undistorted
+    and fingers of God only damp each function.
     """
 
     def __init__(
@@ -87,17 +87,13 @@ class RadialModes:
         s = np.linspace(max(self.r_min, 1e-6 * self.r_max), self.r_max, 2048)
         g = basis.radial(s) / (1 + density(s)[:, None] * weight_power)
         if discrete:
-            self.few, self.mix = CubicSpline(s, g), np.eye(len(basis.k))
+            self.components, self.coefficients = CubicSpline(s, g), np.eye(len(basis.k))
         else:
             norms = np.linalg.norm(g, axis=0)
-            few, strength, mix = np.linalg.svd(g / norms, full_matrices=False)
+            left, strength, right = np.linalg.svd(g / norms, full_matrices=False)
             kept = strength > _NEGLIGIBLE
-            self.few, self.mix = CubicSpline(s, few[:, kept]), (mix.T * strength)[:, kept]
-            self.mix *= norms[:, None]
-
-    def g(self, s: Array) -> Array:
-        """The test functions at these distances: shape (s, a)."""
-        return self.few(s) @ self.mix.T
+            self.components = CubicSpline(s, left[:, kept])
+            self.coefficients = (right.T * strength)[:, kept] * norms[:, None]
 
     def counts(self, sigma: float) -> tuple[Array, Array]:
         """Nodes s, and weights for ∫ ds s² n̄_s: the galaxies per steradian in redshift space."""
@@ -112,15 +108,15 @@ class RadialModes:
         r, weights = self._nodes(sigma)
         if self.discrete:
             damping = np.exp(-((self.basis.k * sigma) ** 2) / 2)
-            g, slope = (weights[:, None] * damping * self.few(r, n) for n in (0, 1))
+            g, slope = (weights[:, None] * damping * self.components(r, n) for n in (0, 1))
             if self.r_min == 0:
                 return r, g, slope
             # Galaxies do cross an inner boundary, which puts a delta function in ḡ′.
             edge = np.array([self.r_min])
-            step = self.r_min**2 * self.density(edge) * damping * self.few(edge)
+            step = self.r_min**2 * self.density(edge) * damping * self.components(edge)
             return np.append(r, edge), np.vstack([g, 0 * step]), np.vstack([slope, step])
         s, *kernels = self._scatter(r, sigma)
-        at_s = self.few(s)
+        at_s = self.components(s)
         g, slope = (np.einsum("r,rs,rsa->ra", weights, k, at_s, optimize=True) for k in kernels)
         return r, g, slope
 
@@ -132,18 +128,20 @@ class RadialModes:
         It is for the basis's multipoles, or for ``every`` L.
         """
         r, *smoothed = self.smoothed(sigma)
-        weighted = [(smoothed[each.moves] * each.profile(r)[:, None]).T for each in kernels]
+        weighted = [(smoothed[each.velocity] * each.profile(r)[:, None]).T for each in kernels]
         big = np.arange(self.big_l + 1) if every else self.basis.multipoles(self.big_l)
         bessel = bessel_spline(big, waves.k.max() * r.max())
-        transfer = np.empty((len(kernels), len(big), self.mix.shape[1], waves.k.shape[1]))
-        for start, moves in itertools.product(range(0, waves.k.shape[1], _AT_ONCE), (False, True)):
+        transfer = np.empty((len(kernels), len(big), self.coefficients.shape[1], waves.k.shape[1]))
+        for start, velocity in itertools.product(
+            range(0, waves.k.shape[1], _AT_ONCE), (False, True)
+        ):
             k = waves.k[:, start : start + _AT_ONCE].T
-            j = evaluate(bessel, r[:, None, None] * k, moves)
+            j = evaluate(bessel, r[:, None, None] * k, velocity)
             # Continuous waves share one k among all L.
             j = j[:, :, 0] if k.shape[1] == 1 else j[:, :, big, big]
             for out, each, g in zip(transfer, kernels, weighted, strict=True):
-                if each.moves == moves:
-                    sums = np.tensordot(g, j, 1) / k**moves
+                if each.velocity == velocity:
+                    sums = np.tensordot(g, j, 1) / k**velocity
                     out[..., start : start + _AT_ONCE] = sums.transpose(2, 0, 1)
         for out, each in zip(transfer, kernels, strict=True):
             out *= (np.sqrt(waves.measure) * (each.scale(waves.k) if each.scale else 1))[:, None]

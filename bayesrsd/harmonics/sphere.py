@@ -7,11 +7,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesrsd.core.parallel import thread_map
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics import functions
 from bayesrsd.harmonics.basis import Basis, Volume
 from bayesrsd.harmonics.functions import azimuthal_factors, harmonic_indices, polar_factors
-from bayesrsd.harmonics.radial import RadialModes
 
 _CHUNK = 4096  # Enough galaxies that threads spend their time outside the interpreter.
 _TASK = 8 * _CHUNK
@@ -55,15 +54,15 @@ class Sphere(Basis):
     def moments(self, sky: Array) -> Array:
         return np.sqrt(4 * np.pi) * _window_matrix(sky, 0, self.ell_max)[0, 1:]
 
-    def transform(
-        self, radial: RadialModes, directions: Array, distances: Array, weights: Array
-    ) -> Array:
+    def transform(self, components: Profile, coefficients: Array, points: Points) -> Array:
+        directions, distances, weights = points
+
         def partial_sum(first: int) -> Array:
             modes = np.zeros(self.size)
             for start in range(first, min(first + _TASK, len(distances)), _CHUNK):
                 chunk = slice(start, start + _CHUNK)
                 harmonics = functions.real_harmonics(self.ell_max, directions[chunk])[1:]
-                g = radial.g(distances[chunk]) * weights[chunk, None]
+                g = components(distances[chunk]) @ coefficients.T * weights[chunk, None]
                 for d in self.degrees:
                     modes[d.modes] += (harmonics[d.angular] @ g[:, d.radial]).T.ravel()
             return modes

@@ -10,10 +10,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bayesrsd.core.types import Array
-from bayesrsd.harmonics import basis_class
 from bayesrsd.harmonics.basis import Basis, Degree, Volume
+from bayesrsd.harmonics.footprint import Footprint
 from bayesrsd.harmonics.functions import real_harmonics
 from bayesrsd.harmonics.radial import discrete_limits
+from bayesrsd.harmonics.sphere import Sphere
+
+BASES: dict[str, type[Sphere | Footprint]] = {"sphere": Sphere, "survey": Footprint}
 
 _CACHE_BYTES = 200e6
 _COLUMNS = 400  # of the couplings, at a time
@@ -29,7 +32,7 @@ def window_of(volume: Volume, discrete: bool) -> "Window":
     with _lock:
         window = _in_use.get(key)
     if window is None:
-        basis = basis_class(volume.modes)(volume)
+        basis = BASES[volume.modes](volume)
         window = Window(basis, discrete_limits(basis)[0] if discrete else basis.big_l)
         with _lock:
             _in_use[key] = window
@@ -56,10 +59,11 @@ class Window:
             noise[rows] = overlap[np.ix_(alpha[rows], alpha)] * radial[np.ix_(a[rows], a)]
         return noise
 
-    def signal(self, radial: Array, mix: Array, precision: DTypeLike = float) -> Array:
-        """Eq. (12): Σ_L (Σ_μ W_α,Lμ W_α′,Lμ) (``mix radial[L] mixᵀ``)[a, a′], for all the modes.
+    def signal(self, radial: Array, coefficients: Array, precision: DTypeLike = float) -> Array:
+        """Eq. (12): Σ_L (Σ_μ W_α,Lμ W_α′,Lμ) (c ``radial[L]`` cᵀ)[a, a′], for all the modes.
 
-        The sums over μ take most of the time if they are too many to keep, and have ``precision``.
+        c is the ``coefficients`` of the test functions. The sums over μ take most of the time if
+        they are too many to keep, and have ``precision``.
         """
         degrees = self.basis.degrees
         matrices = [] if self._cache else [np.asarray(each, precision) for each in self.matrices]
@@ -68,12 +72,12 @@ class Window:
             couplings = self._cache[i] if self._cache else self._couplings(row, matrices)
             # A deep, narrow field has so many radial functions that they are best mixed in last.
             late = row.radial.stop > (row.angular.stop - row.angular.start) * row.angular.stop
-            left = mix[row.radial] @ radial
-            left = left if late else left @ mix[: row.radial.stop].T
+            left = coefficients[row.radial] @ radial
+            left = left if late else left @ coefficients[: row.radial.stop].T
             for column, coupling in zip(degrees, couplings, strict=False):
                 if late:
                     block = np.tensordot(left, coupling, axes=(0, 0)).transpose(0, 2, 1, 3)
-                    block = mix[column.radial] @ block
+                    block = coefficients[column.radial] @ block
                 else:
                     block = np.tensordot(left[:, :, column.radial], coupling, axes=(0, 0))
                     block = block.transpose(0, 2, 1, 3)

@@ -1,21 +1,20 @@
 """The exact likelihood, over the free parameters."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from bayesrsd.core.errors import RunError
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.parallel import completed
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.likelihood.covariance import Quality, Solved
-from bayesrsd.likelihood.factor import gaussian
+from bayesrsd.likelihood.covariance.covariance import Quality
+from bayesrsd.likelihood.covariance.factor import Solved, gaussian
 from bayesrsd.likelihood.integrability import why_unusable
 from bayesrsd.likelihood.model import Model
 
@@ -51,41 +50,40 @@ def that_matter(prior: JointPrior, failed: list[Array]) -> list[Array]:
 class Evaluator:
     """Exact evaluations for one covariance and the rows of ``data``, kept in a journal.
 
-    By default the data are the model's own. An ``executor``'s workers each build the covariance.
+    An ``executor``'s workers each build the covariance.
     """
 
     def __init__(
         self,
         model: Model,
         prior: JointPrior,
-        data: Array | None = None,
+        data: Array,
         journal: Journal | None = None,
         executor: Executor | None = None,
-        nodes: int | None = None,
+        nodes: Mapping[str, int] | None = None,
     ) -> None:
         self._model, self.prior = model, prior
         self._journal, self._executor = journal or Journal(), executor
         self.covariance = model.covariance(prior.spanning(), stand_in(model, prior), nodes)
         self._quality: Quality = "exact"
-        self.spectrum = self.covariance.coefficients.spectrum
-        self.data = model.data[None] if data is None else data
+        self.spectrum = self.covariance.weights.spectrum
+        self.data = np.atleast_2d(data)
         self.count = 0
         self.failed: list[Array] = []
         self.on_progress: Callable[[int], object] = lambda count: None
 
     def refine(self, to: float) -> bool:
-        """Add nodes in σ_v, while there is room, until its error is below this; True if any."""
-        before = nodes = len(self.covariance.sigma_v.nodes)
-        while self.covariance.sigma_v.error >= to and self.covariance.refinable:
-            nodes += 1
+        """Add nodes, while there is room, until interpolation errs by less; True if any."""
+        before = self.covariance.nodes
+        while self.covariance.error >= to and (nodes := self.covariance.finer()):
             del self.covariance  # Its memory is needed for the next.
             self.covariance = self._model.covariance(self.prior.spanning(), self.spectrum, nodes)
-        return nodes > before
+        return self.covariance.nodes != before
 
     def prepare_for_many(self) -> None:
-        """Interpolate a free σ_v so closely, if there is room, that no call need build C anew."""
+        """Interpolate so closely, if there is room, that no call need build C anew."""
         self.refine(to=_CLOSE)
-        if self.covariance.sigma_v.error < _CLOSE:
+        if self.covariance.error < _CLOSE:
             self._quality = "interpolated"
 
     def solve(self, theta: Array, quality: Quality = "exact") -> Solved:
@@ -113,14 +111,14 @@ class Evaluator:
         self.on_progress(len(rows))
         missing = [i for i in range(len(theta)) if i not in rows]
         # Each point meets the same arithmetic, whatever the cores or the workers.
-        anew = quality == "exact" and len(self.covariance.sigma_v.nodes) > 1
+        anew = quality == "exact" and max(self.covariance.nodes.values()) > 1
         size = 1 if anew else self.covariance.batch
         groups = [missing[start : start + size] for start in range(0, len(missing), size)]
         away = self._executor if len(theta) > 1 else None
         work = partial(compute, self)
         if away and not isinstance(away, ThreadPoolExecutor):
-            shared = self._model, self._model.data, self.prior, self.data
-            work = partial(_in_worker, *shared, compute, nodes=len(self.covariance.sigma_v.nodes))
+            shared = self._model, self.prior, self.data, self.covariance.nodes
+            work = partial(_in_worker, *shared, compute)
         tasks = [partial(work, theta[group]) for group in groups]
         for j, found in (
             completed(operator.call, tasks, away, self.covariance.workspace)
@@ -136,9 +134,6 @@ class Evaluator:
         return table
 
 
-_Compute: TypeAlias = Callable[[Evaluator, Array], Array]
-
-
 def _solved(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
     solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data, quality)
     return np.column_stack([solved.log_det, solved.vectors.reshape(len(theta), -1)])
@@ -151,17 +146,11 @@ def _parts(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
 
 def _in_worker(
     model: Model,
-    own: Array,
     prior: JointPrior,
     data: Array,
-    compute: _Compute,
+    nodes: Mapping[str, int],
+    compute: Any,
     theta: Array,
-    nodes: int | None = None,
 ) -> Array:
     """The worker keeps the model, and so its matrices, from one task to the next."""
-    if model.data.shape != own.shape or not np.allclose(model.data, own, atol=1e-4):
-        raise RunError(
-            "A worker built another data vector from the same survey. Give every worker the same "
-            "files, and the same versions of bayesrsd and its libraries."
-        )
     return compute(Evaluator(model, prior, data, nodes=nodes), theta)

@@ -8,25 +8,28 @@ from bayesrsd.inference.planning import default_sigma_v
 from bayesrsd.inference.priors.distributions import Uniform
 from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.inference.results import Dispersion
-from bayesrsd.likelihood.covariance import Covariance
-from bayesrsd.likelihood.model import HEADLINE, Model
+from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.covariance.covariance import Covariance
+from bayesrsd.likelihood.galaxies.modes import Modes
+from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.parameters import HEADLINE
 
 _BETA = HEADLINE[0]
 _LEAST_STEP = 200.0  # km/s, over which the damping is measured
 
 
 def summarise(
-    model: Model, covariance: Covariance, prior: JointPrior, draws: Array
+    analysis: Analysis, covariance: Covariance, prior: JointPrior, draws: Array
 ) -> Dispersion | None:
-    """None if σ_v is a parameter like any other. ``draws`` have the unnamed parameters too."""
-    if "sigma_v" in prior.unnamed:
+    """None if σ_v is a parameter like any other. ``draws`` have the nuisance parameters too."""
+    if "sigma_v" in prior.nuisance:
         own = draws[:, prior.names.index("sigma_v")]
         return Dispersion("marginalised", float(own.mean()), float(own.std(ddof=1)))
     if "sigma_v" in prior.names:
         return None
-    if "sigma_v" not in prior.given and model.settings.sigma_v is None:
+    if "sigma_v" not in prior.given and analysis.settings.sigma_v is None:
         return Dispersion("held", prior.fixed["sigma_v"])
-    shift = _beta_shift(covariance, prior, draws) if _BETA in prior.names else None
+    shift = _beta_shift(analysis, covariance, prior, draws) if _BETA in prior.names else None
     return Dispersion("fixed", prior.fixed["sigma_v"], beta_shift=shift)
 
 
@@ -51,23 +54,25 @@ def warnings(found: Dispersion | None, model: Model, prior: JointPrior, draws: A
     return []
 
 
-def _beta_shift(covariance: Covariance, prior: JointPrior, draws: Array) -> float:
+def _beta_shift(
+    analysis: Analysis, covariance: Covariance, prior: JointPrior, draws: Array
+) -> float:
     """From a fit to the modes' covariance within each degree, linear in the parameters and σ_v².
 
     It ignores the couplings between degrees, and so needs no large matrix.
     """
     draws, (usual, other) = draws[:: 1 + len(draws) // 1000], default_sigma_v()
     centre, sd, fixed = draws.mean(axis=0), draws.std(axis=0) + 1e-300, prior.fixed["sigma_v"]
-    weights = covariance.coefficients(prior.values(draws))
+    weights = covariance.weights(prior.values(draws))
     linear = np.linalg.lstsq(np.column_stack([np.ones(len(draws)), (draws - centre) / sd]), weights)
     other = other if abs(other - fixed) > _LEAST_STEP else fixed + _LEAST_STEP
     point = prior.values(draws[np.linalg.norm((draws - centre) / sd, axis=1).argmin()][None])
     before, after = (
-        covariance.outlines(point | {"sigma_v": np.array([[x]])}) for x in (fixed, other)
+        analysis.model.uncoupled(point | {"sigma_v": np.array([[x]])}) for x in (fixed, other)
     )
 
-    seen = [modes for signal in covariance.signals for modes in signal.block.whitened_modes]
-    matrices, columns = covariance.outline.matrices(linear[0], list(map(len, seen))), []
+    seen = [x for own in map(Modes.by_degree, analysis.modes, analysis.fluctuations) for x in own]
+    matrices, columns = covariance.uncoupled.matrices(linear[0], list(map(len, seen))), []
     for modes, (mean, *slopes), a, b in zip(seen, matrices, before, after, strict=True):
         whiten, count = np.linalg.inv(np.linalg.cholesky(mean)), modes.shape[1]
         changes = whiten @ np.array([*slopes, b - a, modes @ modes.T / count - mean]) @ whiten.T

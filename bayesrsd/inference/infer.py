@@ -1,4 +1,4 @@
-"""From a model and a prior to a posterior in numbers."""
+"""From an analysis and a prior to a posterior in numbers."""
 
 import logging
 from concurrent.futures import Executor
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.core.journal import Journal
-from bayesrsd.core.parameters import LOCAL
 from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
 from bayesrsd.inference.evaluator import Evaluator, explain, that_matter
@@ -20,9 +19,10 @@ from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import LogLikelihood
 from bayesrsd.inference.samplers.options import Options
 from bayesrsd.inference.surrogate.fast_path import sample_fast
-from bayesrsd.likelihood.factor import gaussian
-from bayesrsd.likelihood.model import HEADLINE, Model
-from bayesrsd.survey.summary import describe, pictures
+from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.covariance.factor import gaussian
+from bayesrsd.likelihood.parameters import HEADLINE, LOCAL
+from bayesrsd.survey.summary import describe, plot_arrays
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Run:
 
 
 def infer(
-    model: Model,
+    analysis: Analysis,
     prior: JointPrior,
     options: Options,
     *,
@@ -49,105 +49,106 @@ def infer(
     progress: bool,
 ) -> Run:
     """Sample the posterior, Eq. (18), and summarise it."""
-    evaluator = Evaluator(model, prior, journal=journal, executor=executor)
+    model, n_modes = analysis.model, len(analysis.data)
+    evaluator = Evaluator(model, prior, analysis.data, journal, executor)
     job = Job(evaluator, prior, np.random.default_rng(seed), options, progress)
     likelihood: Any = evaluator
     if options.exact:
         evaluator.prepare_for_many()
-        samples, fast_path = job.run(), FastPath(action="unused")
+        chain, fast_path = job.run(), FastPath(action="unused")
     else:
-        samples, likelihood, fast_path = sample_fast(job, evaluator)
+        chain, likelihood, fast_path = sample_fast(job, evaluator)
     slow = likelihood is evaluator
 
-    whole, every = prior, samples.draws
-    prior, samples = whole.named, samples.first(len(whole.named))
+    whole, every = prior, chain.draws
+    prior, chain = whole.reported, chain.first(len(whole.reported))
     local = every[:, [name in model.local_names for name in whole.names]]
     held = whole.typical(every)
 
     def gaussian_l(theta: Array) -> Array:
         return likelihood(whole.padded(theta, held))
 
-    best = statistics.maximise(gaussian_l, prior, samples.draws, samples.log_likelihood)
-    parameters = {n: _estimate(gaussian_l, prior, samples, best, n, local) for n in prior.names}
+    best = statistics.maximise(gaussian_l, prior, chain.draws, chain.log_likelihood)
+    parameters = {n: _estimate(gaussian_l, prior, chain, best, n, local) for n in prior.names}
     some = every[:: 1 + len(every) // (200 if slow else 4000)]
     peak = evaluator.parts(whole.padded(best[None], held), "interpolated" if held else "exact")
     chi_squared, log_det = (part.item() for part in peak)
     goodness = statistics.goodness_of_fit(
-        chi_squared, len(model.data), float(likelihood.parts(some)[1].var())
+        chi_squared, n_modes, float(likelihood.parts(some)[1].var())
     )
-    power = summarise_power(model, evaluator.covariance, prior.values(samples.draws))
+    power = summarise_power(model, evaluator.spectrum, prior.values(chain.draws))
     failed = evaluator.failed + ([] if slow else likelihood.failed)
-    fingers = fingers_of_god.summarise(model, evaluator.covariance, whole, every)
+    fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)
 
     warnings = explain(evaluator.spectrum, whole, that_matter(whole, failed)) + power.warnings
     warnings += fingers_of_god.warnings(fingers, model, whole, every)
-    if problem := samples.problem:
+    if problem := chain.problem:
         warnings.insert(0, f"NOT CONVERGED. {problem} Raise max_calls, or try another sampler.")
     if fast_path.action == "replaced":
         warnings.append("The fast likelihood failed its check, so the exact one was sampled.")
     if goodness.p_value < SIGNIFICANCE:
         warnings.append(f"The model fits poorly: {goodness}. `bayesrsd check` may show why.")
-    for name, u in zip(prior.names, prior.to_unit(samples.draws).T, strict=True):
+    for name, u in zip(prior.names, prior.to_unit(chain.draws).T, strict=True):
         if not 0.002 < np.median(u) < 0.998:
             warnings.append(f"The data press {name} against one end of its prior. Widen the prior.")
     for message in warnings:
         logger.warning(message)
 
-    evidence = samples.evidence
+    evidence = chain.evidence
     result = Inference(
         format_version=FORMAT_VERSION,
-        n_galaxies=model.n_galaxies,
-        n_modes=len(model.data),
+        n_galaxies=analysis.n_galaxies,
+        n_modes=n_modes,
         modes=model.settings.modes,
         z_pivot=model.settings.z_pivot,
         sampler=options.sampler,
         seed=seed,
-        converged=samples.problem is None,
-        effective_samples=int(samples.effective.min()),
+        converged=chain.problem is None,
+        effective_samples=int(chain.effective.min()),
         parameters=parameters,
         bands=power.bands,
         derived={
             name: replace(found, gaussian_sd=statistics.sd_at_fixed(power.draws[name], local))
             for name, found in power.marginals.items()
         },
-        local_amplitude=local_record(model, whole),
+        local_amplitude=local_record(analysis, whole),
         sigma_v=fingers,
         log_evidence=evidence,
-        information=float(samples.log_likelihood.mean() - evidence.value) if evidence else None,
-        max_log_likelihood=float(gaussian(chi_squared, log_det, len(model.data))),
+        information=float(chain.log_likelihood.mean() - evidence.value) if evidence else None,
+        max_log_likelihood=float(gaussian(chi_squared, log_det, n_modes)),
         goodness_of_fit=goodness,
         fast_path=fast_path,
-        likelihood_calls=samples.calls,
+        likelihood_calls=chain.calls,
         failed_evaluations=len(failed),
-        warnings=model.warnings + warnings,
+        warnings=analysis.warnings + warnings,
         exact_evaluations=evaluator.count,
         reused_evaluations=journal.reused,
         priors=whole.describe(),
-        catalogue=model.name,
-        **describe(model.samples),
+        catalogue=analysis.name,
+        **describe(analysis.regions),
         spectrum=model.spectrum.describe(),
-        fingerprint=model.fingerprint(),
+        fingerprint=analysis.fingerprint(),
         truth=truth or None,
     )
-    arrays = power.arrays | samples.arrays | pictures(model.samples)
-    arrays |= _surface(gaussian_l, prior, samples.draws, best, 16 if slow else 48)
+    arrays = power.arrays | chain.arrays | plot_arrays(analysis.regions)
+    arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
     arrays |= {
-        "log_likelihood": samples.log_likelihood,
+        "log_likelihood": chain.log_likelihood,
         "log_prior": whole.log_prior(every),
     }
-    return Run(result, dict(zip(prior.names, samples.draws.T, strict=True)), power.draws, arrays)
+    return Run(result, dict(zip(prior.names, chain.draws.T, strict=True)), power.draws, arrays)
 
 
 def _estimate(
     likelihood: LogLikelihood,
     prior: JointPrior,
-    samples: Chain,
+    chain: Chain,
     best: Array,
     name: str,
     local: Array,
 ) -> Estimate:
     i = prior.names.index(name)
-    draws = samples.draws[:, i]
+    draws = chain.draws[:, i]
     low, high = statistics.conditional_interval(likelihood, prior, best, i, draws.std() / 2 + 1e-12)
     return Estimate(
         **statistics.marginal(draws),
@@ -157,7 +158,7 @@ def _estimate(
         conditional_interval=[low, high],
         maximum_likelihood=float(best[i]),
         limit=statistics.limit(prior.free[name].cdf(draws)),
-        effective_samples=int(samples.effective[i]),
+        effective_samples=int(chain.effective[i]),
         prior_range=[float(end) if np.isfinite(end) else None for end in prior.bounds[i]],
     )
 

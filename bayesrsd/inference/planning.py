@@ -15,11 +15,13 @@ from bayesrsd.inference.evaluator import stand_in
 from bayesrsd.inference.priors.distributions import Distribution, LogNormal
 from bayesrsd.inference.priors.given import Priors
 from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.inference.results import LocalAmplitude
 from bayesrsd.inference.samplers import sampler_module
 from bayesrsd.inference.samplers.options import Options
-from bayesrsd.likelihood import cost, dispersion
+from bayesrsd.likelihood import cost
+from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.galaxies import dispersion
 from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.parameters import LocalAmplitude
 
 logger = logging.getLogger(__name__)
 
@@ -27,8 +29,8 @@ logger = logging.getLogger(__name__)
 class _Local(LogNormal):
     """A region's default prior. It takes the data to find, so that waits until it is needed."""
 
-    def __init__(self, model: Model, region: int) -> None:
-        vars(self).update(median=1.0, _find=lambda: model.local[region].width)
+    def __init__(self, analysis: Analysis, region: int) -> None:
+        vars(self).update(median=1.0, _find=lambda: analysis.local[region].width)
 
     @property
     def width(self) -> float:  # type: ignore[override]
@@ -41,24 +43,31 @@ class _Local(LogNormal):
         return LogNormal, (self.median, self.width)
 
 
-def joint_prior(model: Model, priors: Mapping[str, Any] | None, implied: bool = True) -> JointPrior:
+def joint_prior(
+    analysis: Analysis, priors: Mapping[str, Any] | None, implied: bool = True
+) -> JointPrior:
     """The priors, or the spectrum's defaults, checked against the model.
 
     If ``implied``, σ_v and each local amplitude are free too, where the user says nothing of them.
     A σ_v that the modes cannot feel is held at its prior's r.m.s. instead, which costs nothing.
     """
+    model = analysis.model
     priors = Priors.default(model.spectrum.kind) if priors is None else Priors(**priors)
     parameters, given = model.parameters, ungroup(model.parameters, priors)
-    usual: dict[str, Distribution] = {n: _Local(model, i) for i, n in enumerate(model.local_names)}
+    usual: dict[str, Distribution] = {
+        n: _Local(analysis, i) for i, n in enumerate(model.local_names)
+    }
     given |= {name: prior for name, prior in usual.items() if given.get(name) == "default"}
     if implied and "sigma_v" not in given and model.settings.sigma_v is None:
         prior, centre = default_sigma_v()
         parameters = parameters | {"sigma_v": replace(parameters["sigma_v"], default=centre)}
         n_modes = sum(cost.count_modes(model.volumes))
-        if dispersion.felt(model.settings, model.samples[0], n_modes, prior.quantiles(100), centre):
+        if dispersion.felt(
+            model.settings, model.galaxies[0].expected, n_modes, prior.quantiles(100), centre
+        ):
             usual = {"sigma_v": prior} | usual
-    unnamed = {name: prior for name, prior in usual.items() if implied and name not in given}
-    return JointPrior(parameters, given, unnamed)
+    nuisance = {name: prior for name, prior in usual.items() if implied and name not in given}
+    return JointPrior(parameters, given, nuisance)
 
 
 @cache
@@ -69,16 +78,18 @@ def default_sigma_v() -> tuple[Distribution, float]:
     return prior, 5.0 * round(np.mean(prior.quantiles(100) ** 2) ** 0.5 / 5)
 
 
-def local_record(model: Model, prior: JointPrior) -> list[LocalAmplitude] | None:
+def local_record(analysis: Analysis, prior: JointPrior) -> list[LocalAmplitude] | None:
     """The regions' own priors, if they are in use."""
-    return model.local if any(isinstance(p, _Local) for p in prior.free.values()) else None
+    return analysis.local if any(isinstance(p, _Local) for p in prior.free.values()) else None
 
 
-def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
+def provenance(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:
     """All that a snapshot's exact evaluations depend on."""
-    checksum = model.require_integrable(prior.spanning(), stand_in(model, prior))
-    return model.fingerprint() | {
-        "bias": [repr(sample.bias) for sample in model.samples],
+    model = analysis.model
+    power = model.require_integrable(prior.spanning(), stand_in(model, prior))
+    checksum = float(f"{np.log1p(power).sum(axis=0) @ np.linspace(1, 2, 200):.10g}")
+    return analysis.fingerprint() | {
+        "bias": [repr(region.expected.bias) for region in analysis.regions],
         "depth": [model.settings.z_pivot, model.settings.f_nl_p, model.settings.f_nl_gamma],
         "spectrum": [model.spectrum.describe(), checksum],
         "priors": prior.describe(),
@@ -88,7 +99,7 @@ def provenance(model: Model, prior: JointPrior) -> dict[str, Any]:
 
 def plan(model: Model, prior: JointPrior, options: Options) -> None:
     """Say what the run will cost, or refuse it, before anything is built."""
-    sets, prior = 1 + ("sigma_v" in prior.free), prior.named
+    sets, prior = 1 + ("sigma_v" in prior.free), prior.reported
     most = getattr(sampler_module(options.sampler), "MOST_PARAMETERS", len(prior))
     if len(prior) > most:
         raise InputError(

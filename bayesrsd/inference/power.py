@@ -7,10 +7,10 @@ import numpy as np
 from bayesrsd.core.parameters import Values, count, select
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra.bands import Bands
+from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.inference.results import BandPowers, Marginal
 from bayesrsd.inference.statistics import marginal
 from bayesrsd.likelihood import derived
-from bayesrsd.likelihood.covariance import Covariance
 from bayesrsd.likelihood.model import Model
 
 _STAND_IN_DRAWS, _STAND_IN_TOLERANCE = 8, 0.1  # The tolerance is in units of σ₈'s sd.
@@ -25,8 +25,9 @@ class Power:
     warnings: list[str]
 
 
-def summarise_power(model: Model, covariance: Covariance, values: Values) -> Power:
-    spectrum, settings = covariance.coefficients.spectrum, model.settings
+def summarise_power(model: Model, spectrum: Spectrum, values: Values) -> Power:
+    """``spectrum`` is the model's, or its stand-in."""
+    settings = model.settings
     sigma, beyond = derived.sigma_8(spectrum, values, settings.k_max)
     warnings = []
     if spectrum is not model.spectrum:  # Correct the stand-in's σ₈ by the spectrum itself.
@@ -43,7 +44,8 @@ def summarise_power(model: Model, covariance: Covariance, values: Values) -> Pow
     quantiles = np.quantile(envelope, [0.025, 0.16, 0.5, 0.84, 0.975], 0)
     arrays, bands = {"power_k": k, "power_quantiles": quantiles}, None
     if isinstance(spectrum, Bands):
-        centres = derived.effective_wavenumbers(covariance.signals, spectrum)
+        transfers = [each.clustering(spectrum, values).transfer for each in model.galaxies]
+        centres = derived.effective_wavenumbers(transfers, spectrum)
         base, arrays["power_base"] = (
             x**3 * spectrum.base(x, **spectrum.values) / (2 * np.pi**2) for x in (centres, k)
         )

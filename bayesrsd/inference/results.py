@@ -6,6 +6,8 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import TypeAdapter
 
+from bayesrsd.likelihood.parameters import LocalAmplitude
+
 T = TypeVar("T")
 
 FORMAT_VERSION = 1
@@ -89,15 +91,6 @@ class FastPath:
     efficiency: float | None = None
     attempts: int | None = None
     pareto_k: float | None = None
-
-
-@dataclass(frozen=True)
-class LocalAmplitude:
-    """A region's prior: the sd of ln ``local_amplitude``, and the σ_b and b that it came from."""
-
-    width: float
-    sigma_b: float
-    bias: float
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
 from bayesrsd.inference.surrogate.fast_path import TOLERANCE
 from bayesrsd.inference.surrogate.training import Trainer
-from bayesrsd.likelihood.likelihood import Likelihood, model_of
+from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 
 logger = logging.getLogger(__name__)
 
@@ -48,8 +48,9 @@ class Target(SentOnce):
         fast: bool = False,
         seed: int | None = None,
     ) -> None:
-        self._model = model_of(likelihood)
-        self._prior = joint_prior(self._model, priors, implied=False)
+        analysis = analysis_of(likelihood)
+        self._model, self._data = analysis.model, analysis.data
+        self._prior = joint_prior(analysis, priors, implied=False)
         self.names = list(self._prior.names)
         self.scatter, self._spectrum = 0.0, self._model.spectrum
         self._surrogate: Surrogate | None = None
@@ -73,7 +74,7 @@ class Target(SentOnce):
 
     @built_once
     def _evaluator(self) -> Evaluator:
-        return Evaluator(self._model, self._prior)
+        return Evaluator(self._model, self._prior, self._data)
 
     def _checked(self, theta: Any) -> Array:
         theta = np.asarray(theta, dtype=float)
@@ -106,4 +107,4 @@ class Target(SentOnce):
                 "br.sample, which corrects for it."
             )
         # Workers then receive the surrogate alone.
-        del self._evaluator, self._model
+        del self._evaluator, self._model, self._data

@@ -8,15 +8,15 @@ import numpy as np
 from bayesrsd.core import resources
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parallel import serial_blas
-from bayesrsd.harmonics import basis_class
 from bayesrsd.harmonics.basis import Volume
+from bayesrsd.harmonics.window import BASES
 
 _BASELINE = 0.55e9  # bytes: the libraries, the mask and the plots
 
 
 def count_modes(volumes: Sequence[Volume]) -> list[int]:
     """About how many modes each block has."""
-    return [basis_class(volume.modes).count(volume) for volume in volumes]
+    return [BASES[volume.modes].count(volume) for volume in volumes]
 
 
 def batch(terms: int) -> int:

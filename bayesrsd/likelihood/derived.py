@@ -10,7 +10,7 @@ from bayesrsd.core.quadrature import gauss_legendre, panel_edges
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra.bands import Bands
 from bayesrsd.cosmology.spectra.base import HIGHEST_K, PIVOT, Spectrum
-from bayesrsd.likelihood.signal import Signal
+from bayesrsd.likelihood.galaxies.transfer import Transfer
 
 
 def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:
@@ -49,14 +49,14 @@ def amplitudes(spectrum: Spectrum, values: Values, sigma: Array) -> dict[str, tu
     return derived
 
 
-def effective_wavenumbers(signals: Sequence[Signal], bands: Bands) -> Array:
+def effective_wavenumbers(transfers: Sequence[Transfer], bands: Bands) -> Array:
     """The mean ln k of each band, weighted by the data's sensitivity to the base spectrum."""
     moment, total = sums = np.zeros((2, len(bands.parameters)))
-    for signal in signals:
-        base = bands.base(signal.k, **bands.values)
-        strength = signal.strength(base[None])[0]
-        seen = (signal.block.basis.multiplicity * strength / (1 + strength) ** 2) @ signal.windows
-        band = np.searchsorted(bands.edges, signal.k, side="right")
-        sums += [np.bincount(band, seen * base * x, len(total)) for x in (np.log(signal.k), 1)]
+    for k, sensitivity in ((each.k, each.sensitivity) for each in transfers):
+        base = bands.base(k, **bands.values)
+        strength = sensitivity.strength(base[None])[0]
+        seen = (sensitivity.multiplicity * strength / (1 + strength) ** 2) @ sensitivity.windows
+        band = np.searchsorted(bands.edges, k, side="right")
+        sums += [np.bincount(band, seen * base * x, len(total)) for x in (np.log(k), 1)]
     starts = np.array([bands.edges[0] / 2, *bands.edges])  # for a band that the data cannot see
     return np.exp(np.divide(moment, total, out=np.log(starts), where=total > 0))

@@ -5,19 +5,16 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bayesrsd.catalogue.galaxies import Catalogue
-from bayesrsd.catalogue.randoms import Randoms
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import takes
 from bayesrsd.core.parameters import columns, complete
+from bayesrsd.core.snapshots import reporting
 from bayesrsd.cosmology.spectra.base import Spectrum
 from bayesrsd.cosmology.spectra.custom import as_spectrum
-from bayesrsd.likelihood.factor import gaussian
-from bayesrsd.likelihood.model import Model
+from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.covariance.factor import gaussian
 from bayesrsd.likelihood.settings import Settings
-from bayesrsd.sky.mask import Mask
-from bayesrsd.survey.region import describe_rows
-from bayesrsd.survey.selection import Selection
+from bayesrsd.survey.found import describe_rows
 from bayesrsd.survey.survey import Survey, snapshot
 
 logger = logging.getLogger(__name__)
@@ -27,7 +24,8 @@ class Likelihood:
     """The spherical-harmonic likelihood of Tadros et al. (1999). Call it for the exact ln L.
 
     The survey is checked at once, and the matrices are built on first use. The likelihood keeps
-    its own copy of the survey. If you change its ``survey`` or ``spectrum``, it is built again.
+    its own copy of the survey, randoms too. Assign to its ``spectrum``, its ``survey`` or a part of
+    that, and it is built again.
 
     Parameters
     ----------
@@ -77,100 +75,111 @@ class Likelihood:
         **settings: Any,
     ) -> None:
         self._settings = Settings(**settings)
-        self._build(survey, spectrum)
+        self._show(_analyse(survey, as_spectrum(spectrum), self._settings))
+
+    @property
+    def survey(self) -> Any:
+        """The survey, or a list of the regions."""
+        return self._survey
+
+    @survey.setter
+    def survey(self, survey: Survey | Sequence[Survey]) -> None:
+        self._show(_analyse(survey, self.spectrum, self._settings))
+
+    @property
+    def spectrum(self) -> Any:
+        """The model of P(k)."""
+        return self._analysis.model.spectrum
+
+    @spectrum.setter
+    def spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> None:
+        self._analysis = analysis_of(self).with_spectrum(as_spectrum(spectrum))
 
     @property
     def n_galaxies(self) -> int:
         """The number of galaxies used."""
-        return model_of(self).n_galaxies
+        return analysis_of(self).n_galaxies
 
     @property
     def n_modes(self) -> int:
         """The length of the data vector."""
-        return sum(block.size for block in model_of(self).blocks)
+        return sum(each.size for each in analysis_of(self).model.observables)
 
     @property
     def modes(self) -> str:
         """Which are in use: ``"survey"`` or ``"sphere"``."""
-        return str(model_of(self).settings.modes)
+        return str(analysis_of(self).settings.modes)
 
     @property
     def warnings(self) -> list[str]:
         """What looks suspicious in the survey."""
-        return list(model_of(self).warnings)
+        return list(analysis_of(self).warnings)
 
     def __call__(self, **parameters: float) -> float:
         """The exact ln L, Eq. (16). Parameters such as ``sigma_v`` and ``f_nl`` are optional."""
-        model = model_of(self)
-        point, data = complete(model.parameters, parameters), model.data
-        factor = model.covariance_near(point).at(columns(point))
+        analysis = analysis_of(self)
+        point, data = complete(analysis.model.parameters, parameters), analysis.data
+        factor = analysis.model.covariance_near(point).at(columns(point))
         return float(gaussian(factor.solve(data[None])[0] @ data, factor.log_det, len(data)))
 
     def with_spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> "Likelihood":
         """The likelihood of the same data vector under another model, so that evidences compare."""
         other = copy.copy(self)
-        other._show(model_of(self).with_spectrum(as_spectrum(spectrum)))
+        other.spectrum = spectrum
         return other
 
     def __repr__(self) -> str:
-        s = model_of(self).settings
+        s = self._settings
         return (
             f"<Likelihood of {self.n_galaxies:,} galaxies for {self.spectrum!r}, "
             f"r_max={s.r_max:g}, k_max={s.k_max:g}>"
         )
 
-    def __getstate__(self) -> tuple[Model, dict[str, Any]]:
-        own = ("_model", "survey", "spectrum")
-        return model_of(self), {key: value for key, value in vars(self).items() if key not in own}
+    def __getstate__(self) -> dict[str, Any]:
+        analysis_of(self)
+        return {key: value for key, value in vars(self).items() if key not in ("_survey", "_edits")}
 
-    def __setstate__(self, state: tuple[Model, dict[str, Any]]) -> None:
-        self._show(state[0])
-        vars(self).update(state[1])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._show(self._analysis)
 
-    def _build(self, survey: Any, spectrum: Any) -> None:
-        surveys = _regions(survey)
-        if not surveys or not all(isinstance(each, Survey) for each in surveys):
-            raise InputError(
-                "A likelihood's survey is a br.Survey(catalogue, mask, selection), or a list."
-            )
-        model = Model(list(map(snapshot, surveys)), as_spectrum(spectrum), self._settings)
-        model.refuse_misfits()
-        for sample in model.samples:
-            logger.info("%s: %s", sample.name, describe_rows(sample.rows))
-            if sample.census:
-                logger.info("%s: %s", sample.mask.name, describe_rows(sample.random_rows))
-        for message in model.warnings:
-            logger.warning(message)
-        self._show(model)
-
-    def _show(self, model: Model) -> None:
-        self._model, self.spectrum = model, model.spectrum
-        shown = [snapshot(sample.survey, share=True) for sample in model.samples]
-        self.survey: Any = shown if shown[1:] else shown[0]
+    def _show(self, analysis: Analysis) -> None:
+        self._analysis, self._edits = analysis, list[str]()
+        shown = [reporting(region.survey, self._edits) for region in analysis.regions]
+        self._survey = _Regions(shown) if shown[1:] else shown[0]
 
 
-def model_of(likelihood: Likelihood) -> Model:
-    """The model behind a likelihood, made afresh if its survey or spectrum has been changed."""
+class _Regions(list[Survey]):
+    def _refuse(self, *_: Any) -> Any:
+        raise InputError("To change the regions, assign a new list to the likelihood's `survey`.")
+
+    __setitem__ = __delitem__ = append = extend = insert = pop = remove = clear = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+def analysis_of(likelihood: Likelihood) -> Analysis:
+    """What lies behind a likelihood. A new one is due if its survey's parts were assigned to."""
     if not isinstance(likelihood, Likelihood):
         raise InputError(f"A br.Likelihood is needed here; got a {type(likelihood).__name__}.")
-    model = likelihood._model
-    shown, own = _regions(likelihood.survey), [sample.survey for sample in model.samples]
-    if len(shown) != len(own) or not all(map(_same, shown, own)):
-        likelihood._build(likelihood.survey, likelihood.spectrum)
-    elif not model.holds(likelihood.spectrum):
-        likelihood._show(model.with_spectrum(as_spectrum(likelihood.spectrum)))
-    return likelihood._model
+    if likelihood._edits:
+        likelihood.survey = likelihood.survey
+    return likelihood._analysis
 
 
-def _regions(survey: Any) -> list[Any]:
-    return list(survey) if isinstance(survey, list | tuple) else [survey]
-
-
-def _same(shown: Any, own: Any) -> bool:
-    """Whether a snapshot, or a part of one, still has the very attributes that it was given."""
-    if shown is own or type(shown) is not type(own):
-        return shown is own
-    if not isinstance(own, Survey | Catalogue | Mask | Selection | Randoms):
-        return False
-    names = [name for name in vars(shown) | vars(own) if not name.startswith("_")]
-    return all(_same(getattr(shown, name, None), getattr(own, name, None)) for name in names)
+def _analyse(survey: Any, spectrum: Spectrum, settings: Settings) -> Analysis:
+    surveys = list(survey) if isinstance(survey, list | tuple) else [survey]
+    if not surveys or not all(isinstance(each, Survey) for each in surveys):
+        raise InputError(
+            "A likelihood's survey is a br.Survey(catalogue, mask, selection), or a list."
+        )
+    analysis = Analysis(list(map(snapshot, surveys)), spectrum, settings)
+    analysis.refuse_misfits()
+    for region in analysis.regions:
+        logger.info("%s: %s", region.name, describe_rows(region.found.rows))
+        if region.randoms:
+            logger.info("%s: %s", region.randoms.mask.name, describe_rows(region.randoms.rows))
+    for message in analysis.warnings:
+        logger.warning(message)
+    return analysis

@@ -13,7 +13,7 @@ from bayesrsd.cosmology.spectra.analytic import CDM, FIDUCIAL
 from bayesrsd.survey.light_cone import LightCone
 
 if TYPE_CHECKING:
-    from bayesrsd.survey.region import Sample
+    from bayesrsd.survey.expected import Expected
 
 _WIDE = 0.6  # the f_sky from which the sphere's modes serve
 _FIRST_ROOT = 2.0816  # k r_max of the lowest mode
@@ -45,15 +45,15 @@ class Settings(LightCone):
                 f"{self.r_max:g} Mpc/h. Raise either: a product of 15 to 40 is usual."
             )
 
-    def settled(self, samples: Sequence["Sample"]) -> "Settings":
+    def settled(self, regions: Sequence["Expected"]) -> "Settings":
         """With the defaults that depend on the survey filled in."""
-        narrow = self.evolves or any(s.census or s.mask.f_sky < _WIDE for s in samples)
+        narrow = self.evolves or any(x.shuffled or x.mask.f_sky < _WIDE for x in regions)
         usual = "survey" if narrow and self.covariance == "continuous" else "sphere"
         pivot = self.z_pivot
         if self.evolves and pivot is None:
-            r, weights = np.hstack([sample.effective_volume() for sample in samples])
+            r, weights = np.hstack([each.effective_volume() for each in regions])
             pivot = float(f"{np.average(self.redshift(r), weights=weights):.3g}")
-        frame = self.frame or (None if any(s.census for s in samples) else samples[0].frame)
+        frame = self.frame or (None if any(x.shuffled for x in regions) else regions[0].frame)
         changes: dict[str, Any] = {"modes": self.modes or usual, "z_pivot": pivot, "frame": frame}
         return replace(self, **changes)
 

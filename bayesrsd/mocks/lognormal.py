@@ -63,10 +63,10 @@ class LognormalField:
         near = along >= r * np.cos(np.minimum(angle + 2 * cell / (r + 1e-9), np.pi)) - 1e-6
         inside = np.nonzero((r < self._reach + cell) & near)
         r, modes = r[inside], fft.rfftn(np.exp(field - self._variance / 2))
-        b = sum(w * each.profile(r) for w, each in tracer if not each.moves and not each.scale)
+        b = sum(w * each.profile(r) for w, each in tracer if not each.velocity and not each.scale)
         contrast = np.exp(b * field[inside] - b**2 * self._variance / 2)
         for w, each in tracer:
-            if each.scale and not each.moves:
+            if each.scale and not each.velocity:
                 scale = np.zeros(modes.shape)
                 scale.flat[1:] = each.scale(np.sqrt(self._k_squared.flat[1:]))
                 extra = w * each.profile(r) * fft.irfftn(modes * scale, (n,) * 3)[inside]
@@ -84,5 +84,5 @@ class LognormalField:
 
         potential = 1j * modes / self._k_squared
         flow = [fft.irfftn(k * potential, (n,) * 3)[*home[kept].T] for k in self._k]
-        rate = sum(w * kernel.profile(distance[kept]) for w, kernel in tracer if kernel.moves)
+        rate = sum(w * kernel.profile(distance[kept]) for w, kernel in tracer if kernel.velocity)
         return positions[kept], (rate * np.array(flow)).T

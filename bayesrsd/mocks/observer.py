@@ -1,15 +1,21 @@
 """How one region of a survey would see the galaxies of a mock universe."""
 
+import os
+from typing import Any
+
 import healpy as hp
 import numpy as np
 from astropy.table import Table
 
+from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.catalogue.rows import factors
+from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, Profile
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT, to_cz
+from bayesrsd.io.decoding import read_bytes
+from bayesrsd.io.tables import read_table
 from bayesrsd.sky.coordinates import lon_lat, rotation
-from bayesrsd.survey.noise import mean_weight
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import Region
 
 KEY = "bayesrsd_mock"
 """Under this, a mock's ``meta`` says how to read it."""
@@ -18,12 +24,10 @@ KEY = "bayesrsd_mock"
 class Observer:
     """Where real galaxies have the mean weight w, a mock has 1/w as many, each of that weight."""
 
-    def __init__(self, sample: Sample) -> None:
-        self.sample, mask = sample, sample.mask
-        self._weight = mean_weight(sample) if sample.weighted else None
-        seen = np.flatnonzero(mask.values)
-        centres = (rotation(mask.coordinates, "galactic") @ hp.pix2vec(mask.nside, seen)).T
-        self._top = max(float((mask.values[seen] / self._across(centres)).max()), 1)
+    def __init__(self, region: Region) -> None:
+        self.region, self._expected, mask = region, region.expected, region.expected.mask
+        self._weight, (seen, centres) = region.expected.noise.galaxies, region.expected.open_sky()
+        self._top = max(float((mask.values[seen] / self._weight.at(centres)).max()), 1)
         axis = centres.mean(axis=0) + 1e-9
         axis /= np.linalg.norm(axis)
         angle = np.arccos((centres @ axis).min().clip(-1, 1)) + 2 * hp.max_pixrad(mask.nside)
@@ -32,7 +36,7 @@ class Observer:
 
     def density(self, r: Array) -> Array:
         """The density of galaxies to draw, before the sky thins them."""
-        return self._top * self.sample.selection(r) / self._along(r)
+        return self._top * self._expected.selection(r) / self._weight.along(r)
 
     def observe(
         self,
@@ -43,15 +47,14 @@ class Observer:
         rng: np.random.Generator,
     ) -> Table:
         """Apply the mask, and move the galaxies to redshift space in the catalogue's frame."""
-        sample, g, real = self.sample, self.sample.geometry, self.sample.survey.catalogue
+        expected, g, real = self._expected, self._expected.cone, self.region.survey.catalogue
         r = np.linalg.norm(positions, axis=1)
         directions = positions / r[:, None]
-        seen = self._top * rng.random(len(r)) < sample.mask.at(directions) / self._across(
-            directions
-        )
+        chance = expected.mask.at(directions) / self._weight.at(directions)
+        seen = self._top * rng.random(len(r)) < chance
         r, directions = r[seen], directions[seen]
         s = r + (displacements[seen] * directions).sum(axis=1)
-        s += scatter * sample.evolution.stretch(r) * rng.standard_normal(len(r))
+        s += scatter * expected.evolution.stretch(r) * rng.standard_normal(len(r))
         cz = g.seen_from(to_cz(s, g.distance, g.omega_m), directions, "cmb", real.frame)
 
         lon, lat = lon_lat(directions @ rotation("galactic", real.coordinates).T)
@@ -66,10 +69,10 @@ class Observer:
         if weights := [name for factor in factors(real.options.weight) for name in factor]:
             for name in weights:
                 table[name] = np.ones(len(table))
-            table[weights[0]] = (self._across(directions) * self._along(r)).round(6)
+            table[weights[0]] = (self._weight.at(directions) * self._weight.along(r)).round(6)
             names["weight"] = weights[0]
         if real.magnitude or real.flux or flux_limit is not None:
-            excess = _flux_over_limit(sample.selection, r, rng)
+            excess = _flux_over_limit(expected.selection, r, rng)
             if real.magnitude:
                 names["magnitude"] = real.magnitude
                 limit = np.nanmax(real.column(real.magnitude)) if flux_limit is None else flux_limit
@@ -88,12 +91,6 @@ class Observer:
         table.meta[KEY] = names | {"coordinates": real.coordinates, "frame": frame}
         return table
 
-    def _across(self, directions: Array) -> Array:
-        return self._weight.at(directions) if self._weight else np.ones(len(directions))
-
-    def _along(self, r: Array) -> Array:
-        return self._weight.along(r) if self._weight else np.ones_like(r)
-
 
 def _flux_over_limit(density: Profile, r: Array, rng: np.random.Generator) -> Array:
     """Of the galaxies seen at r, a share n̄(d)/n̄(r) would still be seen at d; flux goes as 1/r²."""
@@ -104,3 +101,19 @@ def _flux_over_limit(density: Profile, r: Array, rng: np.random.Generator) -> Ar
     rarity[beyond] = np.maximum(rarity, rarity[~beyond][-1] + 3 * np.log(grid / r.max()))[beyond]
     furthest = np.interp(np.interp(r, grid, rarity) + rng.exponential(size=len(r)), rarity, grid)
     return np.maximum(furthest / r, 1) ** 2
+
+
+def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
+    """One of our mocks, by its own account, or another file, by the columns of the real one."""
+    if isinstance(source, Catalogue):
+        return source
+    ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
+    table = read_table(source) if ours else source
+    if isinstance(table, Table) and KEY in table.meta:
+        catalogue = Catalogue(table, cuts=real.cuts, **table.meta[KEY])
+        catalogue.name = table.meta["name"]
+        catalogue.warnings += table.meta["warnings"]
+        return catalogue
+    if real.source is None:
+        raise InputError("Give each catalogue as a br.Catalogue, so that its columns are known.")
+    return Catalogue(source, **vars(real.given) | {"sha256": None})

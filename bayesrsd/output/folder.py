@@ -21,6 +21,7 @@ from typing import Any
 import psutil
 
 from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.fingerprints import differences
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import PathArg
 
@@ -57,7 +58,7 @@ class Folder:
         if seed is None:
             seed = before.get("seed", secrets.randbelow(2**31))
         self._inputs = now = json.loads(json.dumps({"seed": int(seed), **inputs}))
-        changed = [name for name in now | before if now.get(name) != before.get(name)]
+        changed = differences(now, before)
         if changed and (before or self.finished) and self._resume:
             raise InputError(
                 f"What is kept for {self.path} was made from other inputs: {', '.join(changed)} "

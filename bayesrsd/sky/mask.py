@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import takes
+from bayesrsd.core.snapshots import Editable
 from bayesrsd.core.types import Array
 from bayesrsd.sky import gaps, mangle
 from bayesrsd.sky.completeness import SAMPLING_NSIDE, Completeness, beyond_latitude
@@ -19,7 +20,7 @@ from bayesrsd.sky.moc import Moc
 from bayesrsd.sky.options import MaskOptions
 
 
-class Mask:
+class Mask(Editable):
     """The completeness on the sky, from 0 to 1. ``a * b`` is the product of two masks.
 
     Parameters

@@ -1,16 +1,14 @@
 """Weighted points, binned on the sky and in distance: what gives a mask, n̄(r) and the noise."""
 
-import copy
 import hashlib
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import healpy as hp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points
 from bayesrsd.survey.light_cone import LightCone
 from bayesrsd.survey.selection import Counts, Selection, TabulatedSelection
 
@@ -18,14 +16,6 @@ _STEPS = 480  # in distance
 _SHELLS = 12  # that n̄ and the noise are smoothed over
 _PER_PIXEL = 20
 _MOST_SUB_REGIONS = 30
-
-
-class Points(NamedTuple):
-    """Galactic unit vectors, distances in Mpc/h, and weights."""
-
-    directions: Array
-    distances: Array
-    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +26,18 @@ class MeanWeight:
     r: Array
     profile: Array
 
+    @property
+    def is_one(self) -> bool:
+        return bool((self.sky == 1).all() and (self.profile == 1).all())
+
     def at(self, directions: Array) -> Array:
         return self.sky[hp.vec2pix(hp.get_nside(self.sky), *directions.T)]
 
     def along(self, r: Array) -> Array:
         return np.interp(r, self.r, self.profile)
+
+
+UNWEIGHTED = MeanWeight(np.ones(12), np.zeros(1), np.ones(1))
 
 
 class _Shape(TabulatedSelection):
@@ -53,9 +50,9 @@ class _Shape(TabulatedSelection):
 class BinnedPoints:
     """Σ1, Σw and Σw² of all the points added, in NESTED Galactic pixels and in thin shells."""
 
-    def __init__(self, geometry: LightCone, nside: int) -> None:
-        self._geometry, self._nside = geometry, nside
-        self.edges = np.linspace(geometry.r_min, geometry.r_max, _STEPS + 1)
+    def __init__(self, cone: LightCone, nside: int) -> None:
+        self._cone, self._nside = cone, nside
+        self.edges = np.linspace(cone.r_min, cone.r_max, _STEPS + 1)
         self._sky, self.shells = np.zeros((3, 12 * nside**2)), np.zeros((3, _STEPS))
         self._parts: dict[object, Array] = {}
 
@@ -104,13 +101,6 @@ class BinnedPoints:
         whole, *parts = (hp.reorder(self._coarse(x, nside) / level, n2r=True) for x in maps)
         return whole, parts
 
-    def coarsened(self, nside: int) -> Self:
-        """A small copy, for the totals, the checksum, n̄ and the mean weight."""
-        other = copy.copy(self)
-        other._sky, other._nside = self._coarse(self._sky, nside), nside
-        other._parts = {label: self._coarse(sky, 1) for label, sky in self._parts.items()}
-        return other
-
     def occupied(self, nside: int) -> Array:
         return self._coarse(self._sky[1], nside) > 0
 
@@ -132,9 +122,9 @@ class BinnedPoints:
         padded = np.concatenate([r[0] * np.array([0.25, 0.5]), r, r[-1] * np.array([1.1, 2])])
         return _Shape((padded, np.pad(values, 2, mode="edge")))
 
-    def mean_weight(self) -> MeanWeight:
-        """On the finest pixels that nearly all hold a point, so that it follows the survey's."""
-        nside, overall = self._nside, self.totals[2] / self.totals[1]
+    def mean_weight(self, nside: int) -> MeanWeight:
+        """On the finest pixels, up to these, that nearly all hold a point."""
+        overall = self.totals[2] / self.totals[1]
         while nside > 1 and self.occupied(nside).sum() < 3.4 * self.occupied(nside // 2).sum():
             nside //= 2
         ends = self._wide_shells()
@@ -167,7 +157,7 @@ class BinnedPoints:
             # Shuffled redshifts repeat the galaxies' own, so a few empty steps can be chance.
             if after - before > 4 and density * volumes[before + 1 : after].sum() > 300:
                 r = self.edges[[before + 1, after]]
-                low, high = self._geometry.redshift(r)
+                low, high = self._cone.redshift(r)
                 raise InputError(
                     f"{name} has no points from z = {low:.3f} to {high:.3f} ({r[0]:.0f} to "
                     f"{r[1]:.0f} Mpc/h). Set z_min and z_max, or r_min and r_max, within the range "

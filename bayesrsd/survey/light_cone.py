@@ -1,4 +1,4 @@
-"""Where galaxies are placed, and which of them are used."""
+"""Where galaxies are placed, and how bias, growth and the expansion change with distance."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,14 +8,14 @@ import numpy as np
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import NotNegative, Positive, validate
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT, to_cz, to_distance
+from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT, growth, to_cz, to_distance
 from bayesrsd.cosmology.frames import RestFrame, as_frame, change_frame
 from bayesrsd.survey.bias import Bias, LuminosityBias
 
 
 @dataclass(frozen=True, kw_only=True)
 class LightCone:
-    """See `Likelihood` for their meanings. Limits in redshift are turned into distances."""
+    """The shell that is analysed, with limits in redshift as distances too: see `Likelihood`."""
 
     r_max: Positive = None  # type: ignore[assignment]
     r_min: NotNegative = 0.0
@@ -61,6 +61,13 @@ class LightCone:
         shifted = change_frame(cz, directions, old, new)
         return shifted + (shifted - cz) * cz / SPEED_OF_LIGHT if self.evolves else shifted
 
+    def place(self, cz: Array, directions: Array, old: RestFrame, new: RestFrame) -> Array:
+        """The distances that redshifts in one rest frame imply in another."""
+        return to_distance(self.seen_from(cz, directions, old, new), self.distance, self.omega_m)
+
+    def holds(self, r: Array) -> Array:
+        return (r > self.r_min) & (r < self.r_max)
+
     def without_flow(self, cz: Array, velocity: Array) -> tuple[Array, Array]:
         """cz without a peculiar velocity, and the factor 1 + z by which that enters it."""
         if self.distance == "hubble":
@@ -82,3 +89,50 @@ class LightCone:
                 if getattr(self, f"r_{end}") not in (None, 0, r):
                     raise InputError(f"Give r_{end} or z_{end}, not both.")
                 object.__setattr__(self, f"r_{end}", r)
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """The profiles of Eq. (23), as functions of distance. Without z_max, nothing evolves."""
+
+    cone: LightCone
+    relation: Bias
+
+    def bias(self, r: Array) -> Array:
+        """As it was given: relative, or absolute if by redshift."""
+        return self.relation(r if self.relation.z is None else self.cone.redshift(r))
+
+    def relative_bias(self, r: Array) -> Array:
+        """Against that of the galaxies which β and P describe."""
+        return self.bias(r) / (self.bias(self._pivot) if self.cone.evolves else 1)
+
+    def density(self, r: Array) -> Array:
+        """bD over its value at the pivot."""
+        if not self.cone.evolves or self.cone.bias is None:
+            return self.bias(r)
+        return self.bias(r) * self._growth(r)[0] / self.at_pivot
+
+    def velocity(self, r: Array) -> Array:
+        """fD over its value at the pivot."""
+        if not self.cone.evolves:
+            return np.ones_like(r)
+        return np.prod(self._growth(r), axis=0) / np.prod(self._growth(self._pivot))
+
+    def stretch(self, r: Array) -> Array:
+        """(1 + z) H₀/H: how far a velocity displaces a galaxy, against how far it would today."""
+        if not self.cone.evolves:
+            return np.ones_like(r)
+        z, omega_m = self.cone.redshift(r), self.cone.omega_m
+        return (1 + z) / np.sqrt(omega_m * (1 + z) ** 3 + 1 - omega_m)
+
+    @property
+    def at_pivot(self) -> float:
+        """bD there."""
+        return float(self.bias(self._pivot) * self._growth(self._pivot)[0])
+
+    @property
+    def _pivot(self) -> Array:
+        return self.cone.distance_at(np.array(self.cone.z_pivot))
+
+    def _growth(self, r: Array) -> tuple[Array, Array]:
+        return growth(self.cone.redshift(r), self.cone.omega_m)

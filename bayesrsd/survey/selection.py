@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.snapshots import Editable
 from bayesrsd.core.types import Array, PathArg, Profile
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
 from bayesrsd.io.curves import Quantity, read_curve
@@ -53,7 +54,7 @@ class Counts:
         return float(scale)
 
 
-class Selection(ABC):
+class Selection(Editable, ABC):
     """A selection function n̄(r). A subclass defines `__call__` and `describe`."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter
 
 from bayesrsd.core.types import Array
 from bayesrsd.sky.coordinates import lon_lat, unit_vectors
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import Region
 
 CELL = 0.5
 """The side of a cell of ``sky_mask``, in degrees of Galactic longitude and latitude."""
@@ -16,41 +16,41 @@ CELL = 0.5
 _DETAIL = 300_000  # The most points in the finer picture of a small footprint.
 
 
-def describe(samples: Sequence[Sample]) -> dict[str, Any]:
+def describe(regions: Sequence[Region]) -> dict[str, Any]:
     """The rows, mask, selection and bias; of several regions, the totals and then each one's."""
-    regions = list(map(_region, samples))
-    whole = {key: value for key, value in regions[0].items() if key != "name"}
-    if len(samples) == 1:
+    each = list(map(_region, regions))
+    whole = {key: value for key, value in each[0].items() if key != "name"}
+    if len(regions) == 1:
         return whole
     mask = {
-        "name": " + ".join(sample.mask.name for sample in samples),
-        "f_sky": sum(sample.mask.f_sky for sample in samples),
+        "name": " + ".join(region.expected.mask.name for region in regions),
+        "f_sky": sum(region.expected.mask.f_sky for region in regions),
     }
-    rows = {key: sum(sample.rows[key] for sample in samples) for key in samples[0].rows}
+    rows = {key: sum(region.found.rows[key] for region in regions) for key in regions[0].found.rows}
     return whole | {
         "rows": rows,
         "mask": mask,
         "selection": {"kind": "regions"},
-        "regions": regions,
+        "regions": each,
     }
 
 
-def pictures(samples: Sequence[Sample]) -> dict[str, Array]:
+def plot_arrays(regions: Sequence[Region]) -> dict[str, Array]:
     """N(r), the masks on a grid, and some of the galaxies."""
-    edges, seen, expected = zip(*(sample.histogram() for sample in samples), strict=True)
-    mask = _shades(samples, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
-    shown = np.vstack([sample.directions for sample in samples])
+    edges, seen, expected = zip(*(region.histogram() for region in regions), strict=True)
+    mask = _shades(regions, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
+    shown = np.vstack([region.found.points.directions for region in regions])
     return {
         "counts_edges": edges[0],
         "counts_seen": np.sum(seen, axis=0),
         "counts_expected": np.sum(expected, axis=0),
         "sky_mask": mask,
         "sky_galaxies": np.array(lon_lat(shown[:: 1 + len(shown) // 50_000]), dtype=np.float32),
-    } | _detail(samples, mask, shown)
+    } | _detail(regions, mask, shown)
 
 
 def mask_at(arrays: Mapping[str, Array], directions: Array) -> Array:
-    """The mask in `pictures`, from 0 to 255, as finely as it was recorded."""
+    """The mask in `plot_arrays`, from 0 to 255, as finely as it was recorded."""
     cells, down, across = _cells(directions)
     shades = arrays["sky_mask"].ravel()[cells]
     if "sky_detail" in arrays:
@@ -70,13 +70,13 @@ def _cells(directions: Array) -> tuple[Array, Array, Array]:
     return row * round(360 / CELL) + column, y - row, x - column
 
 
-def _shades(samples: Sequence[Sample], column: Array, row: Array) -> Array:
+def _shades(regions: Sequence[Region], column: Array, row: Array) -> Array:
     grid = unit_vectors(column * CELL, row * CELL - 90)
-    mask = np.max([sample.mask.at(grid.reshape(-1, 3)) for sample in samples], axis=0)
+    mask = np.max([region.expected.mask.at(grid.reshape(-1, 3)) for region in regions], axis=0)
     return np.ceil(255 * mask.clip(max=1)).astype(np.uint8).reshape(grid.shape[:-1])
 
 
-def _detail(samples: Sequence[Sample], mask: Array, galaxies: Array) -> dict[str, Array]:
+def _detail(regions: Sequence[Region], mask: Array, galaxies: Array) -> dict[str, Array]:
     """For a small footprint, the cells in and beside it, and a finer grid within each."""
     used = mask > 0
     used.flat[_cells(galaxies[:: 1 + len(galaxies) // 50_000])[0]] = True
@@ -86,20 +86,21 @@ def _detail(samples: Sequence[Sample], mask: Array, galaxies: Array) -> dict[str
         return {}
     row, column = np.divmod(cells[:, None, None], mask.shape[1])
     steps = (np.arange(side) + 0.5) / side
-    detail = _shades(samples, column + steps, row + steps[:, None])
+    detail = _shades(regions, column + steps, row + steps[:, None])
     return {"sky_cells": cells.astype(np.int32), "sky_detail": detail}
 
 
-def _region(sample: Sample) -> dict[str, Any]:
-    selection, bias = sample.selection.describe(), sample.bias
-    if sample.census:
-        selection |= {"kind": "randoms", "rows": dict(sample.random_rows)}
-    mask: dict[str, Any] = {"name": sample.mask.name, "f_sky": sample.mask.f_sky}
-    if templates := sample.survey.templates:
+def _region(region: Region) -> dict[str, Any]:
+    expected = region.expected
+    selection, bias = expected.selection.describe(), expected.bias
+    if region.randoms:
+        selection |= {"kind": "randoms", "rows": region.randoms.rows}
+    mask: dict[str, Any] = {"name": expected.mask.name, "f_sky": expected.mask.f_sky}
+    if templates := expected.templates:
         mask["templates"] = [template.name for template in templates]
     return {
-        "name": sample.name,
-        "rows": sample.rows,
+        "name": region.name,
+        "rows": region.found.rows,
         "mask": mask,
         "selection": selection,
         "bias": ({"z": list(bias.z)} if bias.z else {"r": list(bias.r)}) | {"b": list(bias.b)},

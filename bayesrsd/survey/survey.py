@@ -9,12 +9,13 @@ import numpy as np
 from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.catalogue.randoms import Randoms
 from bayesrsd.core.errors import InputError, choose
+from bayesrsd.core.snapshots import Editable
 from bayesrsd.sky.mask import Mask
 from bayesrsd.sky.template import Template
 from bayesrsd.survey.selection import SELECTIONS, Selection, TabulatedSelection
 
 
-class Survey:
+class Survey(Editable):
     """A catalogue, and where it could have had galaxies: a mask and a selection, or randoms.
 
     Parameters
@@ -83,13 +84,19 @@ def replaced(survey: Survey, **parts: Any) -> Survey:
     return other
 
 
-def snapshot(survey: Survey, share: bool = False) -> Survey:
-    """A copy whose arrays are read-only. Unless it is to ``share`` them, they are copied too."""
-    own = copy.copy(survey)
-    vars(own).update({name: copy.copy(part) for name, part in vars(survey).items()})
-    for part in (own.catalogue, own.mask):
-        for name, value in vars(part).items():
+def snapshot(survey: Survey) -> Survey:
+    """A copy that nothing else can change, with every input read."""
+    catalogue, mask, selection = map(copy.copy, (survey.catalogue, survey.mask, survey.selection))
+    for part in (vars(catalogue), vars(mask)):
+        for name, value in part.items():
             if isinstance(value, np.ndarray) and value.flags.writeable:
-                vars(part)[name] = value = value if share else value.copy()
-                value.flags.writeable = False
-    return own
+                part[name] = value.copy()
+                part[name].flags.writeable = False
+    return replaced(
+        survey,
+        catalogue=catalogue,
+        mask=mask,
+        selection=selection,
+        randoms=survey.randoms and survey.randoms.snapshot(),
+        templates=tuple(map(copy.copy, survey.templates)),
+    )

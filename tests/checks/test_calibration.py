@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.api.mock import as_catalogue
 from bayesrsd.checks import ensemble
+from bayesrsd.mocks.observer import as_catalogue
 from tests.helpers import CDM_PRIORS, mpiexec, small_likelihood, write_config
 from tests.references import GAUSSIAN
 

@@ -11,9 +11,9 @@ from bayesrsd.checks.baseline import Baseline
 from bayesrsd.checks.verdicts import verdict
 from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.checks import faults
-from tests.helpers import CDM_PRIORS, small_likelihood
+from tests.helpers import CDM_PRIORS, evaluator_of, small_likelihood
 
 QUIET = {"seed": 1, "progress": False}
 SIZE = {"r_max": 160, "k_max": 0.09}
@@ -62,13 +62,13 @@ def test_a_planted_fault_is_flagged(mock, damage, options, expected):
 
 def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
     likelihood, rng = small_likelihood(), np.random.default_rng(0)
-    space = joint_prior(model_of(likelihood), CDM_PRIORS)
+    space = joint_prior(analysis_of(likelihood), CDM_PRIORS)
     base, evaluator = (
-        Baseline(model_of(likelihood), space, np.array([0.6, 0.42])),
-        Evaluator(model_of(likelihood), space),
+        Baseline(analysis_of(likelihood), space, np.array([0.6, 0.42])),
+        evaluator_of(likelihood),
     )
     # Each survey has a local amplitude of its own.
-    amplitudes = space.unnamed["local_amplitude"].ppf((np.arange(100) + 0.5) / 100)
+    amplitudes = space.nuisance["local_amplitude"].ppf((np.arange(100) + 0.5) / 100)
     points = (space.values(np.array([[0.6, 0.42, x]])) for x in amplitudes)
     factors = map(evaluator.covariance.at, points)
     evaluator.data = np.array([factor.draw(rng) for factor in factors for _ in range(40)])
@@ -79,11 +79,14 @@ def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
 
 
 def test_they_do_so_with_a_marginalised_sigma_v():
-    model, rng = model_of(small_likelihood(k_max=0.15, sigma_v=None)), np.random.default_rng(0)
-    space = joint_prior(model, CDM_PRIORS | {"local_amplitude": 1})
+    analysis, rng = (
+        analysis_of(small_likelihood(k_max=0.15, sigma_v=None)),
+        np.random.default_rng(0),
+    )
+    space = joint_prior(analysis, CDM_PRIORS | {"local_amplitude": 1})
     # The centre is off the prior's, as a posterior's would be.
-    base = Baseline(model, space, np.array([0.6, 0.42]), {"sigma_v": 750})
-    evaluator = Evaluator(model, space)
+    base = Baseline(analysis, space, np.array([0.6, 0.42]), {"sigma_v": 750})
+    evaluator = Evaluator(analysis.model, space, analysis.data)
     points = (space.values(np.array([[0.6, 0.42, x]])) for x in space.free["sigma_v"].quantiles(50))
     factors = (evaluator.covariance.at(point, "interpolated") for point in points)
     evaluator.data = np.array([factor.draw(rng) for factor in factors for _ in range(40)])
@@ -96,7 +99,9 @@ def test_they_do_so_with_a_marginalised_sigma_v():
 def test_the_groups_of_modes_share_out_the_whole_of_chi_squared():
     likelihood = small_likelihood()
     base = Baseline(
-        model_of(likelihood), joint_prior(model_of(likelihood), CDM_PRIORS), np.array([0.6, 0.42])
+        analysis_of(likelihood),
+        joint_prior(analysis_of(likelihood), CDM_PRIORS),
+        np.array([0.6, 0.42]),
     )
     outcome = residuals.measure(base, (0,))
     for groups in ("by_ell", "by_k"):

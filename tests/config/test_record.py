@@ -8,9 +8,9 @@ from scipy import stats
 import bayesrsd as br
 from bayesrsd.config.record import config_of
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.survey.selection import PSCZ
-from tests.helpers import CDM_PRIORS, DEMO, ROOT, demo_survey, sample_of, small_likelihood
+from tests.helpers import CDM_PRIORS, DEMO, ROOT, demo_survey, expected_of, small_likelihood
 
 K, R = np.geomspace(1e-4, 10, 60), np.geomspace(0.1, 300, 40)
 TABLE = (K, br.CDM()(K, delta_01=1, gamma=0.3))
@@ -24,7 +24,7 @@ def likelihood(spectrum=None, **given):
 
 
 def reloaded(like, folder, priors=None):
-    config = config_of(model_of(like), joint_prior(model_of(like), priors))
+    config = config_of(analysis_of(like), joint_prior(analysis_of(like), priors))
     (folder / "elsewhere").mkdir()
     (folder / "elsewhere" / "config.toml").write_text(tomli_w.dumps(config), encoding="utf-8")
     return br.load_config(folder / "elsewhere" / "config.toml").likelihood
@@ -46,7 +46,7 @@ def reloaded(like, folder, priors=None):
             "selection": br.FittedSelection(3, span=(5, 150)),
             "bias": br.Bias([0, 9], [1, 2]),
         },
-        lambda: {"selection": sample_of(likelihood(selection="fit")).selection},
+        lambda: {"selection": expected_of(likelihood(selection="fit")).selection},
         lambda: {"selection": "pscz", "weight_power": {"delta_01": 0.6, "gamma": 0.3}},
         lambda: {"mask": br.Mask(DEMO / "mask.fits.gz") * br.Mask(galactic_cut=20)},
     ],
@@ -57,10 +57,10 @@ def test_what_was_made_in_python_reloads(tmp_path, monkeypatch, given):
     np.save("holes.npy", [5, 700])
     like = likelihood(**given())
     again = reloaded(like, tmp_path)
-    prior = joint_prior(model_of(like), None)
+    prior = joint_prior(analysis_of(like), None)
     point = prior.fixed | dict(zip(prior.names, prior.span()[-1], strict=True))
     assert again(**point) == pytest.approx(like(**point), abs=1e-9)
-    assert model_of(again).fingerprint() == model_of(like).fingerprint()
+    assert analysis_of(again).fingerprint() == analysis_of(like).fingerprint()
 
 
 @pytest.mark.parametrize(
@@ -88,4 +88,4 @@ def test_a_scipy_prior_is_named(tmp_path):
 def test_the_config_of_a_format_1_run_reloads():
     folder = ROOT / "tests" / "fixtures" / "format-1"
     like = br.load_config(folder / "config.toml").likelihood
-    assert model_of(like).fingerprint() == br.load(folder).result.fingerprint
+    assert analysis_of(like).fingerprint() == br.load(folder).result.fingerprint

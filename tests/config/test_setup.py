@@ -13,7 +13,7 @@ from tests.helpers import (
     DEMO,
     ROOT,
     demo_survey,
-    sample_of,
+    expected_of,
     small_likelihood,
     write_config,
 )
@@ -119,7 +119,7 @@ def test_masks_multiply_and_none_is_the_whole_sky(tmp_path):
 def test_each_kind_of_selection(load, tmp_path, selection, tolerance):
     true, r = demo_survey().selection, np.geomspace(0.1, 400, 300)
     np.savetxt(tmp_path / "n.txt", np.column_stack([r, true(r)]))
-    found, at = sample_of(load(selection=selection).likelihood).selection, np.array([50.0, 100.0])
+    found, at = expected_of(load(selection=selection).likelihood).selection, np.array([50.0, 100.0])
     assert found(at) == pytest.approx(true(at), rel=tolerance)
 
 

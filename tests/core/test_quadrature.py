@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial.chebyshev import chebpts1
 
-from bayesrsd.core.quadrature import chebyshev_nodes, gauss_legendre, lagrange_weights, panel_edges
+from bayesrsd.core.quadrature import gauss_legendre, lagrange_weights, panel_edges
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -30,11 +31,6 @@ def test_panels_span_the_range_and_stop_at_each_break(breaks, width):
 def test_lagrange_weights_reproduce_a_polynomial(count, seed):
     rng = np.random.default_rng(seed)
     polynomial = np.polynomial.Polynomial(rng.normal(size=count), domain=(2, 7))
-    nodes, x = chebyshev_nodes(2, 7, count), rng.uniform(2, 7, 10)
+    nodes, x = np.interp(chebpts1(count), [-1, 1], [2, 7]), rng.uniform(2, 7, 10)
     assert lagrange_weights(nodes, x) @ polynomial(nodes) == pytest.approx(polynomial(x), abs=1e-11)
     assert lagrange_weights(nodes, nodes) == pytest.approx(np.eye(count))
-
-
-def test_chebyshev_nodes_are_the_zeros_of_the_polynomial():
-    nodes = chebyshev_nodes(2, 7, 5)
-    assert np.cos(5 * np.arccos((nodes - 4.5) / 2.5)) == pytest.approx(np.zeros(5), abs=1e-13)

@@ -12,7 +12,7 @@ from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.io.curves import LogLog
 from bayesrsd.likelihood.derived import sigma_8
 from bayesrsd.likelihood.integrability import require_integrable
-from bayesrsd.likelihood.responses import model_parameters
+from bayesrsd.likelihood.parameters import model_parameters
 
 pytest.importorskip("camb")
 

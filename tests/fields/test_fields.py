@@ -14,10 +14,17 @@ from scipy.fft import fftfreq, fftn
 import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.harmonics.functions import real_harmonics
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
-from tests.helpers import CDM_PRIORS, small_likelihood, whiten, whitened, write_config
+from tests.helpers import (
+    CDM_PRIORS,
+    radial_functions,
+    small_likelihood,
+    whiten,
+    whitened,
+    write_config,
+)
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points
 from tests.likelihood.test_signal import BOX, CELLS, SELECTION, completeness, power
 
@@ -39,7 +46,7 @@ def box(request):
     directions, r = poisson_points(np.random.default_rng(0), SELECTION, mask, 120)
     survey = br.Survey(catalogue_of(directions, 100 * r), mask, SELECTION)
     like = small_likelihood(power, survey, r_max=100, k_max=0.06, sigma_v=1200, modes=request.param)
-    (block,) = model_of(like).blocks
+    (block,) = analysis_of(like).modes
 
     axis = (np.arange(CELLS) - CELLS / 2 + 0.5) * BOX / CELLS
     position = np.array(np.meshgrid(axis, axis, axis, indexing="ij"))
@@ -56,7 +63,7 @@ def box(request):
 
     s, ds = np.linspace(0.125, 99.875, 400), 0.25
     scatter = stats.norm.pdf(s[:, None], r, 12 / 3**0.5) * ds
-    g = block.radial.g(s).T
+    g = radial_functions(block.radial, s).T
     g, slope = g @ scatter, g @ (scatter * (s[:, None] - r) / 48)
     sky = angular(block.basis, outward.T) * SELECTION(r) * completeness(*outward)
     rows = [
@@ -78,7 +85,7 @@ def filtered(like, signal, responses):
     covariance = np.eye(len(signal)) + (signal @ signal.conj().T).real
     cross = (responses @ signal.conj().T).real
     gain = np.linalg.solve(covariance, cross.T).T
-    data = whiten(model_of(like).blocks[0], model_of(like).data[None])[0]
+    data = whiten(analysis_of(like).modes[0], analysis_of(like).data[None])[0]
     return gain @ data, (responses @ responses.conj().T).real - gain @ cross.T
 
 
@@ -109,7 +116,7 @@ def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
 @pytest.mark.slow
 def test_on_gaussian_draws_the_covariance_gives_the_right_chi_squared(box):
     like, signal, wave, size, shift = box
-    rng, model, total = np.random.default_rng(1), model_of(like), 0
+    rng, model, total = np.random.default_rng(1), analysis_of(like), 0
     lon, lat, r = rng.uniform([0, -90, 10], [360, 90, 130], (40, 3)).T
     outward = unit_vectors(lon, lat)
     radial = 100 * size * np.exp(-1j * r[:, None] * outward @ wave) * (outward @ shift)

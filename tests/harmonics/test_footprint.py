@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import spherical_jn, spherical_yn
 
 import bayesrsd as br
+from bayesrsd.core.types import Points
 from bayesrsd.harmonics import functions, mesh
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.footprint import Footprint
@@ -116,14 +117,14 @@ def test_the_transform_and_the_signal_are_plain_sums(name):
     s, weights, a = rng.uniform(100, 400, 500), rng.uniform(0, 2, 500), basis.radial_index
     g = basis.radial(s) / (1 + 300 / s[:, None])
     plain = weights @ (g[:, a] * angular(basis, points)[:, basis.angular_index])
-    assert basis.transform(radial, points, s, weights) == pytest.approx(
-        plain, abs=1e-3 * plain.std()
-    )
+    assert basis.transform(
+        radial.components, radial.coefficients, Points(points, s, weights)
+    ) == pytest.approx(plain, abs=1e-3 * plain.std())
 
-    window, few = Window(basis, 6), rng.normal(size=(7, radial.mix.shape[1], 3))
-    parts = [w[basis.angular_index] for w in window.matrices], (radial.mix @ few)[:, a]
+    window, few = Window(basis, 6), rng.normal(size=(7, radial.coefficients.shape[1], 3))
+    parts = [w[basis.angular_index] for w in window.matrices], (radial.coefficients @ few)[:, a]
     plain = sum((w @ w.T) * (x @ x.T) for w, x in zip(*parts, strict=True))
-    assert window.signal(few @ few.transpose(0, 2, 1), radial.mix) == pytest.approx(
+    assert window.signal(few @ few.transpose(0, 2, 1), radial.coefficients) == pytest.approx(
         plain, abs=1e-14
     )
 

@@ -3,7 +3,7 @@ import pytest
 
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.harmonics.radial import RadialModes, continuous_waves, discrete_waves
-from tests.helpers import sphere
+from tests.helpers import radial_functions, sphere
 
 BASIS = sphere(100, 0.06)
 DENSITY = [Kernel(np.ones_like)]
@@ -27,7 +27,9 @@ def test_scatter_in_radius_adds_its_variance_to_the_counts(sigma):
 def test_the_slope_holds_both_edges(sigma):
     """By parts, ∫ r² ḡ′ = −2 ∫ r ḡ."""
     r, g, slope = (modes := uniform(r_min=30)).smoothed(sigma)
-    assert modes.mix @ slope.sum(axis=0) == pytest.approx(modes.mix @ (-2 / r @ g), rel=1e-5)
+    assert modes.coefficients @ slope.sum(axis=0) == pytest.approx(
+        modes.coefficients @ (-2 / r @ g), rel=1e-5
+    )
 
 
 def test_a_discrete_mode_responds_to_its_own_wave_alone():
@@ -40,7 +42,7 @@ def test_the_continuous_waves_are_complete():
     """Parseval's theorem, for functions smooth enough to have no power beyond the grid."""
     modes = uniform()
     (density,) = modes.transfer(continuous_waves(BASIS.volume, 0, ()), 4, DENSITY)
-    density, g = modes.mix @ density, modes.smoothed(4)[1] @ modes.mix.T
+    density, g = modes.coefficients @ density, modes.smoothed(4)[1] @ modes.coefficients.T
     volumes = modes._nodes(4)[1]
     found = [(density[ell, a] ** 2).sum() for a, ell in enumerate(BASIS.ell)]
     assert found == pytest.approx(1 / volumes @ g**2, rel=1e-5)
@@ -49,5 +51,7 @@ def test_the_continuous_waves_are_complete():
 def test_a_few_functions_span_all_the_test_functions():
     basis, s = sphere(200, 0.13), np.linspace(1, 200, 500)
     modes = RadialModes(basis, np.ones_like, np.zeros(len(basis.k)), False)
-    assert modes.mix.shape[1] < len(basis.k) / 3
-    assert np.allclose(modes.g(s), basis.radial(s), atol=1e-6 * abs(basis.radial(s)).max(), rtol=0)
+    assert modes.coefficients.shape[1] < len(basis.k) / 3
+    assert np.allclose(
+        radial_functions(modes, s), basis.radial(s), atol=1e-6 * abs(basis.radial(s)).max(), rtol=0
+    )

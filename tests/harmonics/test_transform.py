@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from bayesrsd.core.types import Points
 from bayesrsd.harmonics.radial import RadialModes
 from tests.helpers import demo_survey, sphere
 from tests.likelihood.dense import Dense, cdm, harmonic
@@ -16,5 +17,5 @@ def test_the_transform_is_a_plain_sum_over_galaxies(count):
     expected = np.array([g[a] @ harmonic(ell, m, directions) for a, ell, m in model.modes])
 
     radial = RadialModes(basis, model.density, cdm(basis.k, 0.18**0.5), discrete=False)
-    found = basis.transform(radial, directions, s, weights)
+    found = basis.transform(radial.components, radial.coefficients, Points(directions, s, weights))
     assert np.abs(found - expected).max() < 1e-6 * np.abs(expected).max()

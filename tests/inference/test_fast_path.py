@@ -1,6 +1,7 @@
 """The surrogate against the exact likelihood, and what happens when it is wrong."""
 
 import multiprocessing
+import pickle
 from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import Mock
 
@@ -9,14 +10,12 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.core import lapack
-from bayesrsd.inference.evaluator import Evaluator, _in_worker
-from bayesrsd.inference.planning import joint_prior
+from bayesrsd.harmonics.sphere import Sphere
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
 from bayesrsd.inference.surrogate.training import Trainer
-from bayesrsd.likelihood.likelihood import model_of
 from tests import helpers
-from tests.helpers import small_likelihood
+from tests.helpers import evaluator_of, small_likelihood
 from tests.references import GAUSSIAN
 
 CDM_PRIORS = helpers.CDM_PRIORS | GAUSSIAN  # A local amplitude takes five times the exact calls.
@@ -64,8 +63,8 @@ def assert_same_posterior(result, expected):
 )
 def test_the_surrogate_follows_the_exact_likelihood(likelihood, spectrum, priors):
     model, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
-    space = joint_prior(model_of(model), priors)
-    evaluator = Evaluator(model_of(model), space)
+    evaluator = evaluator_of(model, priors)
+    space = evaluator.prior
     trainer = Trainer(evaluator, rng)
     assert trainer.train()
     (surrogate,) = trainer.surrogates
@@ -180,8 +179,7 @@ def test_sigma_8_is_the_spectrums_own_and_not_its_stand_ins(likelihood, caplog):
 
 def test_single_precision_trains_only_where_it_has_been_found_good(likelihood, monkeypatch):
     def trainer():
-        model = model_of(likelihood)
-        return Trainer(Evaluator(model, joint_prior(model, CDM_PRIORS)), np.random.default_rng(0))
+        return Trainer(evaluator_of(likelihood), np.random.default_rng(0))
 
     assert trainer().quality == "single"
     cholesky = lapack.cholesky
@@ -198,7 +196,10 @@ def test_workers_give_the_seeded_result_of_local_threads():
     assert submit.call_count > 10 and far.summary == br.sample(like, **options).summary
 
 
-def test_a_worker_with_other_data_is_refused(likelihood):
-    model = model_of(likelihood)
-    with pytest.raises(br.RunError, match="another data vector"):
-        _in_worker(model, model.data[::-1], None, None, None, None)
+def test_a_worker_whose_modes_differ_is_refused(likelihood, monkeypatch):
+    sent = pickle.dumps(br.Target(likelihood, CDM_PRIORS))
+    assert np.isfinite(pickle.loads(sent).log_likelihood([0.6, 0.42]))
+    radial = Sphere.radial  # Another library might give one function the other sign.
+    monkeypatch.setattr(Sphere, "radial", lambda self, s: radial(self, s) * np.sign(self.k - 0.02))
+    with pytest.raises(br.RunError, match="built other modes"):
+        pickle.loads(sent).log_likelihood([0.6, 0.42])

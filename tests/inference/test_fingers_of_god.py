@@ -8,14 +8,15 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesrsd as br
-from bayesrsd.inference.evaluator import Evaluator, that_matter
-from bayesrsd.inference.planning import joint_prior
+from bayesrsd.inference.evaluator import that_matter
 from bayesrsd.inference.samplers.marginal import Marginalised
 from bayesrsd.io.toml import read_toml
-from bayesrsd.likelihood import cost, dispersion
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood import cost
+from bayesrsd.likelihood.galaxies import dispersion
+from bayesrsd.likelihood.galaxies.responses import RESPONSES
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests import helpers
-from tests.helpers import small_likelihood, write_config
+from tests.helpers import evaluator_of, small_likelihood, write_config
 
 CDM_PRIORS = helpers.CDM_PRIORS | {"beta": br.Uniform(0, 4)}  # It never meets the edge.
 QUIET = {"seed": 1, "progress": False}
@@ -50,10 +51,6 @@ def plain(likelihood):
         np.sum(weights * (a - m) ** 2) ** 0.5 for a, m in zip((beta, sigma_v), means, strict=True)
     ]
     return log_z, means, sds
-
-
-def evaluator_of(likelihood, priors=CDM_PRIORS):
-    return Evaluator(model_of(likelihood), joint_prior(model_of(likelihood), priors))
 
 
 @pytest.mark.parametrize(
@@ -122,10 +119,12 @@ def test_the_grid_still_takes_three_parameters(likelihood):
 def test_a_job_that_just_fitted_is_not_refused_and_holds_no_more(monkeypatch):
     settings = FELT | {"k_max": 0.3}
     fixed, free = (small_likelihood(**settings | {"sigma_v": x}) for x in (420, None))
-    assert len(evaluator_of(free).covariance.sigma_v.nodes) > 2
-    monkeypatch.setattr(cost.resources, "memory", lambda: cost.memory(model_of(fixed).volumes, 3))
+    assert evaluator_of(free).covariance.nodes["sigma_v"] > 2
+    monkeypatch.setattr(
+        cost.resources, "memory", lambda: cost.memory(analysis_of(fixed).model.volumes, 3)
+    )
     free = small_likelihood(**settings)
-    held = [evaluator_of(x).covariance._expansions[0].terms.nbytes for x in (fixed, free)]
+    held = [evaluator_of(x).covariance._expansions[0, 0].matrices.nbytes for x in (fixed, free)]
     assert held[0] == held[1]
     result = br.calibrate(free, BETA_ALONE, draws=2, **QUIET)
     assert any("no room" in warning for warning in result.warnings)
@@ -134,7 +133,7 @@ def test_a_job_that_just_fitted_is_not_refused_and_holds_no_more(monkeypatch):
 def test_too_few_nodes_are_caught_and_more_are_added(likelihood, monkeypatch):
     priors = BETA_ALONE | {"sigma_v": br.Uniform(0, 6000)}
     good = br.sample(likelihood, priors, **GRID)
-    monkeypatch.setattr(dispersion, "TOLERANCE", np.inf)
+    monkeypatch.setattr("bayesrsd.likelihood.covariance.covariance.TOLERANCE", np.inf)
     mended = br.sample(small_likelihood(**FELT), priors, **GRID)
     assert good.result.fast_path.attempts == 1 < mended.result.fast_path.attempts
     for name, p in good.result.parameters.items():  # 0.1 sd is what the check lets through.
@@ -160,9 +159,9 @@ def test_exact_sampling_interpolates_to_a_hundredth(likelihood):
 
 @given(st.floats(0, 3000), st.floats(50, 3000))
 def test_nodes_lie_among_the_draws_and_each_one_helps(likelihood, low, width):
-    signals = evaluator_of(likelihood).covariance.signals
+    transfer = analysis_of(likelihood).model.galaxies[0].transfer(br.CDM(), RESPONSES[:2])
     draws = np.linspace(low, low + width, 50)
-    offered = dispersion.interpolations(signals, draws)
+    offered = dispersion.interpolations([transfer], draws)
     for between in offered:
         assert low <= between.nodes.min() and between.nodes.max() <= low + width
         assert between.weights(draws).sum(axis=1) == pytest.approx(1)

@@ -11,7 +11,7 @@ import bayesrsd as br
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.samplers.marginal import Marginalised
 from bayesrsd.inference.statistics import enclosing
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
 
@@ -62,7 +62,7 @@ def test_the_posterior_is_the_gaussian_one_convolved_with_its_prior(likelihood, 
 
 
 def test_the_quick_integral_over_two_regions_is_a_plain_one(regions):
-    prior = joint_prior(model_of(regions), CDM_PRIORS)
+    prior = joint_prior(analysis_of(regions), CDM_PRIORS)
     target = br.Target(regions, CDM_PRIORS | {"local_amplitude": "default"})
     assert target.names == ["beta", "delta_01", "local_amplitude_1", "local_amplitude_2"]
     z, weights = np.polynomial.hermite_e.hermegauss(12)
@@ -97,10 +97,10 @@ def test_naming_it_reports_it_and_its_config_runs_again(tmp_path):
 def test_its_width_follows_the_rule_and_not_the_spectrum(likelihood):
     real = demo_survey()
     fitted = small_likelihood(br.Bands(), br.Survey(real.catalogue, real.mask, "fit"))
-    (given,), (own,) = model_of(likelihood).local, model_of(fitted).local
+    (given,), (own,) = analysis_of(likelihood).local, analysis_of(fitted).local
     assert given.width == pytest.approx((1 / given.bias + 0.6) * given.sigma_b, rel=0.01)
     assert own.width == pytest.approx(own.sigma_b / own.bias, rel=0.01)
-    assert model_of(likelihood.with_spectrum(br.PowerLaw())).local == [given]
+    assert analysis_of(likelihood.with_spectrum(br.PowerLaw())).local == [given]
     fit = br.sample(likelihood, CDM_PRIORS, sampler="grid", **QUIET).result.parameters["delta_01"]
     assert 0.52 * given.bias == pytest.approx(fit.mean, abs=fit.sd)
 
@@ -108,8 +108,8 @@ def test_its_width_follows_the_rule_and_not_the_spectrum(likelihood):
 @pytest.mark.slow
 def test_sigma_b_is_the_scatter_of_the_weighted_counts_between_mocks():
     like = small_likelihood(r_max=100, k_max=0.08)
-    model = model_of(like)
-    (local,), (sample,), counts = model.local, model.samples, []
+    model = analysis_of(like)
+    (local,), (sample,), counts = model.local, model.regions, []
     truth = {"beta": 0.513 / local.bias, "delta_01": 0.52 * local.bias, "gamma": 0.2}
     for mock in br.mock(like, truth, count=150, seed=1):
         s = np.array(mock["cz"][(mock["cz"] > 0) & (mock["cz"] < 10_000)]) / 100

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import bayesrsd as br
 from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.likelihood.responses import model_parameters
+from bayesrsd.likelihood.parameters import model_parameters
 from tests.helpers import CDM_PRIORS
 
 TWINS = [

@@ -10,7 +10,7 @@ from bayesrsd.inference.priors.joint import JointPrior
 from bayesrsd.inference.samplers import SAMPLERS
 from bayesrsd.inference.samplers.base import Job
 from bayesrsd.inference.samplers.options import Options
-from bayesrsd.inference.samplers.proposal import Guide
+from bayesrsd.inference.samplers.proposal import Proposal
 
 
 def make_space(priors):
@@ -101,10 +101,12 @@ def test_a_run_cut_short_keeps_its_draws_and_says_so(sampler):
 
 def test_the_guide_is_normalised_and_its_draws_follow_its_density():
     space, rng = make_space([br.Uniform(0, 1), br.Normal(0, 1)]), np.random.default_rng(1)
-    guide = Guide(space, np.column_stack([rng.beta(2, 3, 3000), rng.normal(0.3, 0.8, 3000)]), 1.3)
+    proposal = Proposal(
+        space, np.column_stack([rng.beta(2, 3, 3000), rng.normal(0.3, 0.8, 3000)]), 1.3
+    )
     for weights in (
-        np.exp(guide.log_ratio(space.draw(40_000, rng))),  # ∫ guide = 1
-        np.exp(-guide.log_ratio(guide.from_unit(rng.random((40_000, 2))))),  # ∫ prior = 1
+        np.exp(proposal.log_ratio(space.draw(40_000, rng))),  # ∫ proposal = 1
+        np.exp(-proposal.log_ratio(proposal.from_unit(rng.random((40_000, 2))))),  # ∫ prior = 1
     ):
         assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 200)
         assert weights.std() < 5

@@ -6,7 +6,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
 from bayesrsd.survey.light_cone import LightCone
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import observe
 from bayesrsd.survey.selection import PSCZ
 from tests.helpers import ROOT, demo_survey
 
@@ -23,7 +23,7 @@ def power(path, **options):
 
 def fitted(selection, **geometry):
     survey = br.Survey(demo_survey().catalogue, None, selection)
-    return Sample(survey, LightCone(**{"r_max": 200} | geometry), 3500).selection
+    return observe(survey, LightCone(**{"r_max": 200} | geometry), 3500).expected.selection
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
 
 POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
@@ -92,7 +92,7 @@ def test_a_setup_follows_its_survey(tmp_path):
 def test_a_copy_is_built_again_and_goes_its_own_way(clone):
     like = build()
     expected, other = like(**POINT), clone(like)
-    assert "blocks" not in vars(model_of(other))
+    assert "modes" not in vars(analysis_of(other).model.galaxies[0])
     assert other(**POINT) == pytest.approx(expected, abs=1e-9)
     other.survey.mask = CHANGES["mask"](other.survey.mask)
     assert other(**POINT) != like(**POINT) == expected

@@ -7,9 +7,16 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.likelihood.likelihood import model_of
-from bayesrsd.survey.binning import Points
-from tests.helpers import demo_survey, sample_of, small_likelihood, whiten, whitened
+from bayesrsd.core.types import Points
+from bayesrsd.likelihood.likelihood import analysis_of
+from tests.helpers import (
+    demo_survey,
+    expected_of,
+    radial_functions,
+    small_likelihood,
+    whiten,
+    whitened,
+)
 from tests.likelihood.dense import gauss, harmonic, mask_of, poisson_points
 
 PATCHY = mask_of(lambda x, y, z: (np.abs(z) > 0.2) * np.where(x > y, 1, 0.35))
@@ -18,9 +25,13 @@ LOCAL_GROUP = np.array([65.6, -534.7, 311.0])
 
 def space_of(mask, selection=None, **settings):
     survey = br.Survey(demo_survey().catalogue, mask, selection or demo_survey().selection)
-    return model_of(
+    return analysis_of(
         small_likelihood(survey=survey, strict=False, **{"modes": "sphere"} | settings)
-    ).blocks[0]
+    ).modes[0]
+
+
+def data_of(space, points):
+    return space.data(space.transform(points) - space.mean())
 
 
 def observe(space, mask, surveys, density=None):
@@ -30,7 +41,9 @@ def observe(space, mask, surveys, density=None):
         directions, r = poisson_points(rng, density or demo_survey().selection, mask, 150)
         cz = rng.normal(100 * r, settings.sigma_v / 3**0.5)
         used = (cz > 100 * settings.r_min) & (cz < 100 * settings.r_max)
-        vectors.append(space.data(Points(directions[used], cz[used] / 100, np.ones(used.sum()))))
+        vectors.append(
+            data_of(space, Points(directions[used], cz[used] / 100, np.ones(used.sum())))
+        )
     return whiten(space, np.array(vectors))
 
 
@@ -67,7 +80,7 @@ def test_the_dipole_accounts_for_a_moving_observer(modes):
     s = rng.normal(r, 4.2 / 3**0.5) - directions @ LOCAL_GROUP / 100
     used = (s > 0) & (s < 120)
     points = Points(directions[used], s[used], np.ones(used.sum()))
-    corrected, ignored = (whiten(x, x.data(points)[None]) ** 2 for x in (moving, still))
+    corrected, ignored = (whiten(x, data_of(x, points)[None]) ** 2 for x in (moving, still))
     assert corrected.mean() == pytest.approx(1, abs=3 * np.sqrt(2 / moving.size))
     assert ignored.mean() > 5
 
@@ -81,7 +94,10 @@ def test_a_wrong_mean_density_does_not_leak_in():
 
 def test_the_freedom_of_a_fitted_selection_is_projected_out():
     survey = br.Survey(demo_survey().catalogue, PATCHY, "fit")
-    selection, r = sample_of(small_likelihood(survey=survey)).selection, np.geomspace(0.1, 200, 200)
+    selection, r = (
+        expected_of(small_likelihood(survey=survey)).selection,
+        np.geomspace(0.1, 200, 200),
+    )
     fitted = space_of(PATCHY, selection)
     given = space_of(PATCHY, br.TabulatedSelection((r, selection(r))))
     assert fitted.size == given.size - 3
@@ -92,7 +108,7 @@ def test_the_freedom_of_a_fitted_selection_is_projected_out():
     harmonics = [harmonic(ell, m, pixels) for ell in basis.ell for m in range(-ell, ell + 1)]
     sky = np.array(harmonics) @ PATCHY.values * 4 * np.pi / len(pixels)
     for change in (s / 120, (s / 120) ** 2, np.log(s / 120)):
-        radial = ds * s**2 * selection(s) * change @ fitted.radial.g(s)
+        radial = ds * s**2 * selection(s) * change @ radial_functions(fitted.radial, s)
         excess = (sky * radial[basis.radial_index])[None]
         left, whole = (np.linalg.norm(whitened(x, excess)) for x in (fitted, given))
         assert left < 0.01 * whole

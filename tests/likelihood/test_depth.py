@@ -9,12 +9,12 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import bayesrsd as br
-from bayesrsd.core.parameters import columns, complete
+from bayesrsd.core.parameters import complete
 from bayesrsd.cosmology.background import growth
-from bayesrsd.likelihood.counts import clustering
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.galaxies.cosmic_variance import cosmic_variance
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
-from tests.helpers import dense_matrix, whitened
+from tests.helpers import dense_signal, radial_functions, whitened
 from tests.likelihood.dense import catalogue_of, gauss, mask_of
 
 COSMOLOGY = FlatLambdaCDM(H0=100, Om0=0.3)
@@ -58,7 +58,9 @@ def field():
     survey = br.Survey(catalogue, mask, ([1000, 2000], [8e-4, 2e-4]))
     settings = {"z_min": Z_MIN, "z_max": Z_MAX, "z_pivot": PIVOT, "k_max": 0.035, "frame": "cmb"}
     bias = br.Bias(z=[0, 1], b=[1.2, 3.2])
-    return model_of(br.Likelihood(survey, power, bias=bias, sigma_v=2000, f_nl_p=1.6, **settings))
+    return analysis_of(
+        br.Likelihood(survey, power, bias=bias, sigma_v=2000, f_nl_p=1.6, **settings)
+    )
 
 
 def responses(radial, angular, sigma_v=2000):
@@ -96,22 +98,21 @@ def responses(radial, angular, sigma_v=2000):
 
 
 def test_the_signal_matches_a_sum_over_plane_waves(field):
-    (block,) = field.blocks
+    (block,) = field.modes
     basis = block.basis
     parts = responses(
-        lambda s: block.radial.g(s)[:, basis.radial_index],
+        lambda s: radial_functions(block.radial, s)[:, basis.radial_index],
         lambda x: (basis._spread(*hp.vec2ang(x)) @ basis._vectors)[:, basis.angular_index],
     )
     for beta, f_nl in [(0, 0), (2, 0), (0.5, 3000), (0.5, -3000)]:
-        point = complete(field.parameters, {"beta": beta, "f_nl": f_nl})
-        found = dense_matrix(field.covariance_near(point), columns(point)) - np.eye(block.size)
+        found = dense_signal(field.model, beta=beta, f_nl=f_nl)
         total = whitened(block, np.eye(basis.size)).T @ ([1, beta, f_nl] @ parts)
         expected = (total @ total.conj().T).real
         assert np.linalg.norm(found - expected) < 5e-3 * np.linalg.norm(expected)
 
 
 def test_the_variance_of_the_counts_matches_it_too(field):
-    (sample,), s = field.samples, field.settings
+    expected, s = field.regions[0].expected, field.settings
 
     def weight(r):
         """It vanishes at the ends, where the sum above has fingers of God."""
@@ -119,10 +120,10 @@ def test_the_variance_of_the_counts_matches_it_too(field):
 
     parts = responses(lambda r: weight(r)[:, None], lambda x: np.ones((len(x), 1)), 500)[0]
     r, dr = gauss([s.r_min, s.r_max], 50)
-    count = 4 * np.pi * sample.mask.f_sky * (dr * r**2 * sample.selection(r)) @ weight(r)
-    tracer = field.tracer(sample, complete(field.parameters, {"beta": 0.5}))
-    found = clustering(
-        sample, field.volumes[0], tracer, power, np.array([s.r_min, s.r_max]), weight
+    count = 4 * np.pi * expected.mask.f_sky * (dr * r**2 * expected.selection(r)) @ weight(r)
+    tracer = field.model.tracer(expected, complete(field.model.parameters, {"beta": 0.5}))
+    found = cosmic_variance(
+        expected, field.model.volumes[0], tracer, power, np.array([s.r_min, s.r_max]), weight
     )
     # Those fingers damp the sum by exp(−k²σ²), under 1%.
     assert found.item() == pytest.approx(np.sum(abs([1, 0.5, 0] @ parts / count) ** 2), rel=0.02)
@@ -130,7 +131,7 @@ def test_the_variance_of_the_counts_matches_it_too(field):
 
 def test_the_pivot_is_the_effective_redshift_and_only_relabels_the_parameters():
     like = deep.likelihood()
-    pivot = model_of(like).settings.z_pivot
+    pivot = analysis_of(like).settings.z_pivot
     assert pivot == pytest.approx(0.255, abs=0.005)
     (d, f), b = growth(np.array([pivot, 0.3]), 0.3), deep.DEEP["bias"](np.array([pivot, 0.3]))
     moved = {"beta": 0.4 * (f / b)[1] / (f / b)[0], "delta_01": 0.7 * (b * d)[1] / (b * d)[0]}

@@ -5,7 +5,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.core.parameters import columns, complete
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.helpers import small_likelihood
 
 
@@ -17,7 +17,8 @@ def base():
 def draw(likelihood, ranges, count, seed):
     rng = np.random.default_rng(seed)
     fixed = {
-        name: np.full((count, 1), p.default) for name, p in model_of(likelihood).parameters.items()
+        name: np.full((count, 1), p.default)
+        for name, p in analysis_of(likelihood).model.parameters.items()
     }
     ranges = {"beta": (0, 2)} | ranges
     return fixed | {name: rng.uniform(*ends, (count, 1)) for name, ends in ranges.items()}
@@ -28,16 +29,18 @@ def errors(likelihood, ranges):
 
     The error is the r.m.s. in ln L over data drawn from the model: √(tr (C⁻¹ΔC)² / 2).
     """
-    model, scatter = model_of(likelihood), []
+    model, scatter = analysis_of(likelihood).model, []
     covariance = model.covariance(draw(likelihood, ranges, 200, seed=0))
     values, identity = draw(likelihood, ranges, 8, seed=1), np.eye(likelihood.n_modes)
     inverses = covariance.solve(values, identity, "double").vectors
     # One made for another β covers none of these points, and so builds each from scratch.
-    other = model.varied().covariance(draw(likelihood, ranges | {"beta": (3, 3)}, 1, seed=0))
+    other = model.with_spectrum(model.spectrum).covariance(
+        draw(likelihood, ranges | {"beta": (3, 3)}, 1, seed=0)
+    )
     for inverse, exact in zip(inverses, other.solve(values, identity).vectors, strict=True):
         relative = exact @ np.linalg.inv(inverse) - identity
         scatter.append(np.sqrt(np.sum(relative * relative.T) / 2))
-    return np.array(scatter), covariance.coefficients(values).shape[1] - 1
+    return np.array(scatter), covariance.weights(values).shape[1] - 1
 
 
 AMPLITUDE = {"delta_01": (0.2, 1.2)}
@@ -79,8 +82,7 @@ def test_a_call_stays_exact_after_an_approximate_expansion(base):
     likelihood = base.with_spectrum(br.CDM())
     expected = likelihood(**point)
     values = draw(likelihood, AMPLITUDE | {"gamma": (0.05, 0.8)}, 100, seed=0)
-    model = model_of(likelihood)
-    data = model.data[None]
+    model, data = analysis_of(likelihood).model, analysis_of(likelihood).data[None]
     solved = model.covariance(values).solve(columns(complete(model.parameters, point)), data)
     assert solved.log_likelihood(data).item() == pytest.approx(expected, abs=1e-8)
     assert likelihood(**point) == pytest.approx(expected, abs=1e-8)

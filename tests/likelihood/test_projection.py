@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayesrsd.core import lapack
-from bayesrsd.likelihood.projection import EIGENVALUE_FLOOR, Projection, weak_directions
+from bayesrsd.likelihood.covariance.projection import EIGENVALUE_FLOOR, Projection, weak_directions
 
 
 def with_eigenvalues(small, n, rng):

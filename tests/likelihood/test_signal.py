@@ -5,9 +5,8 @@ import pytest
 from scipy.fft import fftfreq, fftn
 
 import bayesrsd as br
-from bayesrsd.core.parameters import columns, complete
-from bayesrsd.likelihood.likelihood import model_of
-from tests.helpers import dense_matrix, small_likelihood, whitened
+from bayesrsd.likelihood.likelihood import analysis_of
+from tests.helpers import dense_signal, small_likelihood, whitened
 from tests.likelihood.dense import Dense, catalogue_of, harmonic, mask_of, poisson_points
 
 SELECTION = br.DoublePowerLaw(phi_star=0.002, r0=70, alpha=1, eta=3, gamma=2)
@@ -56,12 +55,7 @@ def plane_wave_terms(model):
 def package_terms(likelihood):
     """The same matrices, from the covariance that is factorised at β = −1, 0 and 1."""
 
-    def signal(beta):
-        model = model_of(likelihood)
-        point = complete(model.parameters, {"beta": beta})
-        return dense_matrix(model.covariance_near(point), columns(point)) - np.eye(len(model.data))
-
-    minus, zero, plus = map(signal, (-1, 0, 1))
+    minus, zero, plus = (dense_signal(analysis_of(likelihood).model, beta=x) for x in (-1, 0, 1))
     return zero, (plus - minus) / 2, (plus + minus) / 2 - zero
 
 
@@ -78,7 +72,7 @@ def test_each_power_of_beta_matches_a_sum_over_plane_waves(extra):
         small_likelihood(power, survey, modes="sphere", **settings),
         Dense(survey, **settings),
     )
-    whiten = whitened(model_of(likelihood).blocks[0], np.eye(len(model.modes))).T
+    whiten = whitened(analysis_of(likelihood).modes[0], np.eye(len(model.modes))).T
 
     for found, summed in zip(package_terms(likelihood), plane_wave_terms(model), strict=True):
         expected = whiten @ summed @ whiten.T

@@ -8,8 +8,8 @@ from scipy import stats
 
 import bayesrsd as br
 from bayesrsd import cli
-from bayesrsd.api.mock import as_catalogue
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
+from bayesrsd.mocks.observer import as_catalogue
 from tests.helpers import demo_survey, small_likelihood, write_config
 
 TRUTH = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
@@ -24,7 +24,7 @@ def box_of_particles(count=400_000, box=200, velocity=(0, 0, 0)):
 
 def analysed(likelihood, table):
     survey = likelihood.survey
-    return model_of(likelihood).varied(
+    return analysis_of(likelihood).varied(
         [br.Survey(as_catalogue(table, survey.catalogue), survey.mask, survey.selection)]
     )
 
@@ -35,10 +35,10 @@ def test_an_unclustered_mock_follows_the_mask_and_the_selection():
     survey = br.Survey(real.catalogue, mask, real.selection)
     likelihood = small_likelihood(survey=survey, strict=False)
     tables = br.mock(likelihood, UNCLUSTERED | {"sigma_v": 0}, count=4, seed=1)
-    samples = [analysed(likelihood, table).samples[0] for table in tables]
-    seen, expected = np.sum([sample.histogram(12)[1:] for sample in samples], axis=0)
+    regions = [analysed(likelihood, table).regions[0] for table in tables]
+    seen, expected = np.sum([region.histogram(12)[1:] for region in regions], axis=0)
     assert stats.chi2.sf(((seen - expected) ** 2 / expected).sum(), 12) > 1e-3
-    completeness = np.concatenate([mask.at(sample.directions) for sample in samples])
+    completeness = np.concatenate([mask.at(region.found.points.directions) for region in regions])
     assert completeness.mean() == pytest.approx(2 / 3, abs=4 * 0.24 / len(completeness) ** 0.5)
 
 
@@ -53,7 +53,7 @@ def test_a_mock_is_in_its_surveys_frame_and_its_config_reads_it(tmp_path):
     assert len(setup.survey.catalogue) == len(table)
     assert setup.survey.catalogue.meta["truth"] == UNCLUSTERED
     assert setup.survey.catalogue.meta["seed"] == 2
-    data = model_of(setup.likelihood).data
+    data = analysis_of(setup.likelihood).data
     assert data.var() == pytest.approx(1, abs=4 * (2 / len(data)) ** 0.5)
 
 
@@ -96,7 +96,7 @@ def test_a_simulation_is_thinned_and_moved_by_its_velocities():
     assert np.allclose(
         moving["cz"] - still["cz"], 500 * np.sin(np.radians(still["lat"])), atol=0.01
     )
-    _, seen, expected = analysed(likelihood, still).samples[0].histogram(1)
+    _, seen, expected = analysed(likelihood, still).regions[0].histogram(1)
     # A particle that is seen twice, round the box, adds a little to Poisson's variance.
     assert seen[0] == pytest.approx(expected[0], abs=5 * expected[0] ** 0.5)
     assert any("wraps round" in warning for warning in still.meta["warnings"])

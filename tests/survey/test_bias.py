@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from tests.helpers import sample_of, small_likelihood
+from tests.helpers import expected_of, small_likelihood
 
 RELATION = br.LuminosityBias(m_star=-23.28, constant=0.73, slope=0.24, k_correction=2.9)
 
@@ -47,7 +47,7 @@ def test_2mrs_gives_the_reference_bias(external):
     path = external / "reference" / config["catalogue"].pop("path")
     mask = br.Mask(external / "reference" / config["mask"]["path"])
     survey = br.Survey(path, mask, "fit", magnitude="Ks", **config["catalogue"])
-    bias = sample_of(br.Likelihood(survey, br.CDM(), r_max=200, k_max=0.13, bias=RELATION)).bias
+    bias = expected_of(br.Likelihood(survey, br.CDM(), r_max=200, k_max=0.13, bias=RELATION)).bias
     expected = config["analysis"]["bias"]
     assert list(bias.r) == expected["r"]
     # To the reference's rounding. Its last shell lies beyond the reach of fingers of God.

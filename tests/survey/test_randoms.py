@@ -8,8 +8,9 @@ import pytest
 from astropy.table import Table, vstack
 
 import bayesrsd as br
+from bayesrsd.core.types import Points
 from bayesrsd.io import tables
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat
 from tests import deep
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, whitened
@@ -19,7 +20,7 @@ QUIET = {"sampler": "grid", "seed": 1, "progress": False}
 
 
 def data(likelihood):
-    return model_of(likelihood).data
+    return analysis_of(likelihood).data
 
 
 def assert_unit_variance(vectors):
@@ -102,7 +103,7 @@ def test_files_and_chunks_make_no_difference(pair, tmp_path, monkeypatch):
     parts = deep.survey(0, [tmp_path / "a.fits", tmp_path / "b.fits"], tmp_path / "ran_*")
     like = pickle.loads(pickle.dumps(deep.likelihood(parts)))
     assert like(**deep.POINT) == pytest.approx(whole(**deep.POINT), abs=1e-6)
-    assert model_of(like).fingerprint() == model_of(whole).fingerprint()
+    assert analysis_of(like).fingerprint() == analysis_of(whole).fingerprint()
     assert not like.warnings
 
 
@@ -175,9 +176,9 @@ def test_the_data_are_blind_to_redshifts_shuffled_within_sub_regions():
     changes = []
     for columns in (randoms, randoms["RA", "DEC", "Z", "WEIGHT"]):
         model, other = (
-            model_of(deep.likelihood(deep.survey(0, x, columns))) for x in (table, wavy)
+            analysis_of(deep.likelihood(deep.survey(0, x, columns))) for x in (table, wavy)
         )
-        changes.append(np.sum((model.data_of([other.samples[0].points]) - model.data) ** 2))
+        changes.append(np.sum((model.data_of([other.regions[0].found.points]) - model.data) ** 2))
     # What is left is the wave's own shot noise: 0.3²/2 of each mode's, in a third of the sky.
     assert changes[0] < 0.03 * len(model.data) and changes[1] > 10 * changes[0]
 
@@ -191,8 +192,8 @@ def test_the_data_are_blind_to_a_template(modes):
     sizes = []
     for templates in ([], [template]):
         survey = br.Survey(real.catalogue, real.mask, real.selection, templates=templates)
-        (block,) = model_of(small_likelihood(survey=survey, modes=modes, sigma_v=0)).blocks
-        shift = block.transform(block.sample.points._make([directions, r, error]))
+        (block,) = analysis_of(small_likelihood(survey=survey, modes=modes, sigma_v=0)).modes
+        shift = block.transform(Points(directions, r, error))
         sizes.append(np.sum(whitened(block, shift[None]) ** 2))
     # What is left is the shot noise of these points.
     assert sizes[1] < 2 * 100 * np.mean(error**2) * block.size and sizes[0] > 100 * sizes[1]
@@ -203,7 +204,10 @@ def test_regions_multiply_their_likelihoods():
     both, first, second = (deep.likelihood(x, z_pivot=0.25) for x in ([north, south], north, south))
     point = deep.POINT | {"f_nl": 100, "sigma_v": 600}
     assert both(**point) == pytest.approx(first(**point) + second(**point), abs=1e-6)
-    assert model_of(both).fingerprint() == model_of(deep.likelihood([south, north])).fingerprint()
+    assert (
+        analysis_of(both).fingerprint()
+        == analysis_of(deep.likelihood([south, north])).fingerprint()
+    )
     with pytest.raises(br.InputError, match="share 100% of their sky"):
         deep.likelihood([north, north])
 

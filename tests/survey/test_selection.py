@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import bayesrsd as br
 from bayesrsd.survey.light_cone import LightCone
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import observe
 from bayesrsd.survey.selection import PSCZ
 from tests.likelihood.dense import catalogue_of, mask_of, poisson_points
 
@@ -15,11 +15,11 @@ POWER = 3500
 
 
 def fit(selection, truth, seed=0, **geometry):
-    """The sample of a Poisson catalogue drawn from ``truth``."""
+    """The region of a Poisson catalogue drawn from ``truth``."""
     directions, r = poisson_points(np.random.default_rng(seed), truth, MASK, 200)
     survey = br.Survey(catalogue_of(directions, 100 * r), MASK, selection)
     geometry = {"r_max": 200, "frame": "cmb", "distance": "hubble"} | geometry
-    return Sample(survey, LightCone(**geometry), POWER)
+    return observe(survey, LightCone(**geometry), POWER)
 
 
 def test_pscz_holds_15127_galaxies_within_200():
@@ -44,13 +44,13 @@ def test_a_free_selection_has_no_values_before_it_is_fitted(selection):
 
 
 def test_the_normalisation_recovers_the_density_and_balances_weighted_counts():
-    sample = fit(replace(PSCZ, phi_star=None), PSCZ)
-    found = sample.selection
+    region = fit(replace(PSCZ, phi_star=None), PSCZ)
+    found = region.expected.selection
 
     def weight(r):
         return 1 / (1 + POWER * found(r))
 
-    weights = weight(sample.distances)
+    weights = weight(region.found.points.distances)
     error = np.linalg.norm(weights) / weights.sum()
     assert found.phi_star == pytest.approx(PSCZ.phi_star, rel=3 * error)
     expected = quad(lambda r: 4 * np.pi * MASK.f_sky * r**2 * found(r) * weight(r), 0, 200)[0]
@@ -62,8 +62,8 @@ def test_a_fit_recovers_a_density_of_its_own_form(degree):
     def truth(r):
         return 0.5 * r**-0.7 * np.exp(-r / 70 - (r / 250) ** 2)
 
-    sample, edges = fit(br.FittedSelection(degree), truth), np.linspace(0, 200, 6)
-    _, _, fitted = sample.histogram(5)
+    region, edges = fit(br.FittedSelection(degree), truth), np.linspace(0, 200, 6)
+    _, _, fitted = region.histogram(5)
     expected = [
         quad(lambda r: 4 * np.pi * MASK.f_sky * r**2 * truth(r), *edges[i : i + 2])[0]
         for i in range(5)

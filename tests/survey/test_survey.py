@@ -5,7 +5,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.survey.light_cone import LightCone
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.region import observe
 from bayesrsd.survey.selection import PSCZ
 from tests.helpers import demo_survey, small_likelihood
 from tests.likelihood.dense import catalogue_of, mask_of
@@ -13,9 +13,9 @@ from tests.likelihood.dense import catalogue_of, mask_of
 NORTH = mask_of(lambda x, y, z: 0.3 * (z > 0))
 
 
-def sample_of(catalogue, mask=NORTH, **geometry):
+def region_of(catalogue, mask=NORTH, **geometry):
     geometry = {"r_max": 100, "frame": "cmb", "distance": "hubble"} | geometry
-    return Sample(br.Survey(catalogue, mask, PSCZ), LightCone(**geometry), power=3500)
+    return observe(br.Survey(catalogue, mask, PSCZ), LightCone(**geometry), power=3500)
 
 
 def test_every_row_is_accounted_for():
@@ -34,30 +34,30 @@ def test_every_row_is_accounted_for():
     columns = {"lon": "l", "lat": "b", "cz": "cz", "cuts": {"flux": {"min": 0.5}}}
     catalogue = br.Catalogue(table, coordinates="galactic", frame="cmb", **columns)
     rows = {"read": 51, "cut": 1, "unusable": 2, "out_of_range": 12, "masked": 6, "used": 30}
-    assert sample_of(catalogue, r_min=10).rows == rows
+    assert region_of(catalogue, r_min=10).found.rows == rows
 
 
 def test_the_frame_changes_before_the_distance_is_taken():
     directions = np.tile([0.6, 0, 0.8], (30, 1))
     cz = np.linspace(29_000, 29_900, 30)
     catalogue = catalogue_of(directions, cz, frame=(0, 0, 500))
-    sample = sample_of(catalogue, r_max=500, frame=(500, 0, 0), distance="comoving", omega_m=1)
+    region = region_of(catalogue, r_max=500, frame=(500, 0, 0), distance="comoving", omega_m=1)
     z = (cz + 400 - 300) / 299_792.458
-    assert sample.distances == pytest.approx(2 * 2997.92458 * (1 - (1 + z) ** -0.5))
+    assert region.found.points.distances == pytest.approx(2 * 2997.92458 * (1 - (1 + z) ** -0.5))
 
 
 def test_too_few_galaxies_are_refused_with_the_account():
     with pytest.raises(br.InputError, match=r"galaxies are left \(.* out of range"):
-        sample_of(demo_survey().catalogue, r_max=0.5)
+        region_of(demo_survey().catalogue, r_max=0.5)
 
 
 def test_the_digest_ignores_order_but_not_a_galaxy():
     catalogue = demo_survey().catalogue
     directions, cz = catalogue.directions, catalogue.cz
-    digest = sample_of(catalogue).digest()
-    assert sample_of(catalogue_of(directions[::-1], cz[::-1])).digest() == digest
-    moved = cz + 5 * (np.arange(len(cz)) == sample_of(catalogue).used.argmax())
-    assert sample_of(catalogue_of(directions, moved)).digest() != digest
+    digest = region_of(catalogue).found.digest()
+    assert region_of(catalogue_of(directions[::-1], cz[::-1])).found.digest() == digest
+    moved = cz + 5 * (np.arange(len(cz)) == region_of(catalogue).found.used.argmax())
+    assert region_of(catalogue_of(directions, moved)).found.digest() != digest
 
 
 def scaled(factor):

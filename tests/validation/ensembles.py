@@ -11,7 +11,7 @@ import bayesrsd as br
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import columns, complete
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.validation import lightcone
 
 MOCKS = Path(os.environ.get("BAYESRSD_TEST_MOCKS", platformdirs.user_cache_path("bayesrsd-tests")))
@@ -65,22 +65,22 @@ def scoring_step(likelihood, truth, names=("beta", "delta_01"), data=None):
     With rows of other ``data``, there is a step for each. Where the likelihood has no σ_v, that
     is marginalised as a fit would do, by a step from the centre of its prior.
     """
-    model = model_of(likelihood)
+    analysis = analysis_of(likelihood)
     prior = joint_prior(
-        model, {"beta": br.Uniform(0, 1)} | {n: truth[n] for n in truth if n != "beta"}
+        analysis, {"beta": br.Uniform(0, 1)} | {n: truth[n] for n in truth if n != "beta"}
     )
     point, n = complete(prior.parameters, truth), len(names)
     precision = [0] * n
-    if "sigma_v" in prior.unnamed:
+    if "sigma_v" in prior.nuisance:
         names, precision = [*names, "sigma_v"], [*precision, 250.0**-2]
     steps = {name: 1e-3 * (point[name] if name == "delta_01" else 1) for name in names}
     moved = [point | {name: point[name] + s * steps[name]} for s in (1, -1) for name in names]
     draws = {name: np.array([[each[name]] for each in moved]) for name in point}
     wide = {"sigma_v": point["sigma_v"] + np.linspace(-50, 50, len(moved))[:, None]}
-    covariance = model.covariance(draws | wide if "sigma_v" in names else draws)
-    ahead, behind = np.split(covariance.coefficients(draws), 2)
+    covariance = analysis.model.covariance(draws | wide if "sigma_v" in names else draws)
+    ahead, behind = np.split(covariance.weights(draws), 2)
     score = covariance.score(
-        columns(point), (ahead - behind) / 2e-3, model.data[None] if data is None else data
+        columns(point), (ahead - behind) / 2e-3, analysis.data[None] if data is None else data
     )
     variance = np.linalg.inv(score.fisher + np.diag(precision))
     return np.squeeze(score.gradient @ variance[:, :n]), variance[:n, :n]

@@ -7,7 +7,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.checks import ensemble
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.helpers import DEMO
 from tests.references import GAUSSIAN, copy_config
 
@@ -121,7 +121,7 @@ def test_100_draws_of_band_powers(monkeypatch):
     assert_covered(br.calibrate(likelihood, priors, draws=100, seed=1, progress=False))
 
     for data, outcome in seen[:3]:
-        model_of(likelihood).data = data
+        analysis_of(likelihood).data = data
         full = br.sample(likelihood, priors, seed=1, progress=False).summary["parameters"].values()
         mean, sd = (np.array([p[key] for p in full]) for key in ("mean", "sd"))
         shift, ratio = np.abs(outcome["mean"][0] - mean) / sd, outcome["sd"][0] / sd

@@ -8,7 +8,7 @@ from astropy.table import Table
 from scipy.stats import chi2
 
 import bayesrsd as br
-from bayesrsd.likelihood.likelihood import model_of
+from bayesrsd.likelihood.likelihood import analysis_of
 from tests.likelihood.dense import mask_of
 from tests.validation import ensembles
 from tests.validation.ensembles import COLUMNS, SETTINGS, TRUTH
@@ -52,17 +52,17 @@ def row(request, name, count, **changes):
 def estimate(likelihood, truth, data=None):
     """The offset from the truth in β and ln Δ_0.1, its Gaussian covariance, and the full one."""
     step, variance = ensembles.scoring_step(likelihood, truth, data=data)
-    return step, variance, variance + np.diag([0, model_of(likelihood).local[0].width ** 2])
+    return step, variance, variance + np.diag([0, analysis_of(likelihood).local[0].width ** 2])
 
 
 def measure(name, sources, make, truth):
     """With Gaussian errors and then full ones: scatter / sd, bias / sd, and the 95% coverage."""
-    if model_of(first := make(sources[0])).samples[0].adapts:
+    if analysis_of(first := make(sources[0])).regions[0].adapts:
         outcomes = ensembles.over_ensemble(lambda like: estimate(like, truth), sources, make)
     else:  # They share a covariance and, as in `calibrate`, the first one's local amplitude.
-        points = (model_of(make(source)).samples[0].points for source in sources)
+        points = (analysis_of(make(source)).regions[0].found.points for source in sources)
         steps, *shared = estimate(
-            first, truth, np.array([model_of(first).data_of([x]) for x in points])
+            first, truth, np.array([analysis_of(first).data_of([x]) for x in points])
         )
         outcomes = [(step, *shared) for step in steps]
     steps, *variances = map(np.array, zip(*outcomes, strict=True))
@@ -146,8 +146,8 @@ def test_whole_fits_bear_out_the_scoring_step(request, name):
     files, make, tracer = row(request, name, 192)
     likelihood, truth = make(files[0]), {key: TRUTH[tracer][key] for key in ("beta", "delta_01")}
     result = br.calibrate(likelihood, None, files, truth=truth, seed=1, progress=False).result
-    points = (model_of(make(file)).samples[0].points for file in files)
-    data = np.array([model_of(likelihood).data_of([x]) for x in points])
+    points = (analysis_of(make(file)).regions[0].found.points for file in files)
+    data = np.array([analysis_of(likelihood).data_of([x]) for x in points])
     steps = ensembles.scoring_step(likelihood, TRUTH[tracer], data=data)[0]
     print(f"\n{name}: inside {result.contour_coverage_68:.1%} and {result.contour_coverage_95:.1%}")
     for (key, p), step in zip(result.parameters.items(), steps.T, strict=True):

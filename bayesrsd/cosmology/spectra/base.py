@@ -66,3 +66,8 @@ class Spectrum(ABC):
 def normalise(shape: Array, at_pivot: Array, delta_01: Array) -> Array:
     """Scale a shape so that k³P/2π² is ``delta_01``² at the pivot: Eq. (3)."""
     return shape * (2 * np.pi**2 / PIVOT**3 * delta_01**2 / at_pivot)
+
+
+def edges_of(spectrum: Spectrum) -> tuple[float, ...]:
+    """The k at which it starts or jumps, which are all that a quadrature in k depends on."""
+    return spectrum.k_min, *spectrum.breaks

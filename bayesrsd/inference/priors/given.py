@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from bayesrsd.core.errors import InputError, choose
-from bayesrsd.core.parameters import LOCAL
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.priors.distributions import BY_KEY, Distribution, Frozen
 from bayesrsd.io.toml import read_toml
+from bayesrsd.likelihood.parameters import LOCAL
 
 
 class Priors(Mapping[str, Distribution | float | str]):

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.parameters import LOCAL, Parameter, check_names, complete, ungroup
+from bayesrsd.core.parameters import Parameter, check_names, complete, ungroup
 from bayesrsd.core.types import Array
 from bayesrsd.inference.priors.distributions import Distribution, Truncated
 from bayesrsd.inference.priors.given import Priors
+from bayesrsd.likelihood.parameters import LOCAL
 
 _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
 
@@ -17,16 +18,16 @@ _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the 
 class JointPrior:
     """Priors matched to a model: the free parameters in order, and the values of the rest.
 
-    Points θ are arrays whose last axis follows ``names``. The ``unnamed`` come last, σ_v and then
-    the local amplitudes: they are free because the priors say nothing of them, and are
-    marginalised without being reported.
+    Points θ are arrays whose last axis follows ``names``. The ``nuisance`` parameters come
+    last, σ_v and then the local amplitudes: they are free because the priors say nothing of them,
+    and are marginalised without being reported.
     """
 
     def __init__(
         self,
         parameters: Mapping[str, Parameter],
         priors: Mapping[str, Any],
-        unnamed: Mapping[str, Distribution] | None = None,
+        nuisance: Mapping[str, Distribution] | None = None,
     ) -> None:
         self.given = given = ungroup(parameters, Priors(**priors))
         try:
@@ -41,10 +42,10 @@ class JointPrior:
         }
         if not self.free:
             raise InputError("Every parameter is fixed. Give at least one of them a prior.")
-        self.unnamed = dict(unnamed or {})
-        self.named = JointPrior(parameters, given) if unnamed else self
-        """The same with the unnamed parameters at their defaults."""
-        self.free |= self.unnamed
+        self.nuisance = dict(nuisance or {})
+        self.reported = JointPrior(parameters, given) if nuisance else self
+        """The same with the nuisance parameters at their defaults."""
+        self.free |= self.nuisance
         self.names = tuple(self.free)
         self.fixed = complete(
             {name: p for name, p in parameters.items() if name not in self.free},
@@ -80,7 +81,7 @@ class JointPrior:
 
     def spanning(self) -> dict[str, Array]:
         """The values that a covariance is made for. Local amplitudes only scale its matrices."""
-        values = self.named.values(self.named.span())
+        values = self.reported.values(self.reported.span())
         if "sigma_v" in self.free:
             count = len(values["sigma_v"])
             values["sigma_v"] = self.free["sigma_v"].quantiles(count)[:, None]
@@ -94,16 +95,16 @@ class JointPrior:
     def describe(self) -> dict[str, Any]:
         """The priors as a config would give them."""
         fixed = {n: x for n, x in self.fixed.items() if n in self.given or not n.startswith(LOCAL)}
-        return {name: prior.describe() for name, prior in self.named.free.items()} | fixed
+        return {name: prior.describe() for name, prior in self.reported.free.items()} | fixed
 
     def typical(self, draws: Array) -> dict[str, float]:
-        """Where to hold an unnamed σ_v, for a best fit: at the median of these posterior draws."""
+        """Where to hold a nuisance σ_v, for a best fit: at the median of these posterior draws."""
         columns = dict(zip(self.names, draws.T, strict=True))
-        return {n: float(np.median(columns[n])) for n in self.unnamed if n == "sigma_v"}
+        return {n: float(np.median(columns[n])) for n in self.nuisance if n == "sigma_v"}
 
     def padded(self, theta: Array, held: Mapping[str, float] | None = None) -> Array:
-        """Points of the named parameters, with the unnamed ones as ``held``, or by default."""
-        rest = [{**self.named.fixed, **(held or {})}[name] for name in self.unnamed]
+        """Points of the reported parameters, with the nuisance ones as ``held``, or by default."""
+        rest = [{**self.reported.fixed, **(held or {})}[name] for name in self.nuisance]
         return np.hstack([theta, np.tile(rest, (len(theta), 1))])
 
 

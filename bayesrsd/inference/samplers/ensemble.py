@@ -6,7 +6,7 @@ from bayesrsd.core.progress import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import warm_up
-from bayesrsd.inference.samplers.proposal import Guide
+from bayesrsd.inference.samplers.proposal import Proposal
 
 _TRUSTED_LENGTH = 50  # A shorter chain, in autocorrelation times, underestimates that time.
 _BURN_IN = 0.06  # Walkers start from rough posterior draws, so three such times are enough.
@@ -27,8 +27,8 @@ def run(job: Job) -> Chain:
 
     walkers = max(32, 2 * len(prior) + 2)
     rough = warm_up(job.log_likelihood, prior, job.rng)
-    guide = Guide(prior, rough)
-    guided = emcee.moves.MHMove(lambda theta, _: guide.propose(theta, job.rng))
+    proposal = Proposal(prior, rough)
+    guided = emcee.moves.MHMove(lambda theta, _: proposal.propose(theta, job.rng))
     moves = [(guided, 0.85), (emcee.moves.DEMove(sigma=0.3), 0.15)]
     sampler = emcee.EnsembleSampler(
         walkers, len(prior), log_probability, moves=moves, vectorize=True

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
 from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.inference.samplers.proposal import Guide
+from bayesrsd.inference.samplers.proposal import Proposal
 
 LogLikelihood: TypeAlias = Callable[[Array], Array]
 """Points of shape (draws, free) to ln L of shape (draws,)."""
@@ -40,15 +40,15 @@ def explore(
 
 
 def warm_up(log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator) -> Array:
-    """Thousands of rough posterior draws, enough to fit a `Guide`; the last are the best."""
+    """Thousands of rough posterior draws, enough to fit a `Proposal`; the last are the best."""
     theta = explore(log_likelihood, prior, max(64, 2 * len(prior) + 2), rng)
-    log_l, guide = log_likelihood(theta), None
+    log_l, proposal = log_likelihood(theta), None
     for _ in range(3):
         history = []
         for step in range(16 + 6 * len(prior)):
-            _move(log_likelihood, prior, theta, log_l, 1.0, rng, guide if step % 4 else None)
+            _move(log_likelihood, prior, theta, log_l, 1.0, rng, proposal if step % 4 else None)
             history.append(theta.copy())
-        guide = Guide(prior, np.vstack(history))
+        proposal = Proposal(prior, np.vstack(history))
     return np.vstack(history)
 
 
@@ -82,10 +82,10 @@ def _move(
     log_l: Array,
     power: float,
     rng: np.random.Generator,
-    guide: Guide | None = None,
+    proposal: Proposal | None = None,
 ) -> None:
     """One Metropolis step for every particle, in place."""
-    proposed, gain = guide.propose(theta, rng) if guide else (_evolve(theta, rng), 0.0)
+    proposed, gain = proposal.propose(theta, rng) if proposal else (_evolve(theta, rng), 0.0)
     gain = gain + prior.log_prior(proposed) - prior.log_prior(theta)
     allowed = np.flatnonzero(np.isfinite(gain))
     if len(allowed):

@@ -19,31 +19,31 @@ _SETTLED = 0.02  # the change, on halving the cells, in ln Z and in each mean an
 
 
 def run(job: Job) -> Chain:
-    """The grid is over the named parameters. The others are integrated at each of its points."""
-    if not job.prior.unnamed:
-        samples = _named(job)
-        return replace(samples, log_likelihood=job.log_likelihood(samples.draws))
+    """The grid is over the reported parameters. The others are integrated at each of its points."""
+    if not job.prior.nuisance:
+        chain = _reported(job)
+        return replace(chain, log_likelihood=job.log_likelihood(chain.draws))
     marginal = Marginalised(job.log_likelihood, job.prior)
-    samples = _named(replace(job, log_likelihood=marginal, prior=job.prior.named))
+    chain = _reported(replace(job, log_likelihood=marginal, prior=job.prior.reported))
     # Importance weights mend the errors of the integrals' interpolation.
-    draws, log_proposal = marginal.completed(samples.draws, job.rng)
+    draws, log_proposal = marginal.completed(chain.draws, job.rng)
     log_l = job.log_likelihood(draws)
     log_weights = log_l - log_proposal
     kept = resample(log_weights, len(draws), job.rng)
-    effective, problem = len(kept) ** 2 / (np.bincount(kept) ** 2).sum(), samples.problem
+    effective, problem = len(kept) ** 2 / (np.bincount(kept) ** 2).sum(), chain.problem
     if effective < job.options.effective_samples:
-        problem = f"The grid cannot follow the posterior of {' and '.join(job.prior.unnamed)}."
+        problem = f"The grid cannot follow the posterior of {' and '.join(job.prior.nuisance)}."
     return replace(
-        samples,
+        chain,
         draws=draws[kept],
         log_likelihood=log_l[kept],
         effective=np.full(len(job.prior), effective),
         problem=problem,
-        evidence=reweighted(samples.evidence, log_weights),
+        evidence=reweighted(chain.evidence, log_weights),
     )
 
 
-def _named(job: Job) -> Chain:
+def _reported(job: Job) -> Chain:
     """The midpoint rule in the priors' quantiles, where the integrand is L alone.
 
     The draws come without their ln L.

@@ -1,4 +1,4 @@
-"""The likelihood of the named parameters alone, with the others integrated out."""
+"""The likelihood of the reported parameters alone, with the others integrated out."""
 
 from collections.abc import Sequence
 
@@ -24,18 +24,18 @@ class Marginalised:
 
     def __init__(self, log_likelihood: LogLikelihood, prior: JointPrior) -> None:
         self._integrals: list[_Integral] = []
-        local = [each for name, each in prior.unnamed.items() if name != "sigma_v"]
+        local = [each for name, each in prior.nuisance.items() if name != "sigma_v"]
         if local:
             self._integrals.append(log_likelihood := _Integral(log_likelihood, local, np.log))
-        if "sigma_v" in prior.unnamed:
-            own = [prior.unnamed["sigma_v"]]
+        if "sigma_v" in prior.nuisance:
+            own = [prior.nuisance["sigma_v"]]
             self._integrals.append(_Integral(log_likelihood, own, lambda x: 1 / (_KNEE**2 + x**2)))
 
     def __call__(self, theta: Array) -> Array:
         return self._integrals[-1](theta)
 
     def completed(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """These points with the unnamed parameters drawn too, and the ln L that they stand for."""
+        """These points with the nuisance parameters drawn too, and the ln L that they stand for."""
         *inner, outer = self._integrals
         theta, total, gain = outer.completed(theta, rng)
         for integral in inner:

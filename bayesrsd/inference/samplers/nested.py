@@ -11,17 +11,19 @@ from bayesrsd.core.types import Array
 from bayesrsd.inference.results import Evidence
 from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import effective_count, resample, warm_up
-from bayesrsd.inference.samplers.proposal import Guide
+from bayesrsd.inference.samplers.proposal import Proposal
 
 _REMAINING = 0.3  # A run ends when its live points could add no more than this to ln Z.
 
 MOST_UNGUIDED = 4
-"""With more parameters, dynesty starts from a guide q and samples L × prior / q.
+"""With more parameters, dynesty starts from a proposal q and samples L × prior / q.
 
 The posterior and the evidence are unchanged, and there is far less volume to cross.
 """
 
-_GUIDE_MARGIN = 0.8  # Broadening the guide by this over √d costs about 0.5 nat in any dimension d.
+_PROPOSAL_MARGIN = (
+    0.8  # Broadening the proposal by this over √d costs about 0.5 nat in any dimension d.
+)
 _GUIDED_DEPTH = 3  # e-folds of volume
 _BATCH = 128
 
@@ -29,16 +31,16 @@ _BATCH = 128
 def run(job: Job) -> Chain:
     from dynesty.utils import merge_runs
 
-    guide = None
+    proposal = None
     if len(job.prior) > MOST_UNGUIDED:
-        width = 1 + _GUIDE_MARGIN / len(job.prior) ** 0.5
-        guide = Guide(job.prior, warm_up(job.log_likelihood, job.prior, job.rng), width)
+        width = 1 + _PROPOSAL_MARGIN / len(job.prior) ** 0.5
+        proposal = Proposal(job.prior, warm_up(job.log_likelihood, job.prior, job.rng), width)
     runs: list[Any] = []
     fewest = 400
     live, total_live, calls = 2 * fewest, 0, 0
     with bar("dynesty", None, job.progress, "points") as progress:
         while True:
-            runs.append(_one_run(job, guide, live, job.options.max_calls - calls, progress))
+            runs.append(_one_run(job, proposal, live, job.options.max_calls - calls, progress))
             total_live, calls = total_live + live, calls + int(runs[-1].ncall.sum())
             merged = merge_runs(runs, print_progress=False) if len(runs) > 1 else runs[0]
             effective, error = effective_count(merged.logwt), _evidence_error(merged)
@@ -57,7 +59,7 @@ def run(job: Job) -> Chain:
     draws = merged.samples[chosen]
     return Chain(
         draws,
-        merged.logl[chosen] + (guide.log_ratio(draws) if guide else 0),
+        merged.logl[chosen] + (proposal.log_ratio(draws) if proposal else 0),
         effective=np.full(len(job.prior), effective),
         calls=calls,
         problem=problem,
@@ -73,20 +75,20 @@ def run(job: Job) -> Chain:
     )
 
 
-def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress: Any) -> Any:
+def _one_run(job: Job, proposal: Proposal | None, live: int, max_calls: int, progress: Any) -> Any:
     from dynesty import NestedSampler
 
     # Every point is drawn independently, so the weights alone give the effective sample size.
     # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead.
-    # Under a guide the contours are ragged and ellipsoids gain nothing: points are drawn from the
-    # whole guide while that is cheap, and the last live points stand for the volume that is left.
+    # Under a proposal the contours are ragged and ellipsoids gain nothing: points are drawn from the
+    # whole proposal while that is cheap, and the last live points stand for the volume that is left.
     sampler = NestedSampler(
-        *_functions(job, guide),
+        *_functions(job, proposal),
         len(job.prior),
         nlive=live,
         rstate=job.rng,
         sample="unif",
-        bound="none" if guide else "multi",
+        bound="none" if proposal else "multi",
         bootstrap=0,
         enlarge=1.5,
         first_update={"min_ncall": 2 * live, "min_eff": 40},
@@ -96,7 +98,7 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
         warnings.filterwarnings("ignore", "The sampling was stopped short")
         sampler.run_nested(
             dlogz=_REMAINING,
-            maxiter=_GUIDED_DEPTH * live if guide else None,
+            maxiter=_GUIDED_DEPTH * live if proposal else None,
             maxcall=max_calls,
             print_progress=job.progress,
             print_func=lambda *_, **__: progress.update(),
@@ -104,20 +106,20 @@ def _one_run(job: Job, guide: Guide | None, live: int, max_calls: int, progress:
     return sampler.results
 
 
-def _functions(job: Job, guide: Guide | None) -> tuple[Callable[[Array], Any], ...]:
+def _functions(job: Job, proposal: Proposal | None) -> tuple[Callable[[Array], Any], ...]:
     """dynesty's ln L and prior transform.
 
-    With no bound, all that it asks of the transform is an independent draw. So a guide's draws
+    With no bound, all that it asks of the transform is an independent draw. So a proposal's draws
     are made and evaluated many at a time, which is several times quicker.
     """
-    if guide is None:
+    if proposal is None:
         return lambda theta: job.log_likelihood(theta[None]).item(), job.prior.from_unit
     known: dict[bytes, float] = {}
 
     def draws() -> Iterator[Array]:
         while True:
-            theta = guide.from_unit(job.rng.random((_BATCH, len(job.prior))))
-            log_l = job.log_likelihood(theta) - guide.log_ratio(theta)
+            theta = proposal.from_unit(job.rng.random((_BATCH, len(job.prior))))
+            log_l = job.log_likelihood(theta) - proposal.log_ratio(theta)
             known.update(zip([row.tobytes() for row in theta], log_l.tolist(), strict=True))
             yield from theta
 

@@ -12,13 +12,13 @@ _TAIL = 1.3  # Tails are stretched by this much, since too light a tail traps a 
 _STEPS = np.array([1.0, 1.0, 0.6, 0.3])  # 1 is an independent draw.
 
 
-class Guide:
+class Proposal:
     """A Gaussian copula fitted to rough posterior ``draws``, and broadened by ``width``.
 
     Band powers have long flat tails that end at a wall of the prior, and general-purpose moves
     cross them slowly: twenty bands defeat differential evolution. Here each parameter is mapped
-    to a variable z whose marginal is Gaussian, and the z are taken as jointly Gaussian. The guide
-    only proposes; no result depends on its being right.
+    to a variable z whose marginal is Gaussian, and the z are taken as jointly Gaussian. No result
+    depends on its being right.
     """
 
     def __init__(self, prior: JointPrior, draws: Array, width: float = 1.0) -> None:
@@ -38,16 +38,16 @@ class Guide:
         self._inverse = np.linalg.inv(self._factor)
 
     def from_unit(self, u: Array) -> Array:
-        """Points θ distributed as the guide, from points in the unit cube."""
+        """Points θ distributed as the proposal, from points in the unit cube."""
         return self._from_z(ndtri(u) @ self._factor.T)
 
     def log_ratio(self, theta: Array) -> Array:
-        """ln(guide / prior) at points of shape (draws, free)."""
+        """ln(proposal / prior) at points of shape (draws, free)."""
         x = self._probit(theta)
         return self._log_ratio(x, self._to_z(x))
 
     def propose(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Crank–Nicolson steps that leave the guide invariant, and their log Hastings factors."""
+        """Crank–Nicolson steps that leave it invariant, and their log Hastings factors."""
         x = self._probit(theta)
         z = self._to_z(x)
         step = _STEPS[rng.integers(len(_STEPS), size=(len(z), 1))]

@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from bayesrsd.core.types import Array
 from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.likelihood.coefficients import Coefficients
-from bayesrsd.likelihood.factor import gaussian
-from bayesrsd.likelihood.outline import Outline
+from bayesrsd.likelihood.covariance.factor import gaussian
+from bayesrsd.likelihood.covariance.uncoupled import Uncoupled
+from bayesrsd.likelihood.covariance.weights import Weights
 
 _LENGTH_SCALES = (1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
@@ -22,15 +22,15 @@ _CHUNK = 256
 
 @dataclass(frozen=True, eq=False)
 class LogDeterminant:
-    """ln det C, as that of its outline plus a Gaussian process for the rest.
+    """ln det C, as that of the `Uncoupled` covariance plus a Gaussian process for the rest.
 
-    The process lives in the space of the outline's log pivots. Each is about
+    The process lives in the space of the former's log pivots. Each is about
     ln(1 + signal/noise) for one radial function, which is how the true ln det depends on the
     parameters too, whatever they are called. Far from its points it falls back on a linear trend,
     so it cannot run away.
     """
 
-    outline: Outline
+    uncoupled: Uncoupled
     centre: Array
     points: Array
     """Columns (−2x, 1, 1 + x²) for each training point x, so that one product gives 1 + r²."""
@@ -40,9 +40,9 @@ class LogDeterminant:
     offset: Array
 
     @classmethod
-    def through(cls, outline: Outline, weights: Array, exact: Array) -> "LogDeterminant":
+    def through(cls, uncoupled: Uncoupled, weights: Array, exact: Array) -> "LogDeterminant":
         """Interpolate ``exact``, with the length scale that best predicts its latest values."""
-        pivots, multiplicity = outline.log_pivots(weights), outline.multiplicity
+        pivots, multiplicity = uncoupled.log_pivots(weights), uncoupled.multiplicity
         usable = np.isfinite(pivots).all(axis=1)
         pivots, residual = pivots[usable], (exact - pivots @ multiplicity)[usable]
         centre, metric = pivots.mean(axis=0), np.sqrt(multiplicity / multiplicity.sum())
@@ -64,10 +64,10 @@ class LogDeterminant:
         offset = centre @ multiplicity + _TREND * amplitudes.sum()
         x = x / length
         points = np.vstack([-2 * x.T, np.ones(len(x)), 1 + (x**2).sum(axis=1)])
-        return cls(outline, centre, points, amplitudes, metric / length, trend, offset)
+        return cls(uncoupled, centre, points, amplitudes, metric / length, trend, offset)
 
     def __call__(self, weights: Array) -> Array:
-        pivots = self.outline.log_pivots(weights) - self.centre
+        pivots = self.uncoupled.log_pivots(weights) - self.centre
         x = np.ones((len(pivots), len(self.points)))
         x[:, :-2] = pivots * self.metric
         x[:, -2] = np.square(x[:, :-2]).sum(axis=1)
@@ -121,7 +121,7 @@ class Surrogate:
     """ln L at points θ of shape (draws, free). It is small, and pickles."""
 
     prior: JointPrior
-    coefficients: Coefficients
+    weights: Weights
     log_determinant: LogDeterminant
     chi_squared: ChiSquared
     n_modes: int
@@ -134,7 +134,7 @@ class Surrogate:
             pieces = np.array_split(theta, -(-len(theta) // _CHUNK))
             chi_squared, log_det = np.concatenate([self.parts(piece) for piece in pieces], axis=1)
             return chi_squared, log_det
-        weights = self.coefficients(self.prior.values(theta))
+        weights = self.weights(self.prior.values(theta))
         return self.chi_squared.by_direction(weights).sum(axis=1), self.log_determinant(weights)
 
     def __call__(self, theta: Array) -> Array:

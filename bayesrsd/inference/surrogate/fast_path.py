@@ -19,7 +19,7 @@ from bayesrsd.inference.samplers.explore import effective_count, resample
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
 from bayesrsd.inference.surrogate.training import Trainer
 from bayesrsd.likelihood.cost import in_words
-from bayesrsd.likelihood.covariance import Solved
+from bayesrsd.likelihood.covariance.factor import Solved
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _PARETO_LIMIT = 0.7
 def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Chain, Surrogate | Evaluator, FastPath]:
     """Sample a surrogate, then retrain it, reweight it or give it up, as the exact ln L demands.
 
-    Return samples that can be trusted, the likelihood that they follow, and what was done.
+    Return a chain that can be trusted, the likelihood that it follows, and what was done.
     """
     trainer: Trainer | None = None
     for attempt in range(1, _ATTEMPTS + 1):
@@ -43,20 +43,20 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Chain, Surrogate | Eval
             trainer.train()
         surrogate = trainer.surrogates[0]
         job = replace(job, log_likelihood=surrogate)
-        samples = job.run()
+        chain = job.run()
         start, before = time.perf_counter(), evaluator.count
         with _counting("Checking", evaluator, job):
-            theta, solved, residuals = _check(samples, evaluator, job.rng)
+            theta, solved, residuals = _check(chain, evaluator, job.rng)
         seconds_each = (time.perf_counter() - start) / (evaluator.count - before)
         record = _record(residuals) | {"attempts": attempt}
-        gap, bias = _interpolation_error(samples, evaluator, theta, solved)
+        gap, bias = _interpolation_error(chain, evaluator, theta, solved)
         record["scatter"] = math.hypot(record["scatter"], gap)
         if record["scatter"] < TOLERANCE:
-            samples = replace(samples, evidence=reweighted(samples.evidence, residuals, bias))
-            return samples, surrogate, FastPath(action="accepted", **record)
+            chain = replace(chain, evidence=reweighted(chain.evidence, residuals, bias))
+            return chain, surrogate, FastPath(action="accepted", **record)
         logger.info("The fast likelihood scatters by %.2f in ln L; improving it", record["scatter"])
         # Where P is not spanned either, the interpolation's error is among the residuals.
-        expected = evaluator.covariance.sigma_v.error
+        expected = evaluator.covariance.error
         if max(gap, 3 * expected) > TOLERANCE / 2 and evaluator.refine(to=expected):
             trainer = None
         else:
@@ -73,49 +73,48 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Chain, Surrogate | Eval
         if mended is not None:
             return mended, evaluator, FastPath(action="reweighted", **record)
     logger.warning(slow, "Sampling", in_words(exact_calls(job.prior) * seconds_each))
-    samples = replace(job, log_likelihood=evaluator).run()
-    return samples, evaluator, FastPath(action="replaced", **record)
+    chain = replace(job, log_likelihood=evaluator).run()
+    return chain, evaluator, FastPath(action="replaced", **record)
 
 
 def _check(
-    samples: Chain, evaluator: Evaluator, rng: np.random.Generator
+    chain: Chain, evaluator: Evaluator, rng: np.random.Generator
 ) -> tuple[Array, Solved, Array]:
     """Some of the draws, the exact solutions there, and the errors of the fast ln L.
 
     The first few settle it if they scatter by under a fifth of the tolerance. Gaussian errors as
     large as the tolerance would do so less than once in ten thousand times.
     """
-    free = len(evaluator.prior.named)
-    fresh, few = rng.permutation(len(samples.draws))[: 24 + 4 * free], 8 + 2 * free
+    free = len(evaluator.prior.reported)
+    fresh, few = rng.permutation(len(chain.draws))[: 24 + 4 * free], 8 + 2 * free
     solved = Solved(np.empty(0), np.empty((0, *evaluator.data.shape)))
     for end in (few, len(fresh)):
-        more = evaluator.solve(samples.draws[fresh[len(solved.log_det) : end]], "interpolated")
+        more = evaluator.solve(chain.draws[fresh[len(solved.log_det) : end]], "interpolated")
         solved = Solved(*map(np.concatenate, zip(astuple(solved), astuple(more), strict=True)))
         exact = np.nan_to_num(solved.log_likelihood(evaluator.data)[:, 0], nan=-1e10)
-        residuals = exact - samples.log_likelihood[fresh[:end]]
+        residuals = exact - chain.log_likelihood[fresh[:end]]
         if residuals.std(ddof=1) < TOLERANCE / 5:
             break
-    return samples.draws[fresh[:end]], solved, residuals
+    return chain.draws[fresh[:end]], solved, residuals
 
 
 def _interpolation_error(
-    samples: Chain, evaluator: Evaluator, theta: Array, solved: Solved
+    chain: Chain, evaluator: Evaluator, theta: Array, solved: Solved
 ) -> tuple[float, float]:
-    """The r.m.s. and the mean, over the posterior, of the error in ln L from interpolating σ_v.
+    """The r.m.s. and the mean, over the posterior, of the error in ln L from interpolation.
 
-    Building C anew is slow, but the error's shape is known. Its size is measured at the two of the
-    checked points ``theta`` where it should be greatest.
+    Building C anew is slow, but the error's shape in each damping is known. Its size is measured at
+    the two of the checked points ``theta`` where it should be greatest.
     """
-    if "sigma_v" not in evaluator.prior.names:
-        return 0.0, 0.0
-    column, remainder = (
-        evaluator.prior.names.index("sigma_v"),
-        evaluator.covariance.sigma_v.remainder,
-    )
-    worst = np.argsort(-abs(remainder(theta[:, column])))[:2]
-    errors = evaluator(theta[worst]) - solved.log_likelihood(evaluator.data)[worst, 0]
-    size = np.linalg.norm(errors) / np.linalg.norm(remainder(theta[worst, column]))
-    every = np.nan_to_num(size, posinf=1e10, nan=1e10) * remainder(samples.draws[:, column])
+    names, every = evaluator.prior.names, np.zeros(len(chain.draws))
+    for name, between in evaluator.covariance.weights.interpolations.items():
+        if name in names:
+            shape = between.remainder(theta[:, names.index(name)])
+            worst = np.argsort(-abs(shape))[:2]
+            errors = evaluator(theta[worst]) - solved.log_likelihood(evaluator.data)[worst, 0]
+            size = np.linalg.norm(errors) / np.linalg.norm(shape[worst])
+            size = np.nan_to_num(size, posinf=1e10, nan=1e10)
+            every += size * between.remainder(chain.draws[:, names.index(name)])
     return float(np.sqrt(np.mean(every**2))), float(every.mean())
 
 
@@ -135,18 +134,18 @@ def _record(residuals: Array) -> dict[str, Any]:
 
 
 def _reweight(job: Job, evaluator: Evaluator, count: int) -> tuple[Chain | None, dict[str, Any]]:
-    """Importance-sample the exact posterior; no samples if the weights cannot be trusted."""
-    samples = replace(job, options=replace(job.options, effective_samples=count)).run()
-    chosen = job.rng.permutation(len(samples.draws))[:count]
+    """Importance-sample the exact posterior; no chain if the weights cannot be trusted."""
+    chain = replace(job, options=replace(job.options, effective_samples=count)).run()
+    chosen = job.rng.permutation(len(chain.draws))[:count]
     with _counting("Reweighting", evaluator, job):
-        exact = np.maximum(evaluator(samples.draws[chosen]), -1e10)
-    residuals = exact - samples.log_likelihood[chosen]
+        exact = np.maximum(evaluator(chain.draws[chosen]), -1e10)
+    residuals = exact - chain.log_likelihood[chosen]
     log_weights, pareto_k = pareto_smooth(residuals)
     record = _record(residuals) | {"pareto_k": pareto_k if np.isfinite(pareto_k) else None}
-    effective = effective_count(residuals) / len(chosen) / (1 / samples.effective + 1 / len(chosen))
+    effective = effective_count(residuals) / len(chosen) / (1 / chain.effective + 1 / len(chosen))
     if not pareto_k < _PARETO_LIMIT or effective.min() < job.options.effective_samples:
         return None, record
     kept = resample(log_weights, 2 * len(chosen), job.rng)
-    corrected = replace(samples, evidence=reweighted(samples.evidence, residuals))
-    draws = samples.draws[chosen[kept]]
+    corrected = replace(chain, evidence=reweighted(chain.evidence, residuals))
+    draws = chain.draws[chosen[kept]]
     return replace(corrected, draws=draws, log_likelihood=exact[kept], effective=effective), record

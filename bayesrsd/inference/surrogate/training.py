@@ -12,7 +12,8 @@ from bayesrsd.core.types import Array
 from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import ChiSquared, LogDeterminant, Surrogate
-from bayesrsd.likelihood.covariance import Quality, Solved
+from bayesrsd.likelihood.covariance.covariance import Quality
+from bayesrsd.likelihood.covariance.factor import Solved
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ class Trainer:
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
         self.evaluator, self._rng = evaluator, rng
         prior, (count, n) = evaluator.prior, evaluator.data.shape
-        self._free = free = len(prior.named)  # A narrow local amplitude needs few more points.
+        self._free = free = len(prior.reported)  # A narrow local amplitude needs few more points.
         self.surrogates: list[Surrogate] = []
         self.errors = np.full(count, np.inf)
         """The r.m.s. error in ln L of each surrogate, on its last round's fresh points."""
@@ -85,8 +86,8 @@ class Trainer:
             raise InputError(f"Over most of the priors' range, {' '.join(causes)}")
 
         prior, covariance, n = evaluator.prior, evaluator.covariance, evaluator.data.shape[1]
-        weights = covariance.coefficients(prior.values(self._theta))
-        log_determinant = LogDeterminant.through(covariance.outline, weights, self._log_det)
+        weights = covariance.weights(prior.values(self._theta))
+        log_determinant = LogDeterminant.through(covariance.uncoupled, weights, self._log_det)
         exact = -2 * self._log_l - self._log_det[:, None] - n * np.log(2 * np.pi)
         rows = range(len(evaluator.data))
         parts = {row: surrogate.chi_squared for row, surrogate in enumerate(self.surrogates)}
@@ -99,8 +100,7 @@ class Trainer:
                 full = ChiSquared.bordered(matrices, basis @ evaluator.data[row])
                 parts[row] = full.trimmed(weights[near], exact[near, row])
         self.surrogates = [
-            Surrogate(prior, covariance.coefficients, log_determinant, parts[row], n)
-            for row in rows
+            Surrogate(prior, covariance.weights, log_determinant, parts[row], n) for row in rows
         ]
         if any(parts[row].rank == self._rank for row in stale):
             self._rank = min(self._rank * 5 // 4, _HIGHEST_RANK, n)

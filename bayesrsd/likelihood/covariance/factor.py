@@ -46,3 +46,16 @@ class Factor:
     def _split(self, vectors: Array) -> list[tuple[Array, Array]]:
         ends = np.cumsum(list(map(lapack.order, self.lowers)))
         return list(zip(self.lowers, np.hsplit(vectors, ends[:-1]), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """ln det C, of shape (draws,), and C⁻¹d, of shape (draws, data vectors, n); NaN on failure."""
+
+    log_det: Array
+    vectors: Array
+
+    def log_likelihood(self, data: Array) -> Array:
+        """Eq. (16), of shape (draws, data vectors)."""
+        chi_squared = np.einsum("pdn,dn->pd", self.vectors, data)
+        return gaussian(chi_squared, self.log_det[:, None], data.shape[1])

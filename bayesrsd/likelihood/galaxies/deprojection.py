@@ -6,29 +6,29 @@ import healpy as hp
 import numpy as np
 
 from bayesrsd.core.types import Array
-from bayesrsd.harmonics.pixels import power_of_two, resample
+from bayesrsd.harmonics.pixels import power_of_two, resample, ring_map
 from bayesrsd.harmonics.window import Window
 from bayesrsd.sky.coordinates import rotation
 from bayesrsd.sky.mask import Mask
 from bayesrsd.sky.template import Template
-from bayesrsd.survey.region import Sample
+from bayesrsd.survey.expected import Expected
 
 
-def patterns(sample: Sample, window: Window, s: Array) -> Iterator[tuple[Array, Array]]:
+def patterns(expected: Expected, window: Window, s: Array) -> Iterator[tuple[Array, Array]]:
     """Each kind of error: ∫ dΩ A_α times its pattern on the sky, and its shapes at distances s."""
     basis, v = window.basis, window.basis.volume
 
     def polynomials(degree: int) -> Array:
         return np.polynomial.legendre.legvander(2 * (s - v.r_min) / v.depth - 1, degree)
 
-    if sample.census:  # Shuffled redshifts erase the true n̄(r), on every scale that the modes see.
+    if expected.shuffled:  # That erases the true n̄(r), on every scale that the modes see.
         every = polynomials(int(v.k_max * v.depth / 2) + 5)
-        for part in sample.sub_regions or [v.mask]:
+        for part in expected.shuffled:
             yield basis.moments(part), every
     else:
-        yield window.monopole(), sample.selection.freedom(s)
-    for template in sample.survey.templates:
-        yield basis.moments(_masked(template, sample.mask)), polynomials(template.options.degree)
+        yield window.monopole(), expected.selection.freedom(s)
+    for template in expected.templates:
+        yield basis.moments(_masked(template, expected.mask)), polynomials(template.options.degree)
 
 
 def _masked(template: Template, mask: Mask) -> Array:
@@ -38,8 +38,8 @@ def _masked(template: Template, mask: Mask) -> Array:
     pixels, completeness = resample(mask.values, nside)
     centres = rotation(mask.coordinates, "galactic") @ hp.pix2vec(nside, pixels, nest=True)
     values = template.at(centres.T)
-    known, sky = np.isfinite(values), np.zeros(12 * nside**2)
-    if known.any() and np.ptp(values[known]):
-        values = values[known] - np.average(values[known], weights=completeness[known])
-        sky[hp.nest2ring(nside, pixels[known])] = completeness[known] * values / values.std()
-    return sky
+    known = np.isfinite(values)
+    if not (known.any() and np.ptp(values[known])):
+        return np.zeros(12 * nside**2)
+    values = values[known] - np.average(values[known], weights=completeness[known])
+    return ring_map(nside, pixels[known], completeness[known] * values / values.std())

@@ -1,0 +1,1 @@
+"""The covariance of any observables, as a sum of fixed matrices. Knows no galaxies."""

@@ -1,0 +1,111 @@
+"""What the covariance asks of each kind of data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from bayesrsd.core import lapack
+from bayesrsd.core.parameters import Parameter, Values
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra.base import Spectrum
+from bayesrsd.likelihood.covariance.interpolation import Interpolation
+
+Amplitudes: TypeAlias = Callable[[Values], Array]
+"""The weights of some matrices, of shape (draws, matrices). It must be small, and pickle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The part of an observable's covariance that does not depend on P(k)."""
+
+    matrices: Sequence[Array]
+    """Packed triangles."""
+    amplitudes: Amplitudes
+    uncoupled: Array
+    """Each matrix as it appears in `Uncoupled`, where it is diagonal: shape (matrices, rows)."""
+    multiplicity: Array
+    """How many of the data each of those rows stands for."""
+    log_det: float = 0.0
+    """What to take from ln det C, so that ln L does not depend on the data's units."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Which wavenumbers the data see, which decides how closely each must be followed."""
+
+    windows: Array
+    """The signal-to-noise of each group of data, per unit of P at each node: shape (groups, k)."""
+    multiplicity: Array
+
+    def strength(self, power: Array) -> Array:
+        """Each group's signal-to-noise for these spectra: (draws, k) to (draws, groups)."""
+        # Not a matrix product: NumPy's BLAS would wake a second pool of threads beside SciPy's.
+        return np.einsum("dk,ak->da", power, self.windows)
+
+    def effect(self, power: Array, imitation: Array) -> Array:
+        """The scatter in ln L, if each row of ``imitation`` were used for that of ``power``."""
+        relative = self.strength(np.abs(imitation - power)) / (1 + self.strength(power))
+        return np.sqrt((relative**2 * self.multiplicity).sum(axis=1) / 2)
+
+
+class Signal(ABC):
+    """The covariance that clustering gives two observables: Σ amplitude × term, linear in P.
+
+    A term is a packed triangle if the two are one, and otherwise a flattened rectangle whose rows
+    are the later observable's.
+    """
+
+    k: Array
+    """Where P is needed."""
+    amplitudes: Amplitudes
+
+    @property
+    @abstractmethod
+    def sensitivity(self) -> Sensitivity: ...
+
+    @abstractmethod
+    def fill(self, out: Array, spectra: Array, dampings: Mapping[str, float]) -> list[list[Array]]:
+        """Write the terms for each row of ``spectra``, in turn, into the rows of ``out``.
+
+        For an observable with itself, return each term's diagonal blocks in `Uncoupled`.
+        """
+
+    @abstractmethod
+    def exact(self, power: Array, one: Values) -> Array:
+        """The whole sum at one point."""
+
+    def covers(self, values: Values) -> Array | bool:
+        """Whether its terms and amplitudes hold at each of the values."""
+        return True
+
+
+class Observable(ABC):
+    """Data that are linear in the density field."""
+
+    parameters: Mapping[str, Parameter] = {}
+    """Those that it adds to the galaxies' and the spectrum's."""
+
+    damping: str
+    """The parameter that its signal depends on in some other way than through amplitudes."""
+
+    @property
+    @abstractmethod
+    def noise(self) -> Noise: ...
+
+    @property
+    def size(self) -> int:
+        return lapack.order(self.noise.matrices[0])
+
+    @abstractmethod
+    def signal(self, other: "Observable", spectrum: Spectrum, draws: Values) -> Signal | None:
+        """With itself or an earlier observable, for these draws; None if they are independent."""
+
+    @abstractmethod
+    def interpolations(self, signals: Sequence[Signal], draws: Array) -> list[Interpolation]:
+        """For these draws of its ``damping``, with ever more nodes: see `gauss_nodes`.
+
+        ``signals`` are the own signals of all the observables that share that parameter.
+        """

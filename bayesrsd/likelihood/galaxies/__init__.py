@@ -1,0 +1,1 @@
+"""The first observable: the modes of a region's galaxies."""

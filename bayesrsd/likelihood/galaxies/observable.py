@@ -1,0 +1,154 @@
+"""The galaxies' modes, as the covariance sees them."""
+
+import itertools
+import operator
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from bayesrsd.core.errors import RunError
+from bayesrsd.core.parallel import thread_map
+from bayesrsd.core.parameters import Parameter, Values, count
+from bayesrsd.core.sharing import SentOnce, built_once
+from bayesrsd.core.types import Array, Points
+from bayesrsd.cosmology.spectra.base import Spectrum, edges_of
+from bayesrsd.harmonics.basis import Volume
+from bayesrsd.likelihood.covariance.interpolation import Interpolation
+from bayesrsd.likelihood.covariance.observable import Noise, Observable, Sensitivity, Signal
+from bayesrsd.likelihood.galaxies import dispersion
+from bayesrsd.likelihood.galaxies.modes import Modes
+from bayesrsd.likelihood.galaxies.responses import (
+    Response,
+    active_responses,
+    response_weights,
+    responses_beside,
+)
+from bayesrsd.likelihood.galaxies.transfer import Transfer
+from bayesrsd.likelihood.parameters import local_amplitudes
+from bayesrsd.likelihood.settings import Settings
+from bayesrsd.survey.expected import Expected
+
+_pairs = cache(np.triu_indices)
+
+
+class GalaxyModes(Observable, SentOnce):
+    """Region ``number`` of so many ``regions``, which are independent. It is built on first use."""
+
+    damping = "sigma_v"
+    _rebuilt = ("modes", "_transfer")
+    _transfer: tuple[object, Transfer] | None = None
+    _probe: Array | None = None
+
+    def __init__(self, expected: Expected, settings: Settings, number: int, regions: int) -> None:
+        self.expected, self._settings, self._place = expected, settings, (number, regions)
+        s = settings
+        self.volume = Volume(expected.mask.values, s.r_min, s.r_max, s.k_max, str(s.modes))
+
+    @built_once
+    def modes(self) -> Modes:
+        """A worker builds its own, which must suit the data that it is sent."""
+        modes = Modes(self.expected, self.volume, self._settings)
+        probe = _probe(modes)
+        if self._probe is None:
+            self._probe = probe
+        elif probe.shape != self._probe.shape or not np.allclose(probe, self._probe, atol=1e-4):
+            raise RunError(
+                "A worker built other modes from the same survey. Give every worker the same "
+                "versions of bayesrsd and its libraries."
+            )
+        return modes
+
+    @property
+    def noise(self) -> Noise:
+        projection, counts = self.modes.projection, self.modes.basis.multiplicity
+        amplitude, whitened = operator.itemgetter("shot_noise"), np.ones((1, len(counts)))
+        return Noise([projection.noise], amplitude, whitened, counts, projection.log_det)
+
+    def transfer(self, spectrum: Spectrum, responses: Sequence[Response]) -> Transfer:
+        """The latest is kept, since many spectra share their nodes in k."""
+        key, latest = (edges_of(spectrum), *map(type, responses)), self._transfer
+        if latest is None or latest[0] != key:
+            self._transfer = latest = key, Transfer(self.modes, spectrum, responses)
+        return latest[1]
+
+    def signal(self, other: Observable, spectrum: Spectrum, draws: Values) -> "Clustering | None":
+        return self.clustering(spectrum, draws) if other is self else None
+
+    def clustering(self, spectrum: Spectrum, draws: Values) -> "Clustering":
+        """Its signal with itself."""
+        (number, regions), taken = self._place, spectrum.parameters
+        transfer = self.transfer(spectrum, active_responses(taken, draws))
+        return Clustering(transfer, taken, list(local_amplitudes(taken, regions))[number], draws)
+
+    def interpolations(self, signals: Sequence[Any], draws: Array) -> list[Interpolation]:
+        return dispersion.interpolations([signal.transfer for signal in signals], draws)
+
+
+class Clustering(Signal):
+    """Eq. (12), with a term for each pair of responses, times the ``local`` amplitude squared.
+
+    Responses whose weight is the same in all the ``draws`` count as one.
+    """
+
+    def __init__(
+        self, transfer: Transfer, taken: Mapping[str, Parameter], local: str, draws: Values
+    ) -> None:
+        self.transfer, self.k, self._local = transfer, transfer.k, local
+        weights = response_weights(transfer.responses, draws)
+        varies = np.ptp(weights, axis=0) > 0
+        self._mixtures = np.vstack([np.where(varies, 0, weights[0]), np.eye(len(varies))[varies]])
+        varying = list(itertools.compress(transfer.responses, varies))
+        self.amplitudes = partial(_amplitudes, varying, local)
+        self._held = [each for each in responses_beside(taken) if each not in varying]
+        self._held_at = response_weights(self._held, draws)[0]
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return self.transfer.sensitivity
+
+    def covers(self, values: Values) -> Array:
+        return (response_weights(self._held, values) == self._held_at).all(axis=1)
+
+    def fill(self, out: Array, spectra: Array, dampings: Mapping[str, float]) -> list[list[Array]]:
+        transfer = self.transfer
+        responses = [transfer.response(mixture, dampings["sigma_v"]) for mixture in self._mixtures]
+        terms = list(
+            itertools.product(spectra, itertools.combinations_with_replacement(responses, 2))
+        )
+
+        def build(index: int) -> list[Array]:
+            power, pair = terms[index]
+            radial = transfer.radial(power, *pair)
+            transfer.matrix(radial, out=out[index])
+            return transfer.uncoupled(radial)
+
+        return thread_map(build, range(len(out)), 2.5 * transfer.modes.projection.noise.nbytes)
+
+    def exact(self, power: Array, one: Values) -> Array:
+        return self.transfer.matrix(self.radial(power, one))
+
+    def radial(self, power: Array, one: Values) -> Array:
+        """The radial part of the whole sum at one point."""
+        weights = response_weights(self.transfer.responses, one)[0]
+        response = self.transfer.response(weights, one["sigma_v"].item())
+        return self.transfer.radial(power * one[self._local].item() ** 2, response, response)
+
+
+def _amplitudes(varying: Sequence[Response], local: str, values: Values) -> Array:
+    weights = np.ones((count(values), 1 + len(varying)))
+    weights[:, 1:] = response_weights(varying, values)
+    first, second = _pairs(weights.shape[1])
+    return weights[:, first] * weights[:, second] * values[local] ** 2
+
+
+def _probe(modes: Modes) -> Array:
+    """The data vector of a few fixed points in the footprint."""
+    mask, v = modes.expected.mask, modes.basis.volume
+    seen = np.flatnonzero(mask.values)
+    pixels = seen[np.linspace(0, len(seen) - 1, 30).astype(int)]
+    directions = np.transpose(hp.pix2vec(mask.nside, pixels)) @ modes.to_mask
+    r = np.linspace(v.r_min, v.r_max, 32)[1:-1]
+    return modes.data(modes.transform(Points(directions, r, np.ones(30))))
