@@ -1,4 +1,8 @@
-"""Files named by URL: fetched once, verified and cached."""
+"""Files named by URL: fetched once, verified and cached.
+
+pooch has no size limit, unpacks a .gz that is served as gzip so that its sha256 fails, and keeps
+files that only their owner can read. With those mended, it saves no lines.
+"""
 
 import hashlib
 import os

@@ -1,3 +1,4 @@
+import gzip
 import hashlib
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -11,6 +12,7 @@ from bayesrsd.io.tables import read_table
 
 BODY = b"l,b,cz\n1,2,300\n"
 SHA = hashlib.sha256(BODY).hexdigest()
+PACKED = gzip.compress(BODY)
 
 
 @pytest.fixture
@@ -26,6 +28,9 @@ def server(tmp_path, monkeypatch):
             if "chunked" in self.path:
                 self.send_header("Transfer-Encoding", "chunked")
                 body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(BODY), BODY)
+            elif self.path.endswith(".gz"):
+                self.send_header("Content-Encoding", "gzip")
+                body = PACKED
             elif "unsized" not in self.path:
                 self.send_header("Content-Length", str(len(BODY)))
             self.end_headers()
@@ -49,6 +54,11 @@ def test_fetched_once_and_again_if_the_cache_is_damaged(server):
     assert (table["cz"][0], table.meta["file_name"], len(requests)) == (300, "g.csv", 1)
     (cache_folder() / SHA).write_bytes(b"junk")
     assert read_table(f"{address}/g.csv", sha256=SHA)["cz"][0] == 300
+
+
+def test_a_file_served_as_gzip_keeps_its_checksum(server):
+    table = read_table(f"{server[0]}/g.csv.gz", sha256=hashlib.sha256(PACKED).hexdigest())
+    assert table["cz"][0] == 300
 
 
 @pytest.mark.parametrize(
