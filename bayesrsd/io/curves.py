@@ -144,10 +144,8 @@ def _read_columns(
     # A title of two words can pass for a header, so one that does not name x says little.
     headed = bool(columns) or re.fullmatch(x.names, _bare(labels[chosen[0]]))
     for i, wanted in zip(chosen, (x, y), strict=True):
-        for pattern, what in {
-            _LOGARITHM: "a logarithm",
-            **(wanted.mistakes if headed else {}),
-        }.items():
+        mistakes = {_LOGARITHM: "a logarithm", **(wanted.mistakes if headed else {})}
+        for pattern, what in mistakes.items():
             if re.fullmatch(pattern, _bare(labels[i])) or re.fullmatch(pattern, labels[i]):
                 raise InputError(
                     f"{name}: column {i + 1}, {labels[i]!r}, is {what}, not {wanted.symbol}. Write "

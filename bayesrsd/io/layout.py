@@ -197,14 +197,12 @@ def _find_header(
         plain = not is_comment(line) and found == len(wanted) > 1 and adjacent
         if (fits or plain) and (found > most or (adjacent and best is None)):
             best, most = index, found
-        if is_comment(line) or not any(map(is_value, labels)):
-            adjacent = adjacent and is_comment(line) and not fits and _has_header(above[:index])
+        if adjacent and is_comment(line):
+            # Comments may lie between the rows and an uncommented header.
+            adjacent = not fits and not all(map(is_filler, above[:index][-20:]))
+        elif not any(map(is_value, labels)):
+            adjacent = False
     return best
-
-
-def _has_header(above: Sequence[str]) -> bool:
-    """Whether the comments just passed lie beneath an uncommented line, which may be a header."""
-    return any(not is_filler(line) for line in above[-20:])
 
 
 def _labels(line: str, delimiter: str, *, merge: bool = True) -> list[str]:

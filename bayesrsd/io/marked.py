@@ -101,10 +101,10 @@ def readme_beside(path: Path) -> str | None:
     """The text of a ReadMe in the same folder, if it describes this file."""
     for candidate in ("ReadMe", "ReadMe.txt"):
         readme = path.with_name(candidate)
-        if readme.is_file() and _section(text := read_text(readme), path.name):
+        text = read_text(readme) if readme.is_file() else ""
+        if _section(text, path.name):
             return text
-        whole = re.sub(r"\.\d+$", "", _stem(path.name))
-        if readme.is_file() and _section(text, whole):
+        if _section(text, whole := re.sub(r"\.\d+$", "", _stem(path.name))):
             raise InputError(f"{path.name} is one part of a table. Name {whole}, to read them all.")
     return None
 

@@ -16,19 +16,17 @@ from astropy.table import Table, represent_mixins_as_columns, vstack
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import PathArg
 from bayesrsd.io import binary, decoding, marked
-from bayesrsd.io.binary import read_fits
-from bayesrsd.io.columns import find_column, name_key, numeric_column, origin, split_label
+from bayesrsd.io.columns import find_column, name_key, origin, split_label
 from bayesrsd.io.decoding import decode, pick, read_bytes, read_text, reading
 from bayesrsd.io.download import absolute, file_name, is_url, locate
 from bayesrsd.io.text import parse_table
-
-__all__ = ["numeric_column", "read_fits", "read_table", "reading"]
 
 _CHUNK = 500_000
 _LARGE = 2**25
 FITS_MAGIC = b"SIMPLE  ="
 _MAGIC = {"fits": FITS_MAGIC, "parquet": b"PAR1\x15", "hdf5": b"\x89HDF", "numpy": b"\x93NUMPY"}
 _DELIMITED = {"text": None, "csv": ",", "tsv": "\t"}
+_NOT_A_TABLE = re.compile(r"(?i)/$|(^|/)(\.|__MAC|readme)")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,8 +85,8 @@ def expand(source: Any) -> list[Any]:
 
 def _stack(chunks: Iterator[Table]) -> Table:
     first, *rest = [*chunks] or [Table()]
-    meta, whole = first.meta, vstack([first, *rest], metadata_conflicts="silent") if rest else first
-    whole.meta = meta
+    whole = vstack([first, *rest], metadata_conflicts="silent") if rest else first
+    whole.meta = first.meta
     return whole
 
 
@@ -133,19 +131,16 @@ def _binary_kind(data: bytes, name: str, o: Request) -> str | None:
 def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
     if data.startswith(b"PK\x03\x04") and not decoding.foreign_format(data):
         with reading(name, "a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            files = [
-                x for x in archive.namelist() if not re.search(r"(?i)/$|(^|/)(\.|__MAC|readme)", x)
-            ]
-            decoding.check_size(
-                sum(x.file_size for x in archive.filelist), decoding.MAX_BYTES, name
-            )
+            files = [x for x in archive.namelist() if not _NOT_A_TABLE.search(x)]
+            size = sum(x.file_size for x in archive.filelist)
+            decoding.check_size(size, decoding.MAX_BYTES, name)
             if all(file.endswith(".npy") for file in files):
                 return binary.read_numpy(data, name, o.hdu, o.expect)
             chosen = pick(dict(enumerate(files)), o.hdu, name) if files[1:] else 0
             data, o = archive.read(files[chosen]), replace(o, hdu=None) if files[1:] else o
     match _binary_kind(data, name, o):
         case "fits":
-            return read_fits(data, name, o.hdu)
+            return binary.read_fits(data, name, o.hdu)
         case "parquet":
             return _stack(binary.parquet_chunks(io.BytesIO(data), name, bool, _CHUNK))
         case "hdf5":
@@ -216,9 +211,8 @@ def _from_memory(source: Any) -> Table:
     try:
         if hasattr(source, "dtypes") and hasattr(source, "iloc"):
             return Table.from_pandas(source.rename(columns=str))
-        return Table(dict(source) if isinstance(source, Mapping) else source, copy=False).copy(
-            False
-        )
+        columns = dict(source) if isinstance(source, Mapping) else source
+        return Table(columns, copy=False).copy(copy_data=False)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"This {type(source).__name__} is not a table ({error}). Give a path, a Table, a "

@@ -16,6 +16,8 @@ from astropy.table import MaskedColumn, Table
 
 from bayesrsd import Catalogue, InputError, Randoms
 from bayesrsd.io import tables
+from bayesrsd.io.binary import read_fits
+from bayesrsd.io.columns import numeric_column
 from bayesrsd.io.text import parse_table
 
 INPUTS = Path(__file__).parents[1] / "inputs" / "tables"
@@ -176,7 +178,7 @@ def test_any_table_reads_back_exactly_or_is_refused(delimiter):
         writer.writerows([order, *zip(*(columns[x] for x in order), strict=True)])
         try:
             table = parse_table(text.getvalue(), "t", expect=list(truth))
-            found = [tables.numeric_column(table, x) for x in truth]
+            found = [numeric_column(table, x) for x in truth]
         except InputError:
             continue
         if "commented out" not in str(table.meta):  # A row that starts with # is a comment.
@@ -192,16 +194,16 @@ def test_tnull_is_the_stored_value(tmp_path, zero, scale):
     cards = {"TNULL1": 0, "TZERO1": zero, "TSCAL1": scale}
     part.header.update({k: v for k, v in cards.items() if v is not None})
     data = (tmp_path / "t.fits").read_bytes()
-    table = tables.read_fits(data[:2880] + part.header.tostring().encode() + data[5760:], "t", None)
+    table = read_fits(data[:2880] + part.header.tostring().encode() + data[5760:], "t", None)
     expected = np.array([-32768, 10, np.nan, -200]) * (scale or 1) + (zero or 0)
-    np.testing.assert_array_equal(tables.numeric_column(table, "cz"), expected)
+    np.testing.assert_array_equal(numeric_column(table, "cz"), expected)
 
 
 def test_astropys_own_unsigned_nulls(tmp_path):
     Table({"cz": MaskedColumn([5, 40000], mask=[True, False], dtype="u2")}).write(
         tmp_path / "t.fits"
     )
-    found = tables.numeric_column(tables.read_table(tmp_path / "t.fits"), "cz")
+    found = numeric_column(tables.read_table(tmp_path / "t.fits"), "cz")
     np.testing.assert_array_equal(found, [np.nan, 40000])
 
 
