@@ -20,13 +20,14 @@ from bayesrsd.io.tables import FITS_MAGIC, read_table
 from bayesrsd.sky import healpix, mangle, moc
 from bayesrsd.sky.coordinates import SYSTEMS, canonical
 from bayesrsd.sky.healpix import SkyMap, card
-from bayesrsd.sky.options import MaskOptions, TemplateOptions
+from bayesrsd.sky.options import MapOptions
 
 _POSITIONS = re.compile(
     r"\b_?(ra|g?lon|l)(_?(deg|j2000|icrs))?\b.*\b_?(dec?|g?lat|b)(_?(deg|j2000|icrs))?\b", re.I
 )
 _TEXT_MOC = re.compile(r'\s*(#MOC.*\s*)?(s? ?\d+/[\d\s]|\{\s*"\d+"\s*:)')
 _ORDERINGS = {"RING": False, "NEST": True, "NESTED": True, "NUNIQ": True, "RANGE": True}
+_NEST_FLAGS = {"1": "NESTED", "TRUE": "NESTED", "0": "RING", "FALSE": "RING"}
 
 
 class MapFile:
@@ -42,7 +43,7 @@ class MapFile:
         Their system, from the user's word and the file's.
     """
 
-    def __init__(self, source: Any, options: MaskOptions | TemplateOptions, role: str) -> None:
+    def __init__(self, source: Any, options: MapOptions, role: str) -> None:
         self._options, self._role = options, role
         self.path, self.name, self.warnings = None, "array", list[str]()
         self._header = Table()
@@ -51,7 +52,7 @@ class MapFile:
             self.path, self.name = absolute(source), file_name(source)
             self.contents = self._read(read_bytes(locate(source, options.sha256)))
         else:
-            refuse("an array", options, "column sha256 hdu")
+            options.refuse("an array", "column sha256 hdu")
             self.contents = self._from_array(source, f"The {role}")
         self.coordinates = self._coordinates()
 
@@ -60,12 +61,12 @@ class MapFile:
         if data.startswith(FITS_MAGIC):
             return self._from_fits(data)
         if data.startswith(b"\x93NUMPY"):
-            refuse(f"the array in {name}", o, "hdu")
+            o.refuse(f"the array in {name}", "hdu")
             with reading(name, "a NumPy array"):
                 array = np.load(io.BytesIO(data))
             if array.dtype.names:
                 return self._from_table(Table(array))
-            refuse(f"the array in {name}", o, "column")
+            o.refuse(f"the array in {name}", "column")
             if o.nested is None:
                 self.warnings.append(f"{name} is taken as RING. Set `nested` to false or true.")
             return self._from_array(array, name)
@@ -73,7 +74,7 @@ class MapFile:
         with suppress(InputError):  # The table's reader names a binary format.
             text = decode(data, name)
         if mangle.is_polygons(text):
-            refuse(f"the mangle polygons of {name}", o, "column nested nside hdu")
+            o.refuse(f"the mangle polygons of {name}", "column nested nside hdu")
             return mangle.parse_polygons(text, name)
         if _TEXT_MOC.match(text or data[:200].decode("latin-1")):
             raise InputError(
@@ -94,7 +95,7 @@ class MapFile:
             primary = dict(file[0].header)
             image = all(part.is_image for part in file) and any(part.size for part in file)
         if primary.get("PIXTYPE") == "HEALSPARSE":
-            refuse(f"the HealSparse map {name}", o, "hdu")
+            o.refuse(f"the HealSparse map {name}", "hdu")
             table = _read_healsparse(data, name)
         elif image:
             raise InputError(
@@ -106,10 +107,10 @@ class MapFile:
         table.meta = primary | dict(table.meta) | {"file_name": name}
         self._header = table
         if {"XCAPS", "CMCAPS"} <= {label.upper() for label in table.colnames}:
-            refuse(f"the mangle polygons of {name}", o, "nested nside")
+            o.refuse(f"the mangle polygons of {name}", "nested nside")
             return mangle.from_table(table, name, o.column)
         if card(table, "ORDERING") in ("NUNIQ", "RANGE") or card(table, "MOCVERS"):
-            refuse(f"the MOC {name}", o, "column nside")
+            o.refuse(f"the MOC {name}", "column nside")
             self._nested()
             return moc.from_table(table, name, self._coordinates())
         return self._from_table(table)
@@ -146,11 +147,8 @@ class MapFile:
         )
 
     def _nested(self) -> bool:
-        given, flags = (
-            self._options.nested,
-            {"1": "NESTED", "TRUE": "NESTED", "0": "RING", "FALSE": "RING"},
-        )
-        ordering = card(self._header, "ORDERING") or flags.get(card(self._header, "NEST"), "")
+        given = self._options.nested
+        ordering = card(self._header, "ORDERING") or _NEST_FLAGS.get(card(self._header, "NEST"), "")
         stated = _ORDERINGS.get(ordering)
         if stated is None and given is None:
             raise InputError(
@@ -205,10 +203,3 @@ def _read_healsparse(data: bytes, name: str) -> Table:
     table.add_column(pixels, name="PIXEL", index=0)
     table.meta = {"NSIDE": sparse.nside_sparse, "ORDERING": "NESTED"}
     return table
-
-
-def refuse(what: str, options: MaskOptions | TemplateOptions, keys: str) -> None:
-    """Refuse options that would otherwise be ignored."""
-    for key in keys.split():
-        if getattr(options, key) != getattr(type(options), key):
-            raise InputError(f"`{key}` does not apply to {what}. Remove it.")

@@ -104,7 +104,7 @@ def parse_polygons(text: str, name: str) -> Polygons:
             due = headers[-1][0]
         elif number == len(lines) and "polygon".startswith(line[:7]):
             due = 1  # It stops within a heading.
-        elif (headers and not line.lower().startswith(_KEYWORDS)) or _is_cap(line):
+        elif (headers and not line.lower().startswith(_KEYWORDS)) or len(_numbers(line)) == 4:
             raise InputError(
                 f"{name}, line {number}: expected a line like 'polygon 0 ( 3 caps, 1 weight ):', "
                 f"not {line[:60]!r}. The file is damaged, or not in mangle's polygon format, "
@@ -134,23 +134,10 @@ def rasterise(
 ) -> tuple[Completeness, list[str]]:
     """The polygons' weights on the sky, and any warnings.
 
-    Parameters
-    ----------
-    polygons
-        Where two overlap, the later one counts, as in mangle.
-    nside
-        A power of 2.
-    rotation
-        From the polygons' coordinates to Galactic, of shape (3, 3).
-    name
-        What messages call the file.
-
-    Returns
-    -------
-    completeness
-        It is 0 outside every polygon.
-    warnings
-        If the pixels do not add up to the area that the file states.
+    The weight is 0 outside every polygon, and where two overlap the later one counts, as in
+    mangle. ``nside`` is a power of 2, and ``rotation``, of shape (3, 3), turns the polygons'
+    coordinates into Galactic. The warnings are of overlaps, and of pixels that do not add up to
+    the area that the file states.
     """
     axes = polygons.caps[:, :3] @ rotation.T
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
@@ -301,10 +288,6 @@ def _numbers(line: str) -> list[float]:
         return [float(word) for word in line.lower().replace("d", "e").split()]
     except ValueError:
         return []
-
-
-def _is_cap(line: str) -> bool:
-    return len(_numbers(line)) == 4
 
 
 def _parse_cap(line: str, where: str) -> list[float]:

@@ -13,7 +13,7 @@ from bayesrsd.core.types import Array
 from bayesrsd.sky import gaps, mangle
 from bayesrsd.sky.completeness import SAMPLING_NSIDE, Completeness, beyond_latitude
 from bayesrsd.sky.coordinates import canonical, rotation
-from bayesrsd.sky.files import MapFile, refuse
+from bayesrsd.sky.files import MapFile
 from bayesrsd.sky.healpix import SkyMap
 from bayesrsd.sky.moc import Moc
 from bayesrsd.sky.options import MaskOptions
@@ -86,7 +86,7 @@ class Mask:
         self.factors: list[tuple[Any, MaskOptions]] = [(None, o)]
 
         if source is None:
-            refuse("a mask with no file", o, "column nested min max scale sha256 hdu nside veto")
+            o.refuse("a mask with no file", "column nested min max scale sha256 hdu nside veto")
             self.stated = "galactic"
             found = Completeness(np.ones(12 * 64**2, dtype=np.float32), "galactic")
         else:
@@ -151,21 +151,19 @@ class Mask:
 
     def _completeness(self, read: SkyMap | Moc | mangle.Polygons, o: MaskOptions) -> Completeness:
         if isinstance(read, Moc):
-            refuse(f"the MOC {self.name}", o, "min max scale")
+            o.refuse(f"the MOC {self.name}", "min max scale")
             return read.completeness()
-        return self._from_map(read, o) if isinstance(read, SkyMap) else self._from_polygons(read, o)
-
-    def _from_map(self, sky_map: SkyMap, o: MaskOptions) -> Completeness:
-        values = self._scaled(sky_map.values, o.min, o.max, o.scale)
-        found = sky_map.completeness(values, self.stated)
-        if sky_map.nside != found.nside:
+        if isinstance(read, mangle.Polygons):
+            return self._from_polygons(read, o)
+        found = read.completeness(self._scaled(read.values, o), self.stated)
+        if read.nside != found.nside:
             self.warnings.append(
-                f"{self.name} was averaged down from NSIDE {sky_map.nside} to {found.nside}."
+                f"{self.name} was averaged down from NSIDE {read.nside} to {found.nside}."
             )
         return found
 
     def _from_polygons(self, polygons: mangle.Polygons, o: MaskOptions) -> Completeness:
-        weights = self._scaled(polygons.weights.astype(np.float32), o.min, o.max, o.scale)
+        weights = self._scaled(polygons.weights.astype(np.float32), o)
         if o.veto and o.min is None and o.max is None:
             weights = weights if weights.any() else weights + 1
             if weights.min() < 1:
@@ -181,13 +179,13 @@ class Mask:
         self.warnings += warnings
         return found
 
-    def _scaled(self, values: Array, low: float | None, high: float | None, scale: float) -> Array:
+    def _scaled(self, values: Array, o: MaskOptions) -> Array:
         """Scale and threshold a map's values. NaN, for no data, becomes 0."""
         with np.errstate(over="ignore"):
-            values = values * float(scale)
-            if low is not None or high is not None:
-                above = values >= (-np.inf if low is None else float(low))
-                below = values <= (np.inf if high is None else float(high))
+            values = values * float(o.scale)
+            if o.min is not None or o.max is not None:
+                above = values >= (-np.inf if o.min is None else float(o.min))
+                below = values <= (np.inf if o.max is None else float(o.max))
                 return (above & below).astype(np.float32)
         values[np.isnan(values)] = 0
         least, most = values.min(initial=0), values.max(initial=0)

@@ -6,34 +6,40 @@ from bayesrsd.core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class MaskOptions:
-    """How to read a mask: see `Mask`."""
+class MapOptions:
+    """How to read the file or the array of a mask or a template."""
 
     coordinates: str | None = None
-    galactic_cut: float | None = None
     column: int | str | None = None
     nested: bool | None = None
+    sha256: str | None = None
+    hdu: int | str | None = None
+    nside: int | None = None
+
+    def refuse(self, what: str, keys: str) -> None:
+        """Refuse options that would otherwise be ignored."""
+        for key in keys.split():
+            if getattr(self, key) != getattr(type(self), key):
+                raise InputError(f"`{key}` does not apply to {what}. Remove it.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaskOptions(MapOptions):
+    """What to make of a mask's map: see `Mask`."""
+
+    galactic_cut: float | None = None
     min: float | None = None
     max: float | None = None
     scale: float = 1.0
-    sha256: str | None = None
-    hdu: int | str | None = None
     trim: float | None = None
-    nside: int | None = None
     veto: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
-class TemplateOptions:
-    """How to read and use a template: see `Template`."""
+class TemplateOptions(MapOptions):
+    """How to use a template: see `Template`."""
 
-    coordinates: str | None = None
-    column: int | str | None = None
-    nested: bool | None = None
-    sha256: str | None = None
-    hdu: int | str | None = None
     degree: int = 3
-    nside: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.degree, bool) or self.degree not in range(21):
