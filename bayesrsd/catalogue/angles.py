@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from astropy import units as u
@@ -32,19 +31,14 @@ _SEXAGESIMAL = re.compile(
 _FINE_LABELS = {"dm": 1 / 600, "ds": 1 / 36_000, "cs": 1 / 360_000}
 
 
-@dataclass(frozen=True)
-class Angles:
-    """Degrees, NaN where blank; ``assumed`` if nothing said what unit the numbers were in."""
+def read_angles(
+    table: Table, names: str | Sequence[str], *, unit: str | None, ra: bool
+) -> tuple[Array, bool]:
+    """One coordinate in degrees, NaN where blank; and whether degrees were only assumed.
 
-    degrees: Array
-    assumed: bool = False
-
-
-def read_angles(table: Table, names: str | Sequence[str], *, unit: str | None, ra: bool) -> Angles:
-    """One coordinate of every row, from one column or from an optional sign and two or three.
-
-    ``unit`` is a key of `DEGREES_PER`, and has to agree with the file's. ``ra`` marks a right
-    ascension, whose sexagesimal form is in hours by convention.
+    It comes from one column, or from an optional sign and two or three. ``unit`` is a key of
+    `DEGREES_PER`, and has to agree with the file's. ``ra`` marks a right ascension, whose
+    sexagesimal form is in hours by convention.
     """
     labels = [find_column(table, name) for name in as_list(names)]
     sign = _signs(table, labels[0]) if len(labels) > 1 else None
@@ -57,13 +51,13 @@ def read_angles(table: Table, names: str | Sequence[str], *, unit: str | None, r
     scale = _scale(table, parts[0], unit)
     conventional = scale or (15.0 if ra else 1.0)
     if len(labels) > 1:
-        return Angles(_join(table, parts, sign, conventional))
+        return _join(table, parts, sign, conventional), False
     if table[parts[0]].dtype.kind not in "biuf":
         cells = text_column(table, parts[0])
         if any(to_number(cell) is None and _match(cell) for cell in cells):
-            return Angles(_parse(table, parts[0], cells, conventional))
+            return _parse(table, parts[0], cells, conventional), False
     with np.errstate(over="ignore"):
-        return Angles(numeric_column(table, parts[0]) * (scale or 1.0), assumed=scale is None)
+        return numeric_column(table, parts[0]) * (scale or 1.0), scale is None
 
 
 def as_list(names: str | Sequence[str]) -> list[str]:

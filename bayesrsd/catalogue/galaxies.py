@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from astropy.table import Table
 
-from bayesrsd.catalogue import mistakes as diagnosis
+from bayesrsd.catalogue import mistakes
 from bayesrsd.catalogue.options import Columns
 from bayesrsd.catalogue.rows import Rows, check_cuts, factors, reader_options
 from bayesrsd.core.errors import InputError
@@ -117,7 +117,7 @@ class Catalogue:
         self._kept = np.arange(len(self))
         starts = np.cumsum([0, *(part.counts["read"] for part in rows)])
         index = np.concatenate([x + start for x, start in zip(self._rows, starts, strict=False)])
-        self.warnings += diagnosis.of_duplicates(
+        self.warnings += mistakes.of_duplicates(
             lon, lat, self.cz, index, name=self.name, weighted=bool(factors(o.weight))
         )
 
@@ -186,9 +186,9 @@ class Catalogue:
             columns.meta["unread"] = [*table.meta.get("unread", ()), *vectors]
         used = None if weight is None else [each for part in factors(weight) for each in part]
         self.warnings += rows.warnings
-        self.warnings += diagnosis.of_angles(x, y, index, assumed=rows.assumed, name=name)
-        self.warnings += diagnosis.of_redshifts(cz, index, key=rows.key, name=name)
-        self.warnings += diagnosis.of_weights(dict(columns.columns), used, name=name)
+        self.warnings += mistakes.of_angles(x, y, index, assumed=rows.assumed, name=name)
+        self.warnings += mistakes.of_redshifts(cz, index, key=rows.key, name=name)
+        self.warnings += mistakes.of_weights(dict(columns.columns), used, name=name)
         return rows, columns
 
 

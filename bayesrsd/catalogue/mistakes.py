@@ -4,19 +4,61 @@ Each function raises `InputError` for what is certainly wrong, and returns warni
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from astropy.table import Table
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT
+from bayesrsd.io.columns import find_column, origin
 
 MIN_ROWS = 20
 """With fewer rows, the range of a column says nothing about its unit."""
 
 # No galaxy approaches faster than about 1,100 km/s in any of the usual rest frames.
 _BLUEST = -2000.0
+
+# How a system shows in a column's name, its UCD or its COOSYS.
+_KINDS = {
+    "equatorial": r"^_?RA(_?([BJ]?\d{4}|ICRS|deg))?\b|pos\.eq\.|^(eq_)?FK[45]|^ICRS",
+    "galactic": r"^_?GL(ON|AT)\b|\bgalactic",
+    "supergalactic": r"^SG[LB]\b|supergalactic",
+    "ecliptic": r"^EL(ON|AT)\b|ecliptic|^ecl_FK",
+}
+_YEARS = {"ICRS": "2000", "FK5": "2000", "FK4": "1950"}
+
+
+def check_system(table: Table, names: Sequence[str], system: str) -> None:
+    """Refuse a ``system`` that the file contradicts. The columns' own words come first."""
+    columns = [table[find_column(table, name)].info for name in names]
+    kind = "equatorial" if system in ("icrs", "b1950") else system.removesuffix("_b1950")
+    labels = [x.name for x in columns]
+    tags = [str((x.meta or {}).get(key, "")) for x in columns for key in ("COOSYS", "ucd")]
+    others = "|".join(mark for other, mark in _KINDS.items() if other != kind)
+    wrong = [words for words in labels + tags if re.search(others, words, re.I)]
+
+    ipac = table.meta.get("keywords")
+    header = {k.upper(): v for k, v in ipac.items()} if isinstance(ipac, dict) else table.meta
+    keys = ("COOSYS", "RADESYS", "RADECSYS", "EQUINOX") if kind == "equatorial" else ()
+    cards = ", ".join(f"{key} = {header[key]}" for key in keys if key in header)
+    for claims in (labels, tags, [x.description or "" for x in columns], [cards]):
+        if "galactic" not in kind and (years := {x: y for x in claims if (y := _equinox(x))}):
+            wrong += [x for x in years if years[x] != ("1950" if "1950" in system else "2000")]
+            break
+    if wrong:
+        raise InputError(
+            f"{origin(table)}: `coordinates` is {system!r}, but the file says {wrong[0]!r} of its "
+            "positions. Correct `coordinates`, choose other columns, or mend the file."
+        )
+
+
+def _equinox(words: str) -> str | None:
+    text = re.sub(r"\bEP(OCH)?\W*[BJ]?[\d.]+", "", words.upper())
+    mark = re.search(r"ICRS|(?<![\d.])(18[57]5|19[057][05]|2000)(?!\d)", text)
+    mark = mark or re.search("FK[45]", text)
+    return _YEARS.get(mark[0], mark[0]) if mark else None
 
 
 def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) -> list[str]:
@@ -40,11 +82,8 @@ def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) 
     if len(lon) < MIN_ROWS:
         return []
     if np.abs(lon).max() <= 6.284 and np.abs(lat).max() <= 1.571:
-        doubt, unit, strong = (
-            "the angles look like radians: all lie within 2π and ±π/2",
-            "rad",
-            True,
-        )
+        doubt, unit = "the angles look like radians: all lie within 2π and ±π/2", "rad"
+        strong = True
     elif lon.min() >= 0 and lon.max() <= 24:
         doubt, unit = "the longitudes look like hours: all lie between 0 and 24", "hour"
         strong = bool(np.ptp(lon) > 20 and np.ptp(lat) > 60)
@@ -103,11 +142,9 @@ def is_weight(label: str) -> bool:
 def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: str) -> list[str]:
     """Look for completeness weights that go unused, and for FKP weights that are used."""
     if used is not None:
-        message = (
-            "{}: {!r} looks like an FKP weight. The modes carry their own, so leave it out of "
-            "`weight`."
-        )
-        return [message.format(name, column) for column in used if "fkp" in column.casefold()]
+        mend = "The modes carry their own, so leave it out of `weight`."
+        fkp = [column for column in used if "fkp" in column.casefold()]
+        return [f"{name}: {column!r} looks like an FKP weight. {mend}" for column in fkp]
     unused = [label for label, x in columns.items() if is_weight(label) and (x != 1).any()]
     message = (
         f"{name} has weights that are not being used: {', '.join(unused)}. Name them in `weight`, "
@@ -117,7 +154,7 @@ def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: st
 
 
 def of_duplicates(
-    lon: Array, lat: Array, cz: Array, rows: Array, *, name: str, weighted: bool = False
+    lon: Array, lat: Array, cz: Array, rows: Array, *, name: str, weighted: bool
 ) -> list[str]:
     """Look for rows with the same position and redshift, which pass for clustering."""
     # Only rows that share a cheap hash need the slow exact sort.

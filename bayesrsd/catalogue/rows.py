@@ -9,9 +9,8 @@ from astropy import units as u
 from astropy.table import Table
 
 from bayesrsd.catalogue.angles import DEGREES_PER, as_list, read_angles
-from bayesrsd.catalogue.mistakes import is_weight
+from bayesrsd.catalogue.mistakes import check_system, is_weight
 from bayesrsd.catalogue.options import Columns, Weight
-from bayesrsd.catalogue.system import check_system
 from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
@@ -39,8 +38,9 @@ class Rows:
         if unit is not None:
             unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
         assert o.lon is not None and o.lat is not None
-        lon = read_angles(table, o.lon, unit=unit, ra=self.coordinates in ("icrs", "b1950"))
-        lat = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
+        equatorial = self.coordinates in ("icrs", "b1950")
+        lon, self.assumed = read_angles(table, o.lon, unit=unit, ra=equatorial)
+        lat, _ = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
         check_system(table, [*as_list(o.lon), *as_list(o.lat)], self.coordinates)
         self.key = "cz" if o.z is None else "z"
         cz = _read_cz(table, getattr(o, self.key), self.key, o.missing, o.redshift_unit)
@@ -48,7 +48,7 @@ class Rows:
             raise InputError(f"{self.name}: `lon` and `lat` are the same column. Correct one.")
 
         passed = self._apply_cuts(table, check_cuts(o.cuts or {}))
-        placed = np.isfinite(lon.degrees) & np.isfinite(lat.degrees)
+        placed = np.isfinite(lon) & np.isfinite(lat)
         self.index = rows = np.flatnonzero(passed & placed & np.isfinite(cz))
         self.counts = {
             "read": len(table),
@@ -61,8 +61,8 @@ class Rows:
                 f"{self.name}: {lost.sum():,} rows with a redshift have no position and are left "
                 f"out, starting at data row {first}."
             )
-        self.lon, self.lat, self.cz = lon.degrees[rows], lat.degrees[rows], cz[rows]
-        self.assumed, self.weights = lon.assumed, _read_weights(table, o.weight, rows)
+        self.lon, self.lat, self.cz = lon[rows], lat[rows], cz[rows]
+        self.weights = _read_weights(table, o.weight, rows)
 
     @property
     def directions(self) -> Array:
@@ -147,6 +147,7 @@ def _read_weights(table: Table, weight: Weight | None, rows: Array) -> Array:
 
 
 def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The cuts, with floats for ``min`` and ``max`` and lists for ``keep`` and ``drop``."""
     checked = {}
     for name, given in cuts.items():
         items = given.items() if isinstance(given, Mapping) else ()
@@ -178,11 +179,8 @@ def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None)
     unit = column_unit(table, label)
     if given is not None:
         stated, unit = unit, columns.parse_unit(given)
-        if (
-            isinstance(stated, u.UnitBase)
-            and not isinstance(stated, u.UnrecognizedUnit)
-            and stated != unit
-        ):
+        known = isinstance(stated, u.UnitBase) and not isinstance(stated, u.UnrecognizedUnit)
+        if known and stated != unit:
             raise InputError(
                 f"{origin(table)}: column {label!r} is in {str(stated)!r}, but redshift_unit is "
                 f"{given!r}. Remove redshift_unit, or correct the file."
