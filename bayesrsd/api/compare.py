@@ -14,7 +14,8 @@ from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
 from bayesrsd.output import storage, tables
-from bayesrsd.output.plots import canvas, corner, evidence, posterior
+from bayesrsd.output.plots import canvas, corner
+from bayesrsd.output.plots.runs import bayes_factors, power
 from bayesrsd.output.report import Section, write_report
 from bayesrsd.output.result import Result
 
@@ -65,14 +66,14 @@ class Comparison(Result[Ranking]):
         """The table as a LaTeX ``tabular``."""
         header = ["Model", r"$\ln Z$", r"$\ln B$", "Probability", r"Best $\ln L$", "Information"]
         rows = [
-            [tables.tex_text(name), *("$" + cell.replace("±", r"\pm") + "$" for cell in numbers)]
+            [tables.tex_text(name), *map(tables.tex_math, numbers)]
             for name, *numbers in self._listing().rows
         ]
         return tables.tabular(header, rows)
 
     def plot_evidence(self, ax: Axes | None = None) -> Figure:
         """Each model's Bayes factor against the best."""
-        return evidence.bayes_factors(self.result.models, _SCALE, canvas.axes(ax))
+        return bayes_factors(self.result.models, _SCALE, canvas.axes(ax))
 
     def corner(self, names: Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
         """The posteriors overlaid, in the parameters that they all share or derive."""
@@ -80,7 +81,7 @@ class Comparison(Result[Ranking]):
 
     def plot_power(self, ax: Axes | None = None) -> Figure:
         """Each model's envelope of Δ²(k), over any band powers."""
-        return posterior.power(self._runs, canvas.axes(ax))
+        return power(self._runs, canvas.axes(ax))
 
     def _write(self, folder: Path, name: str) -> None:
         storage.write_json(folder / "comparison.json", self.summary)
@@ -101,17 +102,14 @@ class Comparison(Result[Ranking]):
             Section("Priors", ["An evidence holds only for the priors it was made with."], priors),
         ]
         used = [name for r in results.values() for name in (r.sampler, r.spectrum["kind"])]
-        write_report(folder, "Comparison of models", self.warnings, sections, used)
+        write_report(folder, "Comparison of models", self.warnings, sections, [*used, "corner"])
 
     def _listing(self) -> tables.Listing:
-        def measured(value: float, error: float) -> str:
-            return f"{value:.2f} ± {max(error, 0.01):.2f}"
-
         rows = [
             [
                 row.name,
-                measured(row.log_evidence, row.error),
-                measured(row.log_bayes_factor, row.log_bayes_factor_error) if i else "0",
+                tables.in_nats(row.log_evidence, row.error),
+                tables.in_nats(row.log_bayes_factor, row.log_bayes_factor_error) if i else "0",
                 f"{row.probability:.3f}",
                 f"{row.max_log_likelihood:.2f}",
                 f"{row.information:.1f}",

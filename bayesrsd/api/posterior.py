@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference import arviz_adapter
 from bayesrsd.output import exports, storage, tables
-from bayesrsd.output.plots import canvas, corner, posterior, survey
+from bayesrsd.output.plots import canvas, corner, runs, sky
 from bayesrsd.output.report import Section, write_report
 from bayesrsd.output.result import Record
 from bayesrsd.survey.region import describe_rows
@@ -52,36 +52,37 @@ class Posterior(Record):
 
     def plot_power(self, ax: Axes | None = None) -> Figure:
         """Δ²(k): band powers with marginal and conditional bars, or the model's envelope."""
-        return posterior.power({"": self}, canvas.axes(ax))
+        return runs.power({"": self}, canvas.axes(ax))
 
     def plot_contours(
         self, ax: Axes | None = None, *, truths: Mapping[str, float] | None = None
     ) -> Figure:
         """ln L over Δ_0.1 and β in steps of 0.5, with other parameters at their best fit."""
-        return posterior.contours(self, canvas.axes(ax), self._truths(truths))
+        return runs.contours(self, canvas.axes(ax), self._truths(truths))
 
     def plot_traces(self, fig: Figure | None = None) -> Figure:
         """The sampler's path in each parameter."""
-        return posterior.traces(self, canvas.shown_figure() if fig is None else fig)
+        return runs.traces(self, canvas.shown_figure() if fig is None else fig)
 
     def plot_counts(self, ax: Axes | None = None) -> Figure:
         """N(z) against the selection function, or the randoms."""
-        return survey.counts(self.arrays, self._expectation(), canvas.axes(ax))
+        return runs.counts(self.arrays, self._expectation(), canvas.axes(ax))
 
     def plot_sky(self, ax: Axes | None = None) -> Figure:
         """The galaxies over the mask, in an equal-area projection that suits the footprint."""
-        return survey.sky(self.arrays, canvas.axes(ax))
+        return sky.sky(self.arrays, canvas.axes(ax))
 
     def _listing(self) -> tables.Listing:
         return tables.results(self.result)
 
+    def _regions(self) -> list[dict[str, Any]]:
+        """Each one's name, rows, mask and selection. The summary itself describes a lone one."""
+        return self.result.regions or [self.summary | {"name": self.result.catalogue}]
+
     def _expectation(self) -> str:
         """What n̄(r) came from."""
-        result = self.result
-        selections = [region["selection"] for region in result.regions or []] or [result.selection]
-        sources = {
-            "randoms" if s["kind"] == "randoms" else "selection function" for s in selections
-        }
+        kinds = (region["selection"]["kind"] for region in self._regions())
+        sources = {kind if kind == "randoms" else "selection function" for kind in kinds}
         return " and ".join(sorted(sources))
 
     def _truths(self, given: Mapping[str, float] | None) -> Mapping[str, float]:
@@ -97,12 +98,13 @@ class Posterior(Record):
         canvas.save(folder / "traces.png", self.plot_traces, whole_figure=True)
         canvas.save(folder / "power.png", self.plot_power)
         canvas.save(folder / "counts.png", self.plot_counts)
-        canvas.save(folder / "sky.png", self.plot_sky)
+        canvas.save(folder / "sky.png", lambda fig: sky.page(self.arrays, fig), whole_figure=True)
         if "surface" in self.arrays:
             canvas.save(folder / "contours.png", self.plot_contours)
         result, kind = self.result, self.result.spectrum["kind"]
         title = f"{name}: {kind} fit to {result.catalogue}"
-        write_report(folder, title, self.warnings, self._sections(), [result.sampler, kind])
+        used = [result.sampler, kind, "corner"]
+        write_report(folder, title, self.warnings, self._sections(), used)
 
     def _sections(self) -> list[Section]:
         result = self.result
@@ -116,10 +118,6 @@ class Posterior(Record):
             "A marginal interval allows for all the other parameters. A conditional error holds "
             "them at their best fit, and so is smaller."
         )
-        whole = {"name": result.catalogue, "rows": result.rows, "mask": result.mask}
-        regions = [
-            _in_words(x) for x in result.regions or [whole | {"selection": result.selection}]
-        ]
         views = [
             ("sky.png", "The galaxies used, over the mask (grey)."),
             ("counts.png", f"Their distances, against the {self._expectation()}."),
@@ -132,7 +130,7 @@ class Posterior(Record):
         return [
             Section("Result", [errors], self._listing()),
             Section("Posterior", figures=figures),
-            Section("Survey", regions, figures=views),
+            Section("Survey", list(map(_in_words, self._regions())), figures=views),
             Section(
                 "Convergence",
                 [effort, tables.fast_path(result.fast_path)],

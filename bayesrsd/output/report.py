@@ -17,6 +17,7 @@ _CITATIONS = {
     "dynesty": "dynesty: Speagle 2020, MNRAS 493, 3132; Koposov et al., Zenodo, "
     "doi:10.5281/zenodo.3348367; nested sampling: Skilling 2006, Bayesian Analysis 1, 833.",
     "camb": "CAMB: Lewis, Challinor & Lasenby 2000, ApJ 538, 473.",
+    "corner": "corner: Foreman-Mackey 2016, JOSS 1, 24.",
     "healpy": "HEALPix and healpy: Górski et al. 2005, ApJ 622, 759; "
     "Zonca et al. 2019, JOSS 4, 1298.",
 }

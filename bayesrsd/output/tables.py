@@ -82,9 +82,9 @@ def tex_text(text: str) -> str:
     return "".join(_TEX.get(character, character) for character in " ".join(text.split()))
 
 
-def tex_label(name: str, entry: Marginal) -> str:
-    """A parameter's label, for mathematical mode."""
-    return entry.label or rf"\mbox{{{tex_text(name)}}}"
+def tex_math(text: str) -> str:
+    """Numbers, with any ±, in mathematical mode."""
+    return "$" + text.replace("±", r"\pm") + "$"
 
 
 def limit(entry: Marginal) -> str:
@@ -109,17 +109,18 @@ def with_error(value: float, error: float | None) -> str:
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 
+def in_nats(value: float, error: float) -> str:
+    """ln Z or ln B, whose error never shows as zero."""
+    return f"{value:.2f} ± {max(error, 0.01):.2f}"
+
+
 def results(result: Inference) -> Listing:
     """The marginal and conditional errors side by side, and the state of the run below."""
     truth = result.truth or {}
     rows, budget = [], any(p.gaussian_sd for p in result.parameters.values())
     for name, p in result.quantities.items():
         sd = p.sd
-        row = [
-            name,
-            with_error(p.mean, sd),
-            f"[{rounded(p.q16, sd)}, {rounded(p.q84, sd)}]",
-        ]
+        row = [name, with_error(p.mean, sd), f"[{rounded(p.q16, sd)}, {rounded(p.q84, sd)}]"]
         if isinstance(p, Estimate):
             conditional = p.conditional_sd
             row += [rounded(p.maximum_likelihood, sd), rounded(conditional, conditional)]
@@ -155,7 +156,7 @@ def _notes(result: Inference) -> list[str]:
     if result.sigma_v:
         notes.append(_dispersion(result.sigma_v))
     if evidence := result.log_evidence:
-        notes.append(f"ln Z = {evidence.value:.2f} ± {max(evidence.error, 0.01):.2f}.")
+        notes.append(f"ln Z = {in_nats(evidence.value, evidence.error)}.")
     notes += [goodness(result.goodness_of_fit), fast_path(result.fast_path)]
     share = result.derived["sigma_8"].share_beyond_k_max
     notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
@@ -203,10 +204,10 @@ def results_latex(result: Inference) -> str:
             above, below = (rounded(abs(q - p.median), sd) for q in (p.q84, p.q16))
             value = f"${rounded(p.median, sd)}^{{+{above}}}_{{-{below}}}$"
         held = f"${rounded(conditional, conditional)}$" if conditional else "--"
-        rows.append([f"${tex_label(name, p)}$", value, held])
+        label = p.label or rf"\mbox{{{tex_text(name)}}}"
+        rows.append([f"${label}$", value, held])
     if evidence := result.log_evidence:
-        error = max(evidence.error, 0.01)
-        rows.append([r"$\ln Z$", rf"${evidence.value:.2f} \pm {error:.2f}$", "--"])
+        rows.append([r"$\ln Z$", tex_math(in_nats(evidence.value, evidence.error)), "--"])
     return tabular(["Parameter", r"Marginal (68\%)", "Conditional error"], rows)
 
 

@@ -1,5 +1,7 @@
 import copy
 import itertools
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import matplotlib
@@ -7,11 +9,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.path import Path
-from scipy import stats
-from scipy.integrate import cumulative_trapezoid
+from matplotlib.text import Text
 
 import bayesrsd as br
-from bayesrsd.output.plots import canvas, projection, smooth, survey
+from bayesrsd.output.plots import canvas, sky
 from bayesrsd.sky.coordinates import unit_vectors
 from bayesrsd.survey import summary
 from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
@@ -62,6 +63,27 @@ def assert_legible(fig):
         assert not boxes[one].padded(-2).overlaps(boxes[other].padded(-2)), (one, other)
 
 
+def graticule_labels(ax, monkeypatch):
+    """Those that are drawn, checked in the same way. astropy draws them with one moving artist."""
+    drawn, draw = [], Text.draw
+
+    def record(text, renderer):
+        if text.get_visible() and r"\circ" in text.get_text():
+            drawn.append((text.get_text(), Text.get_window_extent(text, renderer)))
+        draw(text, renderer)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Text, "draw", record)
+        ax.figure.draw_without_rendering()
+    # A notebook and a PDF crop the figure to this.
+    crop = ax.get_tightbbox().padded(1)
+    for label, box in drawn:
+        assert all(crop.contains(*corner) for corner in box.get_points()), label
+    for (one, first), (other, second) in itertools.combinations(drawn, 2):
+        assert not first.padded(-2).overlaps(second.padded(-2)), (one, other)
+    return [label for label, _ in drawn]
+
+
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
@@ -93,17 +115,70 @@ def test_corner_and_traces_take_the_users_grid(cdm):
         cdm.plot_traces(fig)
 
 
+def enclosed(contours, points):
+    """The share of the points within each line of the contours, or each filled band."""
+    return [
+        np.mean(sum(Path(ring).contains_points(points) for ring in path.to_polygons()) % 2)
+        for path in contours.get_paths()
+    ]
+
+
 def test_the_contours_hold_68_and_95_per_cent(cdm):
     fig = cdm.corner()
-    points = np.column_stack(list(cdm.draws.values()))
-    shares = [
-        np.mean(sum(Path(ring).contains_points(points) for ring in path.to_polygons()) % 2)
-        for path in fig.axes[2].collections[0].get_paths()
-    ]
-    assert shares == pytest.approx([0.95 - 0.68, 0.68], abs=0.01)
+    shares = enclosed(fig.axes[2].collections[0], np.column_stack(list(cdm.draws.values())))
+    assert shares[1:] == pytest.approx([0.95 - 0.68, 0.68], abs=0.01)
     assert legend(fig.axes[1]) == ["68%", "95%", "truth"]
     assert fig.axes[3].get_title() == r"$\Delta_{0.1} = 0.440 \pm 0.056$"
     assert fig.axes[0].get_title() == r"$\beta < 1.28$ (95%)"
+
+
+SHAPES = {
+    "round": lambda x, y: (x, y),
+    "at an edge": lambda x, y: (abs(x), y + abs(x) / 2),
+    "in a corner": lambda x, y: (abs(x), abs(y)),
+    "ridge": lambda x, y: (x, x + 0.15 * y),
+    "two peaks": lambda x, y: (x + 3 * np.sign(y), y),
+}
+
+
+def with_draws(post, beta, delta_01):
+    post = copy.deepcopy(post)
+    post.draws = {"beta": beta, "delta_01": delta_01}
+    return post
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("distinct", "repeats", "tolerance"), [(4000, 1, 0.01), (200, 5, 0.03)])
+def test_the_contours_are_true_for_any_shape(cdm, caplog, shape, distinct, repeats, tolerance):
+    draws = SHAPES[shape](*np.random.default_rng(0).normal(size=(2, distinct)).repeat(repeats, 1))
+    _, lines = with_draws(cdm, *draws).corner(truths={}).axes[2].collections
+    assert enclosed(lines, np.column_stack(draws)) == pytest.approx([0.95, 0.68], abs=tolerance)
+    assert not caplog.records
+
+
+def test_an_overlay_shows_all_of_a_narrow_posterior_and_of_a_wide_one(cdm):
+    draws = np.random.default_rng(0).normal(size=(2, 4000))
+    runs = {"narrow": with_draws(cdm, *draws / 20), "wide": with_draws(cdm, *draws[:, :1000])}
+    top, _, panel, _ = br.compare(runs).corner().axes
+    for lines, run in zip(panel.collections, runs.values(), strict=True):
+        points = np.column_stack(list(run.draws.values()))
+        assert enclosed(lines, points) == pytest.approx([0.95, 0.68], abs=0.01)
+    narrow, wide = (histogram.get_xy()[:, 1].max() for histogram in top.patches)
+    assert top.get_ylim()[1] > narrow > 15 * wide and panel.get_xlim()[1] > 2.5
+
+
+@pytest.mark.slow
+def test_saving_imports_no_arviz_and_leaves_the_users_corner_whole(tmp_path):
+    script = f"""
+import sys, bayesrsd as br, matplotlib.pyplot as plt
+br.load({str(ROOT / "tests" / "fixtures" / "format-1")!r}).save({str(tmp_path)!r})
+assert "arviz" not in sys.modules and not plt.get_fignums()
+print("saved", file=sys.stderr)
+import corner
+assert sys.modules["corner.corner"].arviz_corner
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0 and done.stderr.startswith("saved"), done.stderr
 
 
 def test_one_derived_parameter_with_a_distant_truth(cdm):
@@ -162,49 +237,17 @@ def test_text_is_escaped_for_whichever_typesetter_is_in_use():
         assert canvas.plain("_a $b$ 5%") == r"\_a \$b\$ 5\%"
 
 
-def quantiles(x, y, shares):
-    return np.interp(shares, cumulative_trapezoid(y, x, initial=0), x)
-
-
-@pytest.mark.parametrize(
-    ("known", "tolerance"),
-    [
-        (stats.norm(), 0.04),
-        (stats.halfnorm(), 0.08),
-        (stats.uniform(), 0.1),
-        (stats.gamma(4), 0.11),
-        (stats.truncnorm(-np.inf, 0.5), 0.08),
-        (stats.lognorm(1.5), 0.2),
-        (stats.cauchy(), 0.1),
-    ],
-    ids=lambda case: getattr(getattr(case, "dist", None), "name", ""),
-)
-def test_a_known_density_is_recovered_up_to_its_edges(known, tolerance):
-    draws = known.rvs(4000, random_state=1)
-    x, y = smooth.density(draws)
-    assert draws.min() <= x[0] and x[-1] <= draws.max()
-    assert y == pytest.approx(known.pdf(x), abs=tolerance * known.pdf(x).max())
-    low, high = np.quantile(draws, [0.16, 0.84])
-    assert quantiles(x, y, [0.16, 0.84]) == pytest.approx([low, high], abs=0.002 * (high - low))
-
-
-def test_smoothing_neither_ripples_one_peak_nor_merges_two():
-    draws = np.random.default_rng(2).normal(size=2000)
-    for sample, peaks in ((draws, 1), (draws + np.tile([0, 5], 1000), 2)):
-        x, y = smooth.density(sample)
-        assert np.sum(np.diff(np.sign(np.diff(y))) < 0) == peaks
-        sd = np.trapezoid((x - sample.mean()) ** 2 * y, x) ** 0.5
-        assert sd == pytest.approx(sample.std(), rel=0.02)
-
-
 def test_the_drawn_posteriors_have_the_quoted_intervals(cdm, bands):
     for post in (cdm, bands):
-        count = len(post.draws)
-        diagonal = post.corner().axes[:: count + 1]
-        for ax, p in zip(diagonal, post.result.parameters.values(), strict=True):
+        diagonal = post.corner().axes[:: len(post.draws) + 1]
+        for ax, (name, p) in zip(diagonal, post.result.parameters.items(), strict=True):
             quoted = {0.16: p.q16, 0.84: p.q84} | ({0.95: p.q95} if p.limit == "upper" else {})
-            drawn = quantiles(*ax.lines[0].get_data(), list(quoted))
-            assert drawn == pytest.approx(list(quoted.values()), abs=0.01 * p.sd)
+            x, y = ax.patches[0].get_xy().T
+            below = np.cumsum(np.diff(x) * y[1:])
+            assert below == pytest.approx(np.mean(post.draws[name] < x[1:, None], 1), abs=0.002)
+            drawn = np.interp(list(quoted), below, x[1:])
+            # A histogram cannot say where in a bin the draws lie.
+            assert drawn == pytest.approx(list(quoted.values()), abs=0.05 * p.sd)
             assert ax.get_ylim()[0] == 0
 
 
@@ -253,9 +296,9 @@ def footprint(*fields):
     ],
     ids=["most", "ring", "pole", "degree", "stripe", "caps", "fields"],
 )
-def test_the_view_suits_the_footprint(fields, name, count):
+def test_the_view_suits_the_footprint(monkeypatch, fields, name, count):
     arrays, ax = footprint(*fields), canvas.axes(None)
-    assert_legible(survey.sky(arrays, ax))
+    assert_legible(sky.sky(arrays, ax))
     assert name in ax.get_xlabel() and len(ax.images) == count
     dots = [line.get_xydata() for line in ax.lines if line.get_rasterized()]
     assert sum(map(len, dots)) == arrays["sky_galaxies"].shape[1]
@@ -265,20 +308,46 @@ def test_the_view_suits_the_footprint(fields, name, count):
         under = shades[tuple(((places - low) / (high - low) * shades.shape).astype(int).T)]
         assert np.mean(under > 0) > 0.95
         assert np.ptp(places[:, 0]) > 0.75 * (high - low)[0]
-    assert len(ax.texts) >= 4 * count
+    assert len(graticule_labels(ax, monkeypatch)) >= 4 * count
+    ax.figure.canvas.draw()
+    red, _, blue, _ = np.asarray(ax.figure.canvas.buffer_rgba(), dtype=int).T
+    assert np.sum(blue > red + 50) > 500  # Nothing hides the galaxies.
+
+
+@pytest.mark.parametrize(
+    ("field", "labels"),
+    [
+        ((0, -42, 0.5), ["l={0}", "l={359.5}", "b={-41.8}", "b={-42}", "b={-42.2}"]),
+        ((0, -90, 40), ["b={-60}", "b={-75}"]),
+    ],
+    ids=["field", "pole"],
+)
+def test_the_graticule_is_labelled_in_full(monkeypatch, field, labels):
+    (ax,) = sky.page(footprint(field), plt.figure()).axes
+    assert_legible(ax.figure)
+    assert {rf"${label}^\circ$" for label in labels} <= set(graticule_labels(ax, monkeypatch))
+
+
+def test_the_whole_skys_graticule_lies_on_its_galaxies():
+    arrays, ax = footprint((0, 90, 80), (0, -90, 80)), canvas.axes(None)
+    arrays["sky_galaxies"] = np.array([[120.0], [30.0]])
+    sky.sky(arrays, ax).draw_without_rendering()
+    (over,), (dot,) = ax.child_axes, ax.lines
+    (x,) = (t.get_position()[0] for t in over.get_xticklabels() if "120" in t.get_text())
+    (crossing,) = over.transData.transform([[x, np.radians(30)]])
+    assert ax.transData.transform(dot.get_xydata())[0] == pytest.approx(crossing, abs=0.5)
 
 
 @pytest.mark.parametrize("f_sky", [0.1, 1])
 def test_the_projections_keep_areas_and_have_east_on_the_left(f_sky):
     rng = np.random.default_rng(0)
     lon, lat, step = rng.uniform(20, 100, 200), rng.uniform(-20, 60, 200), 0.01
-    (view,) = projection.views(points := unit_vectors(lon, lat), f_sky)
-    places = view.project(points)
-    east = view.project(unit_vectors(lon + step, lat)) - places
-    north = view.project(unit_vectors(lon, lat + step)) - places
+    (view,) = sky.views(points := unit_vectors(lon, lat), f_sky)
+    places = sky.project(view.wcs, points)
+    east = sky.project(view.wcs, unit_vectors(lon + step, lat)) - places
+    north = sky.project(view.wcs, unit_vectors(lon, lat + step)) - places
     area = np.linalg.det(np.stack([north, east], axis=1))
-    assert area == pytest.approx(np.radians(step) ** 2 * np.cos(np.radians(lat)), rel=0.005)
-    assert view.directions(places) == pytest.approx(points, abs=1e-6)
+    assert area == pytest.approx(step**2 * np.cos(np.radians(lat)), rel=0.005)
 
 
 def test_a_small_field_is_recorded_finely():

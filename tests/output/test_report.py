@@ -102,13 +102,14 @@ def test_the_sections_run_from_the_result_to_the_citations(folder):
         "Result", "Posterior", "Survey", "Convergence", "Goodness of fit", "Settings",
         "What to cite",
     ]  # fmt: skip
-    assert "Tadros" in source and "Speagle" not in source
+    assert "Tadros" in source and "JOSS 1, 24" in source and "Speagle" not in source
 
 
 def test_dynestys_paper_and_its_software_record_are_both_cited(tmp_path):
     write_report(tmp_path, "run", [], [], used=["dynesty"])
     source = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Speagle" in source and "10.5281/zenodo.3348367" in source
+    assert "JOSS 1, 24" not in source  # It has no corner plot.
 
 
 def test_a_run_is_restored_without_the_users_function(folder):

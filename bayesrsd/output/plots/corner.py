@@ -1,32 +1,31 @@
-"""Corner plots of one posterior or several."""
+"""Corner plots of one posterior or several, drawn by the corner package."""
 
+import functools
+import importlib
 import itertools
+import sys
+import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
 
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import Array
 from bayesrsd.inference.results import Marginal
 from bayesrsd.output import tables
-from bayesrsd.output.plots import canvas, smooth
+from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE
 from bayesrsd.output.result import Record
 
-LEVELS = (0.68, 0.95)
-
-_OPACITIES = (0.6, 0.25)
-_QUOTED: dict[str | None, tuple[float, ...]] = {
-    "upper": (0.16, 0.84, 0.95),
-    "lower": (0.05, 0.16, 0.84),
-}
+_OPACITY = {0.68: 0.6, 0.95: 0.25}  # within the contour that holds each share of the draws
+_BINS, _BLUR = 80, 3  # Bins much finer than the blur leave no corners in the contours.
 
 
 def corner(
@@ -52,22 +51,40 @@ def corner(
     count, alone = len(names), len(records) == 1
     panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
     grid = canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
-    for record, sample, colour in zip(records.values(), samples, itertools.cycle(COLOURS)):
-        _contours(grid, sample, ranges, colour, filled=alone)
-        for ax, name, draws in zip(grid.diagonal(), names, sample, strict=True):
-            _marginal(ax, record, name, draws, colour)
-    labels = [canvas.label(name, entries[0][name].label) for name in names]
-    for (row, column), ax in np.ndenumerate(grid):
-        if column > row:
-            ax.set_axis_off()
-            continue
-        _frame(ax, row, column, labels, ranges)
-        _mark(ax, marks[column], marks[row] if column < row else None)
-        if alone and row == column:
-            ax.set_title(_title(entries[0][names[row]]), fontsize=10)
+    for sample, colour in zip(samples, itertools.cycle(COLOURS)):
+        _draw(grid, sample, colour, filled=alone)
+    _mark(fig, marks)
+    for column, row in itertools.combinations_with_replacement(range(count), 2):
+        grid[row, column].set(xlim=ranges[column], ylim=ranges[row])
+        grid[row, column].tick_params(direction="in", labelsize=9)
+    for i, name in enumerate(names):
+        # corner sets labels at a fixed share of a panel from it, which can be off the page.
+        label = canvas.label(name, entries[0][name].label)
+        grid[-1, i].set_xlabel(label, fontsize=12)
+        grid[i, 0].set_ylabel(label if i else "", fontsize=12)
+        grid[i, i].set_ymargin(0.08 if count > 1 else 0.35)  # A lone panel holds the legend too.
+        grid[i, i].autoscale(axis="y")  # corner leaves room only for the last histogram.
+        if alone:
+            grid[i, i].set_title(_title(entries[0][name]), fontsize=10)
     _legend(grid, list(records), any(mark is not None for mark in marks))
     fig.align_labels()
     return fig
+
+
+@functools.cache
+def _library() -> Any:
+    """corner without its adapter for ArviZ, which takes 2.5 s to import, and warns.
+
+    Nothing stays in ``sys.modules``, so the user's own ``import corner`` gets the whole package.
+    """
+    if "corner" in sys.modules:
+        return sys.modules["corner"]
+    sys.modules["corner.arviz_corner"] = None  # type: ignore[assignment]
+    try:
+        return importlib.import_module("corner")
+    finally:
+        for name in [name for name in sys.modules if name.split(".")[0] == "corner"]:
+            del sys.modules[name]
 
 
 def _range(draws: Array, truth: float | None) -> tuple[float, float]:
@@ -78,60 +95,63 @@ def _range(draws: Array, truth: float | None) -> tuple[float, float]:
     return low, high
 
 
-def _marginal(ax: Axes, record: Record, name: str, draws: Array, colour: str) -> None:
-    result = record.result
-    own = result.parameters.get(name)
-    shares = _QUOTED.get(own.limit if own else None, (0.16, 0.84))
-    x, y = smooth.density(draws, (own or result).effective_samples, shares)
-    (line,) = ax.plot(np.pad(x, 1, "edge"), np.pad(y, 1), color=colour, lw=1.3)
-    line.sticky_edges.y[:] = [0]
-
-
-def _contours(
-    grid: Array, sample: Array, ranges: list[tuple[float, float]], colour: str, filled: bool
-) -> None:
+def _draw(grid: Array, sample: Array, colour: str, filled: bool) -> None:
+    """One posterior, binned over its own range, so that a narrow one is still resolved."""
+    ranges = np.array([_range(draws, None) for draws in sample])
+    style = {"color": colour, "plot_datapoints": False, "plot_density": False}
+    shades = ["none", *(to_rgba(colour, opacity) for opacity in reversed(_OPACITY.values()))]
+    # The contours go panel by panel, as each needs its own levels; and first, as they reset ticks.
     for column, row in itertools.combinations(range(len(sample)), 2):
-        ax, pair = grid[row, column], [column, row]
-        *surface, levels = smooth.enclosing(sample[pair], np.take(ranges, pair, 0), LEVELS[::-1])
-        if filled:
-            shades = [to_rgba(colour, opacity) for opacity in _OPACITIES[::-1]]
-            ax.contourf(*surface, [*levels, np.inf], colors=shades)
-        ax.contour(*surface, levels, colors=colour, linewidths=1.1)
+        pair = [column, row]
+        _library().hist2d(
+            *sample[pair],
+            bins=_BINS,
+            range=ranges[pair],
+            ax=grid[row, column],
+            smooth=_BLUR,
+            levels=_levels(sample[pair], ranges[pair]),
+            fill_contours=filled,
+            no_fill_contours=True,  # A white backing would hide the other posteriors.
+            contourf_kwargs={"colors": shades},
+            contour_kwargs={"linewidths": 1.1},
+            quiet=True,
+            **style,
+        )
+    with warnings.catch_warnings():
+        # corner sets the margins, which a figure with a layout engine declines.
+        warnings.filterwarnings("ignore", "This figure was using a layout engine")
+        _library().corner(
+            sample.T,
+            bins=30,
+            range=ranges,
+            fig=grid[0, 0].figure,
+            hist_kwargs={"density": True, "lw": 1.3},
+            plot_contours=False,
+            max_n_ticks=4,
+            **style,
+        )
 
 
-def _frame(
-    ax: Axes, row: int, column: int, labels: list[str], ranges: list[tuple[float, float]]
-) -> None:
-    bottom, left = row == len(labels) - 1, column == 0 and row > 0
-    ax.set_xlim(ranges[column])
-    ax.xaxis.set_major_locator(_Inner(6, steps=[1, 2, 5, 10]))
-    if row == column:
-        ax.set_ymargin(0.08 if len(labels) > 1 else 0.35)  # A lone panel holds the legend too.
-        ax.set_yticks([])
-    else:
-        ax.set_ylim(ranges[row])
-        ax.yaxis.set_major_locator(_Inner(6, steps=[1, 2, 5, 10]))
-    ax.tick_params(labelbottom=bottom, labelleft=left, direction="in", labelsize=9)
-    ax.tick_params("x", labelrotation=45 if len(labels) > 2 else 0)
-    ax.set_xlabel(labels[column] if bottom else "", fontsize=12)
-    ax.set_ylabel(labels[row] if left else "", fontsize=12)
+def _levels(pair: Array, ranges: Array) -> Array:
+    """The shares of the blurred histogram whose contours hold 68% and 95% of the draws.
+
+    Asked for 68% itself, corner's contour holds 58% of 1,000 draws in 30 bins. With a blur of one
+    bin, it holds 85% of a narrow ridge.
+    """
+    counts = np.histogram2d(pair[0], pair[1], _BINS, ranges)[0]
+    blurred = gaussian_filter(counts, _BLUR)
+    densest = np.argsort(-blurred, axis=None)
+    of_draws = counts.flat[densest].cumsum() / pair.shape[1]
+    of_blurred = blurred.flat[densest].cumsum() / blurred.sum()
+    return np.interp(list(_OPACITY), of_draws, of_blurred)
 
 
-class _Inner(MaxNLocator):
-    """Ticks that keep clear of the ends, where their labels would meet the next panel's."""
-
-    def tick_values(self, vmin: float, vmax: float) -> list[float]:
-        pad = 0.04 * (vmax - vmin)
-        return [x for x in super().tick_values(vmin, vmax) if vmin + pad < x < vmax - pad]
-
-
-def _mark(ax: Axes, x: float | None, y: float | None) -> None:
-    if x is not None:
-        ax.axvline(x, color=ORANGE, lw=1)
-    if y is not None:
-        ax.axhline(y, color=ORANGE, lw=1)
-    if x is not None and y is not None:
-        ax.plot(x, y, "s", color=ORANGE, ms=4)
+def _mark(fig: Figure, truths: list[float | None]) -> None:
+    if len(truths) > 1:
+        _library().overplot_lines(fig, truths, color=ORANGE, lw=1)
+        _library().overplot_points(fig, np.array([truths], float), color=ORANGE, marker="s", ms=4)
+    elif truths[0] is not None:  # corner 2.3 fails on a lone panel.
+        fig.axes[0].axvline(truths[0], color=ORANGE, lw=1)
 
 
 def _title(entry: Marginal) -> str:
@@ -139,8 +159,8 @@ def _title(entry: Marginal) -> str:
     symbol = entry.label
     if limit := tables.limit(entry):
         return f"${symbol} {limit}$ " + canvas.plain("(95%)")
-    value = tables.with_error(entry.mean, entry.sd).replace("±", r"\pm")
-    return f"${symbol} = {value}$" if symbol else f"${value}$"
+    value = tables.with_error(entry.mean, entry.sd)
+    return tables.tex_math(f"{symbol} = {value}" if symbol else value)
 
 
 def _legend(grid: Array, models: list[str], truth: bool) -> None:
@@ -151,7 +171,7 @@ def _legend(grid: Array, models: list[str], truth: bool) -> None:
         for model, colour in zip(models, itertools.cycle(COLOURS)):
             handles.append(Line2D([], [], color=colour, label=canvas.wrapped(model)))
     elif len(grid) > 1:
-        for level, opacity in zip(LEVELS, _OPACITIES, strict=True):
+        for level, opacity in _OPACITY.items():
             handles.append(Patch(color=to_rgba(BLUE, opacity), label=canvas.plain(f"{level:.0%}")))
     if truth:
         handles.append(Line2D([], [], color=ORANGE, lw=1, marker="s", ms=4, label="truth"))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from bayesrsd.core.types import Array
+from bayesrsd.output.plots.sky import whole_sky_grid
 
 _DENSITY, _VELOCITY = r"overdensity $\delta$", "radial velocity [km/s]"
 _ARROWS = 30  # across a slice
@@ -68,10 +69,7 @@ def shell(maps: Array, radius: float, fig: Figure) -> Figure:
         style = {"cmap": "RdBu_r", "norm": CenteredNorm(), "shading": "gouraud", "rasterized": True}
         fig.colorbar(ax.pcolormesh(x, y, values, **style), label=label, shrink=0.8)
         _outline(ax, x, y, maps[2])
-        ticks = np.arange(-120, 121, 60)
-        ax.set_xticks(np.radians(ticks), [f"{-t % 360}°" for t in ticks])
-        ax.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-        ax.grid(alpha=0.3)
+        whole_sky_grid(ax)
     axes[0].set_title(f"Galactic coordinates, at $r$ = {radius:g} Mpc/$h$")
     return fig
 

@@ -1,20 +1,24 @@
-"""Plots of a posterior: the power spectrum, the likelihood's contours and the traces."""
+"""Plots of runs: the power spectrum, the likelihood, the traces, N(z) and Bayes factors."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.inference.results import Estimate
-from bayesrsd.output.plots import canvas, smooth
+from bayesrsd.core.types import Array
+from bayesrsd.inference.results import Estimate, Rank
+from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
 from bayesrsd.output.result import Record
 
 _NUDGE = 1.06  # Bars that would hide one another are set apart by this factor in k.
+_FLOOR = -1e3  # in ln L, from the maximum
+_LINEAR_UP_TO = 20  # in ln B. On a longer linear axis, the thresholds would crowd together.
 
 
 def power(records: Mapping[str, Record], ax: Axes) -> Figure:
@@ -92,7 +96,7 @@ def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
     if "surface" not in arrays:
         raise InputError("These contours need a run in which beta and delta_01 are both free.")
     drop = arrays["surface"] - result.max_log_likelihood
-    fine = smooth.surface(arrays["surface_delta_01"], arrays["surface_beta"], drop)
+    fine = _refined(arrays["surface_delta_01"], arrays["surface_beta"], drop)
     levels = np.arange(-5, 0, 0.5)
     widths = np.linspace(0.5, 1.5, len(levels))
     ax.contour(*fine, levels, colors=BLUE, linestyles="solid", linewidths=widths)
@@ -104,6 +108,15 @@ def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
     ax.set(xlabel=r"$\Delta_{0.1}$", ylabel=r"$\beta$")
     ax.legend(loc="upper right", edgecolor="none", framealpha=0.9)
     return figure_of(ax)
+
+
+def _refined(x: Array, y: Array, drop: Array) -> tuple[Array, Array, Array]:
+    """ln L less its maximum, of shape (y, x), on a fine grid. It passes through every value."""
+    drop = np.fmax(drop, _FLOOR)
+    # A spline would ring beside a cliff, such as where the likelihood could not be evaluated.
+    through = CubicSpline if drop.min() > _FLOOR else Akima1DInterpolator
+    fine_x, fine_y = (np.linspace(axis[0], axis[-1], 300) for axis in (x, y))
+    return fine_x, fine_y, through(y, through(x, drop, axis=1)(fine_x))(fine_y)
 
 
 def traces(record: Record, fig: Figure) -> Figure:
@@ -133,3 +146,35 @@ def traces(record: Record, fig: Figure) -> Figure:
         ax.set_xmargin(0)
     fig.align_ylabels()
     return fig
+
+
+def counts(arrays: Mapping[str, Array], source: str, ax: Axes) -> Figure:
+    """The galaxies in shells of redshift distance, against what ``source`` leads one to expect."""
+    edges = arrays["counts_edges"]
+    ax.stairs(arrays["counts_seen"], edges, fill=True, color=BLUE, alpha=0.4, label="galaxies")
+    centres = (edges[1:] + edges[:-1]) / 2
+    ax.plot(centres, arrays["counts_expected"], color=ORANGE, label=source)
+    ax.set(xlabel=r"redshift distance [Mpc/$h$]", xlim=edges[[0, -1]])
+    ax.set(ylabel=rf"galaxies per {edges[1] - edges[0]:.3g} Mpc/$h$")
+    ax.legend(frameon=False)
+    return figure_of(ax)
+
+
+def bayes_factors(rows: Sequence[Rank], scale: Sequence[tuple[float, str]], ax: Axes) -> Figure:
+    """Each model against the best. ``scale`` holds thresholds in ln B, with their adverbs."""
+    factors = [row.log_bayes_factor for row in rows]
+    errors = [row.log_bayes_factor_error for row in rows]
+    ax.errorbar(factors, range(len(rows)), xerr=errors, fmt="o", color=BLUE, capsize=3)
+    place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "ha": "right", "va": "top"}
+    for threshold, adverb in scale:
+        ax.axvline(-threshold, color=GREY, ls=":", lw=1)
+        ax.text(-threshold, 0.98, adverb.removesuffix("ly"), color=GREY, rotation=90, **place)
+    if min(factors) < -_LINEAR_UP_TO:
+        ax.set_xscale("symlog", linthresh=5)
+        ticks = [0, -5, *(-m * 10**n for n in range(1, 7) for m in (1, 3))]
+        ax.set_xticks(ticks, [f"${tick}$" for tick in ticks])
+        ax.set_xlim(1.3 * min(factors), 0.6)
+    ax.set_yticks(range(len(rows)), [canvas.wrapped(row.name) for row in rows])
+    ax.set(xlabel=r"$\ln B$ against the best model", ylim=(len(rows) - 0.5, -0.5 - len(rows) / 4))
+    ax.grid(axis="y", lw=0.5, alpha=0.5)
+    return figure_of(ax)
