@@ -137,6 +137,7 @@ SHAPES = {
     "at an edge": lambda x, y: (abs(x), y + abs(x) / 2),
     "in a corner": lambda x, y: (abs(x), abs(y)),
     "ridge": lambda x, y: (x, x + 0.15 * y),
+    "over decades": lambda x, y: (np.exp(1.5 * x), y),
     "two peaks": lambda x, y: (x + 3 * np.sign(y), y),
 }
 
@@ -148,7 +149,7 @@ def with_draws(post, beta, delta_01):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("distinct", "repeats", "tolerance"), [(4000, 1, 0.01), (200, 5, 0.03)])
+@pytest.mark.parametrize(("distinct", "repeats", "tolerance"), [(4000, 1, 0.01), (200, 5, 0.015)])
 def test_the_contours_are_true_for_any_shape(cdm, caplog, shape, distinct, repeats, tolerance):
     draws = SHAPES[shape](*np.random.default_rng(0).normal(size=(2, distinct)).repeat(repeats, 1))
     _, lines = with_draws(cdm, *draws).corner(truths={}).axes[2].collections

@@ -14,7 +14,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import Array
@@ -132,18 +132,17 @@ def _draw(grid: Array, sample: Array, colour: str, filled: bool) -> None:
         )
 
 
-def _levels(pair: Array, ranges: Array) -> Array:
+def _levels(pair: Array, ranges: Array) -> list[float]:
     """The shares of the blurred histogram whose contours hold 68% and 95% of the draws.
 
     Asked for 68% itself, corner's contour holds 58% of 1,000 draws in 30 bins. With a blur of one
     bin, it holds 85% of a narrow ridge.
     """
-    counts = np.histogram2d(pair[0], pair[1], _BINS, ranges)[0]
-    blurred = gaussian_filter(counts, _BLUR)
-    densest = np.argsort(-blurred, axis=None)
-    of_draws = counts.flat[densest].cumsum() / pair.shape[1]
-    of_blurred = blurred.flat[densest].cumsum() / blurred.sum()
-    return np.interp(list(_OPACITY), of_draws, of_blurred)
+    blurred = gaussian_filter(np.histogram2d(pair[0], pair[1], _BINS, ranges)[0], _BLUR)
+    bins = (pair - ranges[:, :1]) / np.ptp(ranges, axis=1, keepdims=True) * _BINS - 0.5
+    at_draws = map_coordinates(blurred, bins, order=1, mode="nearest")
+    heights = np.quantile(at_draws, [1 - share for share in _OPACITY])
+    return [blurred[blurred >= height].sum() / blurred.sum() for height in heights]
 
 
 def _mark(fig: Figure, truths: list[float | None]) -> None:
