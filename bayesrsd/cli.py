@@ -331,7 +331,7 @@ def _executor(mpi: bool) -> Iterator[tuple[bool, Executor | None]]:
     if not mpi:
         yield True, None
         return
-    from bayesrsd.core.mpi import mpi_executor
+    from bayesrsd.core.parallel import mpi_executor
 
     with mpi_executor() as executor:
         yield executor is not None, executor

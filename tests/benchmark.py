@@ -18,7 +18,7 @@ import scipy.linalg
 import tomli_w
 from astropy.table import Table
 
-from bayesrsd.io.toml import read_toml
+from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests.validation import ensembles
 

@@ -15,9 +15,9 @@ from bayesrsd.core import lapack
 from bayesrsd.core.parameters import columns, complete
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.sphere import Sphere
-from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.io.toml import read_toml
+from bayesrsd.inference.surrogate.evaluator import Evaluator
+from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood.likelihood import analysis_of
 
 ROOT = Path(__file__).parent.parent

@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 import bayesrsd as br
-from bayesrsd.io.toml import read_toml
+from bayesrsd.io.files import read_toml
 from tests.helpers import ROOT
 
 GAUSSIAN = {"local_amplitude": 1}

@@ -16,7 +16,7 @@ from astropy.table import MaskedColumn, Table
 import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.config import schema
-from bayesrsd.io.toml import read_toml
+from bayesrsd.io.files import read_toml
 from tests import api_page, deep
 from tests.helpers import DEMO, ROOT, demo_survey
 from tests.references import expected, ready

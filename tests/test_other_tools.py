@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import bayesrsd as br
 from bayesrsd.inference.arviz_adapter import import_quietly, pareto_smooth
-from bayesrsd.output import exports, storage
+from bayesrsd.output import storage
 from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
 
 STORED = ROOT / "tests" / "fixtures" / "format-1"
@@ -31,7 +31,7 @@ def nested_run(factory, like, priors):
     post = br.sample(like, priors, sampler="dynesty", seed=1, effective_samples=500)
     folder = factory.mktemp("nested") / "chains" / "cdm"
     folder.mkdir(parents=True)
-    for write in (storage.write, exports.write_getdist, exports.write_nested):
+    for write in (storage.write, storage.write_getdist, storage.write_nested):
         write(post, folder)
     return post, folder
 

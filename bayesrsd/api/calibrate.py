@@ -22,7 +22,7 @@ from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import SIGNIFICANCE, Ensemble, to_dict
-from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.samplers import Options
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output import storage

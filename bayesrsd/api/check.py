@@ -10,16 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayesrsd.checks import residuals, split, subsamples
-from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.baseline import Baseline, not_run
 from bayesrsd.checks.tasks import messages, run_tasks
-from bayesrsd.checks.verdicts import not_run
 from bayesrsd.config.record import config_of
 from bayesrsd.core.errors import choose
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import SIGNIFICANCE, Verdicts, to_dict
-from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.samplers import Options
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output import storage

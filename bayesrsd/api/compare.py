@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from bayesrsd.api.posterior import Posterior, load
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.fingerprints import differences
+from bayesrsd.core.inputs import differences
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
 from bayesrsd.output import storage, tables

@@ -16,9 +16,8 @@ from bayesrsd.core.parameters import columns, complete, ungroup
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.planning import default_sigma_v
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
-from bayesrsd.mocks.lognormal import LognormalField
 from bayesrsd.mocks.observer import Observer
-from bayesrsd.mocks.simulation import Simulation
+from bayesrsd.mocks.universes import LognormalField, Simulation
 from bayesrsd.output.folder import claim
 
 logger = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference import arviz_adapter
-from bayesrsd.output import exports, storage, tables
+from bayesrsd.output import storage, tables
 from bayesrsd.output.plots import canvas, corner, runs, sky
 from bayesrsd.output.report import Section, write_report
 from bayesrsd.output.result import Record
@@ -90,8 +90,8 @@ class Posterior(Record):
 
     def _write(self, folder: Path, name: str) -> None:
         storage.write(self, folder)
-        exports.write_getdist(self, folder)
-        exports.write_nested(self, folder)
+        storage.write_getdist(self, folder)
+        storage.write_nested(self, folder)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
 
         canvas.save(folder / "corner.png", lambda fig: self.corner(fig=fig), whole_figure=True)

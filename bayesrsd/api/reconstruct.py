@@ -11,18 +11,17 @@ from numpy.typing import ArrayLike
 
 from bayesrsd.api.posterior import Posterior
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.fingerprints import differences
+from bayesrsd.core.inputs import differences
 from bayesrsd.core.parameters import Values, columns, complete
 from bayesrsd.core.types import Array, PathArg
-from bayesrsd.fields.cube import cube
-from bayesrsd.fields.quantity import Quantity
-from bayesrsd.fields.table import with_velocities
+from bayesrsd.fields.correlation import Quantity
+from bayesrsd.fields.products import cube, with_velocities
 from bayesrsd.fields.wiener import Wiener
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
-from bayesrsd.output.maps import write_maps
 from bayesrsd.output.plots.canvas import with_pdf
+from bayesrsd.output.plots.fields import write_maps
 from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
 from bayesrsd.survey.summary import describe
 

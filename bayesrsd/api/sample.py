@@ -16,7 +16,7 @@ from bayesrsd.core.types import PathArg
 from bayesrsd.inference.infer import infer
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import to_dict
-from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.samplers import Options
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
 from bayesrsd.output.result import write

@@ -14,10 +14,10 @@ from bayesrsd.catalogue import mistakes
 from bayesrsd.catalogue.options import Columns
 from bayesrsd.catalogue.rows import Rows, check_cuts, factors, reader_options
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.inputs import Editable
 from bayesrsd.core.options import takes
-from bayesrsd.core.snapshots import Editable
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.frames import as_frame
+from bayesrsd.cosmology.background import as_frame
 from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin
 from bayesrsd.io.download import absolute
 from bayesrsd.io.tables import expand, read_table

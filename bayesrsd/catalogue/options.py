@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import PathArg
-from bayesrsd.cosmology.frames import RestFrame
+from bayesrsd.cosmology.background import RestFrame
 
 Weight: TypeAlias = str | Sequence[str | Sequence[str]]
 

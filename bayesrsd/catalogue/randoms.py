@@ -1,10 +1,14 @@
 """Random points that trace where a survey could have seen galaxies."""
 
 import copy
+import os
+import pickle
+import tempfile
+import weakref
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from astropy.table import Table
@@ -13,11 +17,11 @@ from bayesrsd.catalogue.galaxies import Catalogue, source_of
 from bayesrsd.catalogue.mistakes import of_angles
 from bayesrsd.catalogue.options import RandomColumns, Weight
 from bayesrsd.catalogue.rows import Rows, factors, reader_options
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.inputs import Editable
 from bayesrsd.core.options import takes
-from bayesrsd.core.snapshots import Editable, Spool
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.frames import RestFrame, as_frame
+from bayesrsd.cosmology.background import RestFrame, as_frame
 from bayesrsd.io.columns import find_column, name_key, numeric_column
 from bayesrsd.io.download import file_name
 from bayesrsd.io.tables import expand, read_chunks
@@ -26,8 +30,10 @@ _INHERITED: tuple[str, ...] = ("lon", "lat", "cz", "z", "coordinates", "frame", 
 _INHERITED += ("angle_unit", "redshift_unit")
 
 
-@dataclass(frozen=True, eq=False)
-class Chunk:
+_IN_MEMORY = 4  # chunks
+
+
+class Chunk(NamedTuple):
     """Some of the randoms, and the label of the area that each was shuffled within."""
 
     directions: Array
@@ -37,10 +43,43 @@ class Chunk:
     labels: Array | None
 
 
-class Randoms(Editable):
-    """Randoms, which stand in for a mask and a selection function. They are read in chunks.
+class _Spool:
+    """Copies of the chunks: the first few in memory, and the rest in a temporary file."""
 
-    A `Likelihood` reads them once, and keeps them; beyond two million, in a temporary file.
+    def __init__(self, chunks: Iterable[Chunk]) -> None:
+        self._held: list[bytes] = []
+        self._places: list[tuple[int, int]] = []
+        for content in map(pickle.dumps, chunks):
+            if len(self._held) < _IN_MEMORY:
+                self._held.append(content)
+            else:
+                self._write(content)
+
+    def __iter__(self) -> Iterator[Chunk]:
+        yield from map(pickle.loads, self._held)
+        for size, start in self._places:  # Threads and forks share the file, so none may seek.
+            yield pickle.loads(os.pread(self._file.fileno(), size, start))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Spool, (list(self),)
+
+    def _write(self, content: bytes) -> None:
+        try:
+            if not self._places:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            self._places.append((len(content), self._file.tell()))
+            self._file.write(content)
+            self._file.flush()
+        except OSError as error:
+            raise RunError(
+                f"A copy of the randoms cannot be kept in a temporary file: {error.strerror}. Point "
+                "TMPDIR at a folder with more room."
+            ) from error
+
+
+class Randoms(Editable):
+    """Randoms, which stand in for a mask and a selection function. A likelihood reads them once.
 
     They take their columns, coordinates, frame and preset from the survey's catalogue, and its
     weight columns if they have them, unless you give others.
@@ -60,7 +99,7 @@ class Randoms(Editable):
     warnings: list[str]
     _options: RandomColumns
     _theirs: Weight | None
-    _chunks: Spool[Chunk] | None = None
+    _chunks: _Spool | None = None
 
     @takes(RandomColumns)
     def __init__(self, source: Any, **options: Any) -> None:
@@ -93,7 +132,7 @@ class Randoms(Editable):
         other = copy.copy(self)
         if other._chunks is None:
             other.counts, other.warnings = Counter(), []
-            other._chunks = Spool(other._read())
+            other._chunks = _Spool(other._read())
         return other
 
     def chunks(self) -> Iterator[Chunk]:

@@ -1,4 +1,4 @@
-"""The fit that the consistency tests vary: β and Δ_0.1, with the spectrum's shape held fixed."""
+"""The fit that the consistency tests vary, and the verdict that each test gives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,13 +10,14 @@ from scipy.special import ndtr
 from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
 from bayesrsd.core.parameters import Values
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
-from bayesrsd.inference.evaluator import Evaluator, stand_in
-from bayesrsd.inference.priors.distributions import Uniform
-from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.inference.surrogate.training import Trainer
+from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
+from bayesrsd.inference.distributions import Uniform
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.results import SIGNIFICANCE, Panel, Verdict
+from bayesrsd.inference.surrogate.evaluator import Evaluator, stand_in
+from bayesrsd.inference.surrogate.fast_likelihood import Trainer
 from bayesrsd.likelihood.analysis import Analysis
-from bayesrsd.likelihood.parameters import HEADLINE
+from bayesrsd.likelihood.settings import HEADLINE
 
 
 class FixedShape(Spectrum):
@@ -102,3 +103,28 @@ def _draws(evaluator: Evaluator, rng: np.random.Generator) -> tuple[list[Array],
     surrogates = trained(Trainer(evaluator, rng)).surrogates
     fits = [quick_posterior(surrogate, evaluator.prior, rng) for surrogate in surrogates]
     return [fit.draws for fit in fits], [fit.problem for fit in fits if fit.problem]
+
+
+def verdict(p_values: Any, text: str, advice: str, panels: list[Panel]) -> Verdict:
+    """A test of several comparisons; its p is the least of theirs, allowing for their number."""
+    p = np.ravel(p_values)
+    combined = float(-np.expm1(len(p) * np.log1p(-min(p.min(), 1 - 1e-16))))
+    if combined < SIGNIFICANCE:
+        return Verdict("flagged", combined, f"{text} {advice}", panels)
+    return Verdict("passed", combined, text, panels)
+
+
+def not_run(reason: str) -> Verdict:
+    return Verdict("not run", None, reason, [])
+
+
+def two_sided(z: Any) -> Any:
+    return 2 * ndtr(-np.abs(z))
+
+
+def panel(
+    x: Any, y: Any, error: Any, expected: Any, xlabel: str, ylabel: str, reference: str = "expected"
+) -> Panel:
+    """Points with error bars and a line, for a test's plot."""
+    x, y, error, expected = (np.asarray(each).tolist() for each in (x, y, error, expected))
+    return Panel(x, y, error, expected, xlabel, ylabel, reference)

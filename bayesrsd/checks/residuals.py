@@ -8,15 +8,14 @@ import numpy as np
 import scipy.linalg
 from scipy import stats
 
-from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.baseline import Baseline, not_run, panel, verdict
 from bayesrsd.checks.tasks import Outcome
-from bayesrsd.checks.verdicts import not_run, panel, verdict
 from bayesrsd.core.types import Array
-from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.results import Panel, Verdict
 from bayesrsd.inference.statistics import goodness_of_fit
+from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.galaxies.cosmic_variance import cosmic_variance
-from bayesrsd.survey.diagnosis.agreement import of_sky
+from bayesrsd.survey.agreement import of_sky
 
 _K_BINS = 6
 _SHELLS = 5

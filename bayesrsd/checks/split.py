@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import stdtr
 
-from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.baseline import Baseline, panel, verdict
 from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
-from bayesrsd.checks.verdicts import panel, verdict
 from bayesrsd.core.types import Array, Points
-from bayesrsd.inference.evaluator import Evaluator
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Verdict
+from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.survey.region import Region
 
 _RANDOM_SPLITS = 100

@@ -9,14 +9,13 @@ import healpy as hp
 import numpy as np
 
 from bayesrsd.catalogue.galaxies import Catalogue
-from bayesrsd.checks.baseline import Baseline
+from bayesrsd.checks.baseline import Baseline, not_run, panel, two_sided, verdict
 from bayesrsd.checks.tasks import Outcome, as_array
-from bayesrsd.checks.verdicts import not_run, panel, two_sided, verdict
 from bayesrsd.core.errors import InputError, RunError
 from bayesrsd.core.types import Array
-from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.results import Verdict
+from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.sky.coordinates import rotation

@@ -9,18 +9,22 @@ import numpy as np
 
 from bayesrsd.core.errors import RunError
 from bayesrsd.core.journal import Journal
-from bayesrsd.core.parallel import completed
-from bayesrsd.core.progress import bar
+from bayesrsd.core.parallel import bar, completed
 from bayesrsd.core.types import Array
-from bayesrsd.inference.evaluator import Evaluator
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers import Options
 from bayesrsd.inference.samplers.base import Chain, Job
-from bayesrsd.inference.samplers.explore import LogLikelihood, effective_count, resample, warm_up
+from bayesrsd.inference.samplers.explore import (
+    LogLikelihood,
+    Proposal,
+    effective_count,
+    resample,
+    warm_up,
+)
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
-from bayesrsd.inference.samplers.options import Options
-from bayesrsd.inference.samplers.proposal import Proposal
-from bayesrsd.inference.surrogate.training import Trainer
-from bayesrsd.likelihood.covariance import interpolation
+from bayesrsd.inference.surrogate.evaluator import Evaluator
+from bayesrsd.inference.surrogate.fast_likelihood import Trainer
+from bayesrsd.likelihood.covariance.observable import TOLERANCE
 
 _IMPORTANCE_DRAWS = 5000
 _PROPOSAL_WIDTH = 1.35  # In a narrower proposal, one draw from a band's long tail can swell its sd.
@@ -66,7 +70,7 @@ def trained(trainer: Trainer) -> Trainer:
 
 def coarse(evaluator: Evaluator) -> list[str]:
     """A warning if σ_v has too few nodes. Unlike `sample`, quick fits never build C anew."""
-    if (error := evaluator.covariance.error) < interpolation.TOLERANCE:
+    if (error := evaluator.covariance.error) < TOLERANCE:
         return []
     return [
         f"The interpolation in sigma_v errs by about {error:.1g} in ln L, and there is no room "

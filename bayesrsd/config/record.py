@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.cosmology.spectra import SPECTRA
-from bayesrsd.cosmology.spectra.bands import Bands
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.cosmology import SPECTRA
+from bayesrsd.cosmology.bands import Bands
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.io.download import absolute
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.survey.selection import SELECTIONS

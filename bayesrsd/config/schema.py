@@ -20,15 +20,13 @@ from bayesrsd.catalogue.options import Columns, RandomColumns
 from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.options import NotNegative
 from bayesrsd.core.types import PathArg
-from bayesrsd.cosmology.spectra import SPECTRA
-from bayesrsd.inference.samplers import SAMPLERS
-from bayesrsd.inference.samplers.options import Options
-from bayesrsd.io.decoding import numbered_parts
+from bayesrsd.cosmology import SPECTRA
+from bayesrsd.inference.samplers import SAMPLERS, Options
 from bayesrsd.io.download import is_url
-from bayesrsd.io.toml import read_toml
+from bayesrsd.io.files import numbered_parts, read_toml
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.sky.options import MaskOptions, TemplateOptions
-from bayesrsd.survey.bias import Bias, LuminosityBias
+from bayesrsd.survey.light_cone import Bias, LuminosityBias
 from bayesrsd.survey.selection import SELECTIONS
 
 

@@ -16,14 +16,12 @@ from bayesrsd.catalogue.options import Columns
 from bayesrsd.config import schema
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import PathArg
-from bayesrsd.cosmology.spectra import SPECTRA
-from bayesrsd.inference.priors.distributions import LogNormal
-from bayesrsd.inference.priors.given import Priors
-from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.inference.samplers.options import Options
-from bayesrsd.likelihood.parameters import model_parameters
-from bayesrsd.likelihood.settings import Settings
-from bayesrsd.survey.bias import Bias, LuminosityBias
+from bayesrsd.cosmology import SPECTRA
+from bayesrsd.inference.distributions import LogNormal
+from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.inference.samplers import Options
+from bayesrsd.likelihood.settings import Settings, model_parameters
+from bayesrsd.survey.light_cone import Bias, LuminosityBias
 from bayesrsd.survey.selection import SELECTIONS
 
 

@@ -7,18 +7,20 @@ many there are.
 
 import contextlib
 import pickle
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
 from bayesrsd.core.errors import InputError, RunError
-from bayesrsd.core.resources import cores, memory
+from bayesrsd.core.resources import cores, memory, share_node
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -125,3 +127,40 @@ def _task(function: Callable[[T], R], item: T) -> R:
             return function(item)
     finally:
         _state.in_task = False
+
+
+@contextlib.contextmanager
+def mpi_executor() -> Iterator[Executor | None]:
+    """Yield an executor on rank 0. The other ranks work for it, and then yield None."""
+    try:
+        from mpi4py import MPI
+        from mpi4py.futures import MPICommExecutor
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"--mpi needs mpi4py and an MPI library ({error}). Install them: pip install mpi4py, "
+            "and pip install mpich where the system has no MPI."
+        ) from error
+    if MPI.COMM_WORLD.Get_size() < 2:
+        # So it also is for each copy when mpiexec and mpi4py come from different MPI libraries.
+        raise InputError(
+            "--mpi found only one rank. Start it with `mpiexec -n 3 bayesrsd …`, using the mpiexec "
+            "of the MPI library that mpi4py loads."
+        )
+    node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
+    share_node(node.Get_size())
+    node.Free()
+    with MPICommExecutor() as executor:
+        yield cast(Executor | None, executor)
+
+
+def bar(label: str, total: int | None, show: bool, unit: str) -> Any:
+    """A bar that redraws seldom when it is going to a log file."""
+    live = sys.stderr.isatty() or "ipykernel" in sys.modules
+    count = "{percentage:3.0f}%|{bar:24}| {n:,}/{total:,}" if total else "{n:,}"
+    return tqdm(
+        desc=label,
+        total=total,
+        disable=not show,
+        mininterval=0.2 if live else 10,
+        bar_format="{desc}: " + count + f" {unit} " + "[{elapsed}]{postfix}",
+    )

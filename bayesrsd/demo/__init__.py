@@ -6,7 +6,7 @@ from pathlib import Path
 from bayesrsd.api.compare import compare
 from bayesrsd.api.sample import sample
 from bayesrsd.config.setup import load_config
-from bayesrsd.cosmology.spectra.bands import Bands
+from bayesrsd.cosmology.bands import Bands
 from bayesrsd.output.folder import require_free
 
 CONFIG = Path(__file__).with_name("mock.toml")

@@ -1,25 +1,90 @@
-"""How the modes of one region correlate with a field at any point: Eq. (28)."""
+"""How a field at any point correlates with itself, and with the modes of one region: Eq. (28)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
+from scipy.special import spherical_jn
 
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import Values
-from bayesrsd.core.quadrature import lagrange_weights
-from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.base import Spectrum
-from bayesrsd.fields.quantity import Quantity
+from bayesrsd.core.quadrature import gauss_legendre, lagrange_weights, panel_edges
+from bayesrsd.core.types import Array, Profile
+from bayesrsd.cosmology.spectra import HIGHEST_K, Spectrum
 from bayesrsd.harmonics.functions import bessel_spline, real_harmonics
 from bayesrsd.harmonics.radial import continuous_waves
-from bayesrsd.likelihood.covariance.factor import Factor
+from bayesrsd.likelihood.covariance.covariance import Factor
+from bayesrsd.likelihood.galaxies.observable import Transfer
 from bayesrsd.likelihood.galaxies.responses import response_weights
-from bayesrsd.likelihood.galaxies.transfer import Transfer
 
 _BEYOND = 400.0  # Mpc/h past r_max, from where nothing correlates with the survey
 _NODES = (1 + np.polynomial.chebyshev.chebpts1(8)) / 2  # across a shell, for interpolation
 _BYTES = 6e7  # for the points in hand
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The density, the velocity's potential or its radial slope, smoothed over lengths in Mpc/h."""
+
+    kind: Literal["density", "potential", "radial"]
+    gaussian: float = 0.0
+    sphere: float = 0.0
+
+    @property
+    def is_flow(self) -> bool:
+        return self.kind != "density"
+
+    def window(self, k: Array) -> Array:
+        x = k * self.sphere + 1e-9
+        return np.exp(-((k * self.gaussian) ** 2) / 2) * 3 * spherical_jn(1, x) / x
+
+    def kernel(self, k: Array, r: Array, bessel: CubicSpline) -> Array:
+        """Eq. (28)'s K_L, without its factor of H₀β: shape (r, k, L)."""
+        power = {"density": 0, "radial": 1, "potential": 2}[self.kind]
+        return bessel(np.outer(r, k), self.kind == "radial") * (self.window(k) / k**power)[:, None]
+
+
+@dataclass(frozen=True)
+class Unconstrained:
+    """A Gaussian field with the spectrum ``power``, resolved between these ``edges`` in k."""
+
+    power: Profile
+    edges: Array
+
+    def variance(self, quantity: Quantity) -> float:
+        """Of the density, or of one component of the displacement."""
+        parts = self._measure(quantity, self._panels(quantity.sphere))[1]
+        return float(parts.sum() / (3 if quantity.is_flow else 1) + self._tail(quantity))
+
+    def radial_covariance(self, quantity: Quantity, directions: Array, r: Array) -> Array:
+        """Between the radial displacements of each pair of points."""
+        positions = directions * r[:, None]
+        apart, cosine = cdist(positions, positions), directions @ directions.T
+        k, measure = self._measure(quantity, self._panels(apart.max()))
+        # Nodes are dense where the correlations bend, at small separations.
+        s = (apart.max() + 1) * np.linspace(0, 1, 1500) ** 2
+        x = np.outer(s, k) + 1e-9
+        across = CubicSpline(s, spherical_jn(1, x) / x @ measure)
+        along = CubicSpline(s, spherical_jn(2, x) / x**2 @ (measure * k**2))
+        towards = r[:, None] - r * cosine  # Each line of sight, times the separation.
+        tail = self._tail(quantity) * np.exp(-((apart * self.edges[-1]) ** 2) / 2)
+        return cosine * (across(apart) + tail) + towards * towards.T * along(apart)
+
+    def _tail(self, quantity: Quantity) -> float:
+        """The variance beyond the last edge: the data miss it, and only neighbours share it."""
+        edges = np.geomspace(self.edges[-1], max(HIGHEST_K, self.edges[-1]), 12)
+        return self._measure(quantity, edges)[1].sum() / (3 if quantity.is_flow else 1)
+
+    def _panels(self, reach: float) -> Array:
+        return panel_edges(self.edges[0], self.edges[-1], self.edges, 10 / (reach + 1))
+
+    def _measure(self, quantity: Quantity, edges: Array) -> tuple[Array, Array]:
+        k, dk = gauss_legendre(edges, 12)
+        spectrum = self.power(k) * quantity.window(k) ** 2 / (2 * np.pi**2)
+        return k, dk * spectrum * (1 if quantity.is_flow else k**2)
 
 
 @dataclass(frozen=True, eq=False)

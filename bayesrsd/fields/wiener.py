@@ -9,8 +9,7 @@ from bayesrsd.core.parallel import serial_blas, thread_map
 from bayesrsd.core.parameters import Values, count, select
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import to_cz, to_distance
-from bayesrsd.fields.correlation import Correlation, Filtered
-from bayesrsd.fields.quantity import Quantity, Unconstrained
+from bayesrsd.fields.correlation import Correlation, Filtered, Quantity, Unconstrained
 from bayesrsd.likelihood.analysis import Analysis
 
 # Every draw gives the prior's variance; some the means; and a few, the share that is left.

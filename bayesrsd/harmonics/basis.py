@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesrsd.core.types import Array, Points, Profile
-from bayesrsd.harmonics.pixels import resample
+from bayesrsd.sky.pixels import resample
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,15 +4,15 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesrsd.core.types import Array
+from bayesrsd.inference.distributions import Uniform
 from bayesrsd.inference.planning import default_sigma_v
-from bayesrsd.inference.priors.distributions import Uniform
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Dispersion
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import Covariance
 from bayesrsd.likelihood.galaxies.modes import Modes
 from bayesrsd.likelihood.model import Model
-from bayesrsd.likelihood.parameters import HEADLINE
+from bayesrsd.likelihood.settings import HEADLINE
 
 _BETA = HEADLINE[0]
 _LEAST_STEP = 200.0  # km/s, over which the damping is measured

@@ -10,18 +10,18 @@ import numpy as np
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
-from bayesrsd.inference.evaluator import Evaluator, explain, that_matter
 from bayesrsd.inference.planning import local_record
 from bayesrsd.inference.power import summarise_power
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
+from bayesrsd.inference.samplers import Options
 from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import LogLikelihood
-from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.surrogate.evaluator import Evaluator, explain, that_matter
 from bayesrsd.inference.surrogate.fast_path import sample_fast
 from bayesrsd.likelihood.analysis import Analysis
-from bayesrsd.likelihood.covariance.factor import gaussian
-from bayesrsd.likelihood.parameters import HEADLINE, LOCAL
+from bayesrsd.likelihood.covariance.covariance import gaussian
+from bayesrsd.likelihood.settings import HEADLINE, LOCAL
 from bayesrsd.survey.summary import describe, plot_arrays
 
 logger = logging.getLogger(__name__)

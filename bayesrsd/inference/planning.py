@@ -11,17 +11,15 @@ import numpy as np
 from bayesrsd._version import __version__
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import ungroup
-from bayesrsd.inference.evaluator import stand_in
-from bayesrsd.inference.priors.distributions import Distribution, LogNormal
-from bayesrsd.inference.priors.given import Priors
-from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.inference.samplers import sampler_module
-from bayesrsd.inference.samplers.options import Options
+from bayesrsd.inference.distributions import Distribution, LogNormal
+from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.inference.samplers import Options, sampler_module
+from bayesrsd.inference.surrogate.evaluator import stand_in
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.galaxies import dispersion
 from bayesrsd.likelihood.model import Model
-from bayesrsd.likelihood.parameters import LocalAmplitude
+from bayesrsd.likelihood.settings import LocalAmplitude
 
 logger = logging.getLogger(__name__)
 

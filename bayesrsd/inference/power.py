@@ -1,16 +1,19 @@
 """What the draws say about P(k): its amplitudes, its envelope and its bands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import spherical_jn
 
 from bayesrsd.core.parameters import Values, count, select
+from bayesrsd.core.quadrature import gauss_legendre, panel_edges
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.bands import Bands
-from bayesrsd.cosmology.spectra.base import Spectrum
+from bayesrsd.cosmology.bands import Bands
+from bayesrsd.cosmology.spectra import HIGHEST_K, PIVOT, Spectrum
 from bayesrsd.inference.results import BandPowers, Marginal
 from bayesrsd.inference.statistics import marginal
-from bayesrsd.likelihood import derived
+from bayesrsd.likelihood.galaxies.observable import Transfer
 from bayesrsd.likelihood.model import Model
 
 _STAND_IN_DRAWS, _STAND_IN_TOLERANCE = 8, 0.1  # The tolerance is in units of σ₈'s sd.
@@ -28,24 +31,24 @@ class Power:
 def summarise_power(model: Model, spectrum: Spectrum, values: Values) -> Power:
     """``spectrum`` is the model's, or its stand-in."""
     settings = model.settings
-    sigma, beyond = derived.sigma_8(spectrum, values, settings.k_max)
+    sigma, beyond = sigma_8(spectrum, values, settings.k_max)
     warnings = []
     if spectrum is not model.spectrum:  # Correct the stand-in's σ₈ by the spectrum itself.
         few = slice(None, None, 1 + len(sigma) // _STAND_IN_DRAWS)
-        ratio = derived.sigma_8(model.spectrum, select(values, few), settings.k_max)[0] / sigma[few]
+        ratio = sigma_8(model.spectrum, select(values, few), settings.k_max)[0] / sigma[few]
         sigma = sigma * ratio.mean()
         if ratio.std() > max(_STAND_IN_TOLERANCE * np.log(sigma).std(), 1e-6):
             warnings.append(f"Each draw's sigma_8 is good only to {ratio.std():.1%}.")
-    named = derived.amplitudes(spectrum, values, sigma)
+    named = amplitudes(spectrum, values, sigma)
 
     k = np.geomspace(1 / settings.r_max, 2.5 * settings.k_max, 200)
     some = select(values, slice(None, None, 1 + count(values) // 2000))
-    envelope = derived.dimensionless(spectrum, k, some)
+    envelope = dimensionless(spectrum, k, some)
     quantiles = np.quantile(envelope, [0.025, 0.16, 0.5, 0.84, 0.975], 0)
     arrays, bands = {"power_k": k, "power_quantiles": quantiles}, None
     if isinstance(spectrum, Bands):
         transfers = [each.clustering(spectrum, values).transfer for each in model.galaxies]
-        centres = derived.effective_wavenumbers(transfers, spectrum)
+        centres = effective_wavenumbers(transfers, spectrum)
         base, arrays["power_base"] = (
             x**3 * spectrum.base(x, **spectrum.values) / (2 * np.pi**2) for x in (centres, k)
         )
@@ -63,3 +66,52 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values) -> Power:
         for name, (label, x) in named.items()
     }
     return Power({name: x for name, (_, x) in named.items()}, marginals, bands, arrays, warnings)
+
+
+def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:
+    """Eq. (3): Δ²(k) = k³P/2π², of shape (draws, len(k))."""
+    power = np.broadcast_to(spectrum.power(k, values), (count(values), len(k)))
+    return k**3 * power / (2 * np.pi**2)
+
+
+def sigma_8(spectrum: Spectrum, values: Values, k_max: float) -> tuple[Array, float]:
+    """Eq. (19): σ₈ of each draw, and the mean share of σ₈² that comes from beyond ``k_max``."""
+    low, breaks = max(spectrum.k_min, 1e-5), np.log([k_max, *spectrum.breaks])
+    fine = np.log(np.arange(0.4, 4, 0.4))  # The window oscillates here.
+    log_k, weights = gauss_legendre(
+        panel_edges(np.log(low), np.log(HIGHEST_K), [*breaks, *fine], 1), 6
+    )
+    k = np.exp(log_k)
+    # Far out, the square of the window is replaced by its mean over an oscillation.
+    window = np.where(k < 3.6, (3 * spherical_jn(1, 8 * k) / (8 * k)) ** 2, 4.5 / (8 * k) ** 4)
+    parts = dimensionless(spectrum, k, values) * window * weights
+    variance = parts.sum(axis=1)
+    return np.sqrt(variance), float(parts[:, k > k_max].sum() / variance.sum())
+
+
+def amplitudes(spectrum: Spectrum, values: Values, sigma: Array) -> dict[str, tuple[str, Array]]:
+    """The label and the draws of σ₈, and of the other measures of amplitude."""
+    beta = values["beta"][:, 0]
+    delta = np.sqrt(dimensionless(spectrum, np.array([PIVOT]), values)[:, 0])
+    derived = {
+        "sigma_8": (r"\sigma_8", sigma),
+        "f_sigma_8": (r"f\sigma_8", beta * sigma),
+        "mass_amplitude": (r"\beta\Delta_{0.1}", beta * delta),
+        "delta_01": (r"\Delta_{0.1}", delta),
+    }
+    if "delta_01" in spectrum.parameters:
+        del derived["delta_01"]
+    return derived
+
+
+def effective_wavenumbers(transfers: Sequence[Transfer], bands: Bands) -> Array:
+    """The mean ln k of each band, weighted by the data's sensitivity to the base spectrum."""
+    moment, total = sums = np.zeros((2, len(bands.parameters)))
+    for k, sensitivity in ((each.k, each.sensitivity) for each in transfers):
+        base = bands.base(k, **bands.values)
+        strength = sensitivity.strength(base[None])[0]
+        seen = (sensitivity.multiplicity * strength / (1 + strength) ** 2) @ sensitivity.windows
+        band = np.searchsorted(bands.edges, k, side="right")
+        sums += [np.bincount(band, seen * base * x, len(total)) for x in (np.log(k), 1)]
+    starts = np.array([bands.edges[0] / 2, *bands.edges])  # for a band that the data cannot see
+    return np.exp(np.divide(moment, total, out=np.log(starts), where=total > 0))

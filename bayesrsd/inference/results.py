@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import TypeAdapter
 
-from bayesrsd.likelihood.parameters import LocalAmplitude
+from bayesrsd.likelihood.settings import LocalAmplitude
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from bayesrsd.core.types import Array
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import GoodnessOfFit
 from bayesrsd.inference.samplers.explore import LogLikelihood
 

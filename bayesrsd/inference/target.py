@@ -10,12 +10,11 @@ from bayesrsd.core.errors import InputError, RunError
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.sharing import SentOnce, built_once
 from bayesrsd.core.types import Array
-from bayesrsd.inference.evaluator import Evaluator, explain
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.samplers.explore import explore
-from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
+from bayesrsd.inference.surrogate.evaluator import Evaluator, explain
+from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from bayesrsd.inference.surrogate.fast_path import TOLERANCE
-from bayesrsd.inference.surrogate.training import Trainer
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 
 logger = logging.getLogger(__name__)

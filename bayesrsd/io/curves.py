@@ -13,8 +13,8 @@ import numpy as np
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, PathArg
-from bayesrsd.io.decoding import read_text
 from bayesrsd.io.download import absolute, file_name, locate
+from bayesrsd.io.files import read_text
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import PathArg
-from bayesrsd.io import decoding
+from bayesrsd.io import files
 
 TIMEOUT = 30.0
 """Seconds of silence from a server before the download is given up."""
@@ -52,7 +52,7 @@ def locate(source: PathArg, sha256: str | None = None) -> Path:
             raise InputError(f"{source}: sha256 must be 64 hexadecimal digits; got {sha256!r}.")
     if not is_url(source):
         path = Path(source).expanduser()
-        if sha256 is not None and (path.is_file() or decoding.numbered_parts(path)):
+        if sha256 is not None and (path.is_file() or files.numbered_parts(path)):
             _verify(path, sha256, source, "It is truncated or has changed")
         return path
     url = str(source)
@@ -102,11 +102,11 @@ def _fetch(url: str, path: Path, sha256: str) -> None:
         partial = Path(scratch.name) / "partial"
         try:
             with urlopen(url, timeout=TIMEOUT) as response, partial.open("wb") as file:
-                decoding.check_size(response.length or 0, decoding.MAX_BYTES, url)
+                files.check_size(response.length or 0, files.MAX_BYTES, url)
                 whole = response.length is not None or response.chunked
                 while chunk := response.read(2**20):
                     file.write(chunk)
-                    decoding.check_size(file.tell(), decoding.MAX_BYTES, url)
+                    files.check_size(file.tell(), files.MAX_BYTES, url)
                 if response.length:  # Reading in pieces, an early end raises nothing.
                     raise IncompleteRead(b"", response.length)
         except InputError:

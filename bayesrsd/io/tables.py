@@ -15,10 +15,10 @@ from astropy.table import Table, represent_mixins_as_columns, vstack
 
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import PathArg
-from bayesrsd.io import binary, decoding, marked
+from bayesrsd.io import files, formats
 from bayesrsd.io.columns import find_column, name_key, origin, split_label
-from bayesrsd.io.decoding import decode, pick, read_bytes, read_text, reading
 from bayesrsd.io.download import absolute, file_name, is_url, locate
+from bayesrsd.io.files import decode, pick, read_bytes, read_text, reading
 from bayesrsd.io.text import parse_table
 
 _CHUNK = 500_000
@@ -39,7 +39,7 @@ class Request:
     """
 
     expect: Sequence[str] = ()
-    keep: binary.Keep | None = None
+    keep: formats.Keep | None = None
     names: Sequence[str] | None = None
     sha256: str | None = None
     hdu: int | str | None = None
@@ -116,9 +116,9 @@ def _streamed(path: Path, name: str, o: Request) -> Iterator[Table]:
         kind = _binary_kind(stream.read(16), name, o)
     with opener(path, "rb") as stream:
         if kind == "fits":
-            yield from binary.fits_chunks(stream, name, o.hdu, keep, _CHUNK)
+            yield from formats.fits_chunks(stream, name, o.hdu, keep, _CHUNK)
         elif kind == "parquet":
-            yield from binary.parquet_chunks(stream, name, keep, _CHUNK)
+            yield from formats.parquet_chunks(stream, name, keep, _CHUNK)
 
 
 def _binary_kind(data: bytes, name: str, o: Request) -> str | None:
@@ -129,28 +129,28 @@ def _binary_kind(data: bytes, name: str, o: Request) -> str | None:
 
 
 def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
-    if data.startswith(b"PK\x03\x04") and not decoding.foreign_format(data):
+    if data.startswith(b"PK\x03\x04") and not files.foreign_format(data):
         with reading(name, "a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            files = [x for x in archive.namelist() if not _NOT_A_TABLE.search(x)]
+            members = [x for x in archive.namelist() if not _NOT_A_TABLE.search(x)]
             size = sum(x.file_size for x in archive.filelist)
-            decoding.check_size(size, decoding.MAX_BYTES, name)
-            if all(file.endswith(".npy") for file in files):
-                return binary.read_numpy(data, name, o.hdu, o.expect)
-            chosen = pick(dict(enumerate(files)), o.hdu, name) if files[1:] else 0
-            data, o = archive.read(files[chosen]), replace(o, hdu=None) if files[1:] else o
+            files.check_size(size, files.MAX_BYTES, name)
+            if all(file.endswith(".npy") for file in members):
+                return formats.read_numpy(data, name, o.hdu, o.expect)
+            chosen = pick(dict(enumerate(members)), o.hdu, name) if members[1:] else 0
+            data, o = archive.read(members[chosen]), replace(o, hdu=None) if members[1:] else o
     match _binary_kind(data, name, o):
         case "fits":
-            return binary.read_fits(data, name, o.hdu)
+            return formats.read_fits(data, name, o.hdu)
         case "parquet":
-            return _stack(binary.parquet_chunks(io.BytesIO(data), name, bool, _CHUNK))
+            return _stack(formats.parquet_chunks(io.BytesIO(data), name, bool, _CHUNK))
         case "hdf5":
-            return binary.read_hdf5(data, name, o.hdu, () if o.names else o.expect)
+            return formats.read_hdf5(data, name, o.hdu, () if o.names else o.expect)
         case "numpy":
-            return binary.read_numpy(data, name, o.hdu, o.expect)
+            return formats.read_numpy(data, name, o.hdu, o.expect)
     text = decode(data, name)
     del data
     table = _parse_text(text, path, name, o)
-    if warnings := marked.server_warnings(text, name):
+    if warnings := formats.server_warnings(text, name):
         table.meta.setdefault("reader_warnings", []).extend(warnings)
     return table
 
@@ -158,20 +158,20 @@ def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
 def _parse_text(text: str, path: Path, name: str, o: Request) -> Table:
     head, kind = text[:100_000].lstrip(), o.format or (o.delimiter and "text")
     if o.readme is not None:
-        return marked.read_vizier(text, name, read_text(locate(o.readme, o.readme_sha256)))
-    if not kind and (readme := marked.readme_beside(path)):
-        return marked.read_vizier(text, name, readme)
+        return formats.read_vizier(text, name, read_text(locate(o.readme, o.readme_sha256)))
+    if not kind and (readme := formats.readme_beside(path)):
+        return formats.read_vizier(text, name, readme)
     if head.lower().startswith(("<!doctype html", "<html")):
         raise InputError(f"{name} is a web page, not a table. Download the raw file instead.")
     if not kind:
-        kind = next((k for k, mark in marked.MARKS.items() if re.search(mark, head, re.M)), "text")
+        kind = next((k for k, mark in formats.MARKS.items() if re.search(mark, head, re.M)), "text")
         # Any table may list its columns as SExtractor does, and be asked for them by number.
         if kind == "sextractor" and (o.names or all(re.match(r"col\d", x) for x in o.expect)):
             kind = "text"
     if kind in _MAGIC:
         raise InputError(f"{name} is text, but `format` is {kind!r}. Remove `format`.")
-    if choose("format", kind, [*_DELIMITED, *marked.MARKS, *_MAGIC]) in marked.MARKS:
-        return marked.read_marked(text, name, kind, o.hdu)
+    if choose("format", kind, [*_DELIMITED, *formats.MARKS, *_MAGIC]) in formats.MARKS:
+        return formats.read_marked(text, name, kind, o.hdu)
     delimiter = o.delimiter or _DELIMITED[kind]
     table = parse_table(text, name, expect=o.expect, names=o.names, delimiter=delimiter)
     if len(systems := set(re.findall(r"^#Coosys\s+\S+\s+(.*)", head, re.M))) == 1:
@@ -187,7 +187,7 @@ def _finish(table: Table, o: Request, meta: dict[str, str]) -> Table:
         cells = {
             k: table.MaskedColumn(x[0], unit=x.unit) for k, x in table.columns.items() if x.ndim > 1
         }
-        meta, table = {**table.meta, **meta}, binary.of_one_length(cells, origin(table), o.expect)
+        meta, table = {**table.meta, **meta}, formats.of_one_length(cells, origin(table), o.expect)
     table.meta |= meta
     if o.names and table.colnames != list(o.names):
         if not len(table.colnames) == len(o.names) == len(set(o.names)):

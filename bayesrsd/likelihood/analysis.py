@@ -12,14 +12,13 @@ from bayesrsd.core.errors import Finding, InputError
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.sharing import SentOnce, built_once
 from bayesrsd.core.types import Array, Points
-from bayesrsd.cosmology.spectra.base import PIVOT, Spectrum
+from bayesrsd.cosmology.spectra import PIVOT, Spectrum
 from bayesrsd.likelihood.covariance.observable import Observable
-from bayesrsd.likelihood.galaxies.local_amplitude import local_amplitude
+from bayesrsd.likelihood.galaxies.cosmic_variance import local_amplitude
 from bayesrsd.likelihood.galaxies.modes import Modes
 from bayesrsd.likelihood.model import Model
-from bayesrsd.likelihood.parameters import LocalAmplitude
-from bayesrsd.likelihood.settings import Settings
-from bayesrsd.survey.diagnosis.agreement import diagnose
+from bayesrsd.likelihood.settings import LocalAmplitude, Settings
+from bayesrsd.survey.agreement import diagnose
 from bayesrsd.survey.region import Region, observe
 from bayesrsd.survey.survey import Survey
 

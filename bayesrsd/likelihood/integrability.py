@@ -6,7 +6,7 @@ from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import Values
 from bayesrsd.core.quadrature import gauss_legendre
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.base import HIGHEST_K, Spectrum
+from bayesrsd.cosmology.spectra import HIGHEST_K, Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import ORDER, continuous_waves
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.inputs import reporting
 from bayesrsd.core.options import takes
 from bayesrsd.core.parameters import columns, complete
-from bayesrsd.core.snapshots import reporting
-from bayesrsd.cosmology.spectra.base import Spectrum
-from bayesrsd.cosmology.spectra.custom import as_spectrum
+from bayesrsd.cosmology.custom import as_spectrum
+from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.likelihood.analysis import Analysis
-from bayesrsd.likelihood.covariance.factor import gaussian
+from bayesrsd.likelihood.covariance.covariance import gaussian
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.survey.found import describe_rows
 from bayesrsd.survey.survey import Survey, snapshot

@@ -10,7 +10,7 @@ from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.parameters import Parameter, Values, columns
 from bayesrsd.core.sharing import SentOnce
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.base import Spectrum, edges_of
+from bayesrsd.cosmology.spectra import Spectrum, edges_of
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.covariance.covariance import Covariance
@@ -22,8 +22,7 @@ from bayesrsd.likelihood.galaxies.responses import (
     responses_beside,
 )
 from bayesrsd.likelihood.integrability import require_integrable
-from bayesrsd.likelihood.parameters import local_amplitudes, model_parameters
-from bayesrsd.likelihood.settings import Settings
+from bayesrsd.likelihood.settings import Settings, local_amplitudes, model_parameters
 from bayesrsd.survey.expected import Expected
 
 

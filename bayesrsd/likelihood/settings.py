@@ -1,4 +1,4 @@
-"""The choices of an analysis, and their defaults."""
+"""The choices of an analysis and its parameters, which are known before any file is read."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +8,10 @@ import numpy as np
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import NotNegative, Positive
+from bayesrsd.core.parameters import Parameter
 from bayesrsd.core.types import Array, Profile
-from bayesrsd.cosmology.spectra.analytic import CDM, FIDUCIAL
+from bayesrsd.cosmology.spectra import CDM, FIDUCIAL
+from bayesrsd.likelihood.galaxies.responses import responses_beside
 from bayesrsd.survey.light_cone import LightCone
 
 if TYPE_CHECKING:
@@ -20,6 +22,11 @@ _FIRST_ROOT = 2.0816  # k r_max of the lowest mode
 _PAPERS_SIGMA_V = 420.0
 
 _DEFINE_THE_DATA = "r_max r_min distance omega_m k_max sigma_v sigma_cz covariance"
+
+HEADLINE = ("beta", "delta_01")
+"""The pair of parameters that contours show and that the consistency tests compare."""
+
+LOCAL = "local_amplitude"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,3 +95,35 @@ class Settings(LightCone):
         if self.distance == "hubble":
             del plain["omega_m"]
         return plain
+
+
+def local_amplitudes(taken: Mapping[str, Parameter], regions: int) -> dict[str, Parameter]:
+    """Eq. (25)'s factor for each region."""
+    stem, label = LOCAL + "_" * (LOCAL in taken), r"A_\mathrm{local%s}"
+    if regions == 1:
+        return {stem: Parameter(label % "", 0, default=1.0)}
+    numbers = range(1, regions + 1)
+    return {f"{stem}_{i}": Parameter(label % f",{i}", 0, default=1.0, group=stem) for i in numbers}
+
+
+def model_parameters(
+    spectrum: Mapping[str, Parameter], sigma_v: float, regions: int = 1, **others: Parameter
+) -> dict[str, Parameter]:
+    """Every parameter, given those of the spectrum and of any observables beside the galaxies."""
+    own = {n: p for r in responses_beside(spectrum) for n, p in r.parameters.items()} | {
+        "sigma_v": Parameter(r"\sigma_v", 0, 10_000, default=sigma_v),
+        "shot_noise": Parameter(r"A_\mathrm{shot}", 0.001, default=1.0),
+    }
+    own |= local_amplitudes(spectrum, regions) | others
+    if taken := spectrum.keys() & own:
+        raise InputError(f"The likelihood has its own {min(taken)!r}; rename the spectrum's.")
+    return {name: p for name, p in own.items() if p.default is None} | dict(spectrum) | own
+
+
+@dataclass(frozen=True)
+class LocalAmplitude:
+    """A region's prior: the sd of ln ``local_amplitude``, and the σ_b and b that it came from."""
+
+    width: float
+    sigma_b: float
+    bias: float

@@ -12,7 +12,7 @@ from bayesrsd.catalogue.rows import factors
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, Profile
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT, to_cz
-from bayesrsd.io.decoding import read_bytes
+from bayesrsd.io.files import read_bytes
 from bayesrsd.io.tables import read_table
 from bayesrsd.sky.coordinates import lon_lat, rotation
 from bayesrsd.survey.region import Region

@@ -20,7 +20,7 @@ import psutil
 from filelock import SoftFileLease, Timeout
 
 from bayesrsd.core.errors import InputError, RunError
-from bayesrsd.core.fingerprints import differences
+from bayesrsd.core.inputs import differences
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import PathArg
 

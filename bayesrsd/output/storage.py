@@ -1,4 +1,4 @@
-"""The files that hold a result. None is a pickle, and none needs ArviZ to write or read."""
+"""The files that hold a result, ours and other tools'. None is a pickle, or needs ArviZ."""
 
 import importlib.metadata
 import io
@@ -7,7 +7,7 @@ import platform
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,12 @@ import tomli_w
 from bayesrsd._version import __version__
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, PathArg
-from bayesrsd.inference.results import FORMAT_VERSION, Inference, from_dict
-from bayesrsd.io.toml import read_toml
+from bayesrsd.inference.results import FORMAT_VERSION, Inference, Marginal, from_dict
+from bayesrsd.io.files import read_toml
 from bayesrsd.output.result import Record
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "healpy", "emcee", "dynesty", "arviz")
+_LOG_ZERO = -1e30  # PolyChord's stand-in for −inf
 
 
 def versions() -> dict[str, str]:
@@ -127,3 +128,44 @@ def read(path: PathArg) -> tuple[Any, ...]:
 
 def _variables(group: Any, names: list[str]) -> dict[str, Array]:
     return {name: group[key][0] for name, key in zip(names, identifiers(names), strict=True)}
+
+
+def write_getdist(record: Record, folder: Path) -> None:
+    """The root ``chain``: weight, −ln posterior, the parameters, then the derived ones."""
+    arrays, free = record.arrays, record.result.parameters
+    # GetDist refuses to analyse a column that does not vary.
+    entries = {n: q for n, q in record.result.quantities.items() if n in free or q.varies}
+    minus_log_p = -(arrays["log_likelihood"] + arrays["log_prior"])
+    values = [(record.derived | record.draws)[name] for name in entries]
+    table = np.column_stack([np.ones_like(minus_log_p), minus_log_p, *values])
+    np.savetxt(folder / "chain.txt", table, fmt="%.9g")
+    _write_names(folder / "chain.paramnames", entries, len(free))
+    ranges = [
+        [name, *("N" if end is None else repr(end) for end in entry.prior_range)]
+        for name, entry in zip(identifiers(free), free.values(), strict=True)
+    ]
+    _write_rows(folder / "chain.ranges", ranges)
+
+
+def write_nested(record: Record, folder: Path) -> None:
+    """The root ``nested``, if the run has one: each dead point with ln L at death and at birth."""
+    arrays = record.arrays
+    if "nested_points" in arrays:
+        contours = np.maximum([arrays["nested_log_likelihood"], arrays["nested_birth"]], _LOG_ZERO)
+        table = np.column_stack([arrays["nested_points"], *contours])
+        np.savetxt(folder / "nested_dead-birth.txt", table, fmt="%.17g")
+        free = record.result.parameters
+        _write_names(folder / "nested.paramnames", free, len(free))
+
+
+def _write_names(path: Path, entries: Mapping[str, Marginal], free: int) -> None:
+    """Names and labels. A star marks a derived parameter, as all but the first ``free`` are."""
+    rows = []
+    for i, (name, entry) in enumerate(zip(identifiers(entries), entries.values(), strict=True)):
+        label = entry.label or r"\mathrm{" + name.replace("_", r"\_") + "}"
+        rows.append([name if i < free else f"{name}*", label])
+    _write_rows(path, rows)
+
+
+def _write_rows(path: Path, rows: list[list[str]]) -> None:
+    path.write_text("".join("\t".join(row) + "\n" for row in rows), encoding="utf-8")

@@ -5,7 +5,6 @@ lies in the hole, and the means lose the hole's area once, however small it is.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -14,12 +13,12 @@ import numpy as np
 
 from bayesrsd.core.types import Array
 from bayesrsd.sky.coordinates import rotation
+from bayesrsd.sky.pixels import CHUNK, chunks, depths, edge_points, pixels_at, ring_lengths, uneven
 
 SAMPLING_NSIDE = 512
 """The pixels of polygons, Galactic cuts, trimmed masks and products across frames."""
 
 _POINTS = 4_000_000
-_CHUNK = 2**15
 
 
 class Exact(Protocol):
@@ -63,7 +62,7 @@ class Completeness:
         side = min(max(affordable, math.ceil(3 * SAMPLING_NSIDE / self.nside)), 8)
         across, along = np.divmod(np.arange(side**2), side)
         to_galactic = rotation(self.coordinates, "galactic")
-        for chunk in np.array_split(pixels, 1 + len(pixels) * side**2 // _CHUNK):
+        for chunk in np.array_split(pixels, 1 + len(pixels) * side**2 // CHUNK):
             x, y, face = hp.pix2xyf(self.nside, chunk[:, None])
             fine = hp.xyf2pix(side * self.nside, side * x + across, side * y + along, face)
             points = to_galactic @ hp.pix2vec(side * self.nside, fine.ravel())
@@ -78,7 +77,7 @@ class Completeness:
             return Completeness(np.full(12 * nside**2, self.values[0]), coordinates)
         turn = rotation(coordinates, self.coordinates)
         under = np.empty(12 * nside**2, dtype=np.int32)
-        for pixels in _chunks(len(under)):
+        for pixels in chunks(len(under)):
             under[pixels] = hp.vec2pix(self.nside, *(turn @ hp.pix2vec(nside, pixels)))
         mixed = self.mixed
         if coordinates != self.coordinates or nside % self.nside:
@@ -128,26 +127,14 @@ def beyond_latitude(latitude: float, nside: int) -> Completeness:
     return Completeness(np.repeat(kept.astype(np.float32), lengths), "galactic")
 
 
-def pixels_at(directions: Array, nside: int, coordinates: str, nested: bool = False) -> Array:
-    """The pixels, of a map in these coordinates, that hold Galactic vectors of shape (n, 3)."""
-    own = rotation("galactic", coordinates) @ np.asarray(directions, dtype=float).T
-    return hp.vec2pix(nside, *own, nest=nested)
-
-
-def ring_lengths(nside: int) -> Array:
-    """The number of pixels in each ring. (healpy's `ringinfo` aborts unless NSIDE is 2ⁿ.)"""
-    rings = np.arange(1, 4 * nside)
-    return 4 * np.minimum(np.minimum(rings, rings[::-1]), nside)
-
-
-def uneven(values: Array) -> Array:
-    """Which pixels of a RING map differ from a neighbour, as a map of booleans."""
-    nside, found = hp.npix2nside(len(values)), np.empty(len(values), dtype=bool)
-    for pixels in _chunks(len(values)):
-        around = hp.get_all_neighbours(nside, pixels)
-        found[pixels] = ((values[around] != values[pixels]) & (around >= 0)).any(axis=0)
-    return found
-
-
-def _chunks(count: int) -> Iterator[Array]:
-    return (np.arange(start, min(start + _CHUNK, count)) for start in range(0, count, _CHUNK))
+def trimmed(completeness: Completeness, angle: float) -> Completeness:
+    """Without the pixels whose centres are within this many degrees of a gap."""
+    nside = completeness.nside
+    while nside < SAMPLING_NSIDE:
+        nside *= 2
+    fine = completeness.on(nside, completeness.coordinates)
+    edge, kept = edge_points(fine.values), np.zeros(len(fine.values), dtype=np.float32)
+    seen = np.flatnonzero(fine.values)
+    for pixels in np.array_split(seen, 1 + len(seen) // 2**20):
+        kept[pixels] = depths(edge, np.transpose(hp.pix2vec(nside, pixels)), angle)[0] > angle
+    return fine * Completeness(kept, fine.coordinates)

@@ -13,13 +13,13 @@ from astropy.io import fits
 from astropy.table import Table
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.io.binary import read_fits
-from bayesrsd.io.decoding import decode, read_bytes, reading
 from bayesrsd.io.download import absolute, file_name, locate
+from bayesrsd.io.files import decode, read_bytes, reading
+from bayesrsd.io.formats import read_fits
 from bayesrsd.io.tables import FITS_MAGIC, read_table
-from bayesrsd.sky import healpix, mangle, moc
+from bayesrsd.sky import healpix, mangle
 from bayesrsd.sky.coordinates import SYSTEMS, canonical
-from bayesrsd.sky.healpix import SkyMap, card
+from bayesrsd.sky.healpix import Moc, SkyMap, card, moc_from_table
 from bayesrsd.sky.options import MapOptions
 
 _POSITIONS = re.compile(
@@ -47,7 +47,7 @@ class MapFile:
         self._options, self._role = options, role
         self.path, self.name, self.warnings = None, "array", list[str]()
         self._header = Table()
-        self.contents: SkyMap | moc.Moc | mangle.Polygons
+        self.contents: SkyMap | Moc | mangle.Polygons
         if isinstance(source, str | os.PathLike):
             self.path, self.name = absolute(source), file_name(source)
             self.contents = self._read(read_bytes(locate(source, options.sha256)))
@@ -56,7 +56,7 @@ class MapFile:
             self.contents = self._from_array(source, f"The {role}")
         self.coordinates = self._coordinates()
 
-    def _read(self, data: bytes) -> SkyMap | moc.Moc | mangle.Polygons:
+    def _read(self, data: bytes) -> SkyMap | Moc | mangle.Polygons:
         o, name = self._options, self.name
         if data.startswith(FITS_MAGIC):
             return self._from_fits(data)
@@ -79,7 +79,7 @@ class MapFile:
         if _TEXT_MOC.match(text or data[:200].decode("latin-1")):
             raise InputError(
                 f"{name} is a MOC in text or JSON. Convert it to FITS with mocpy: "
-                "`MOC.load(path, format).save('moc.fits')`."
+                "`MOC.load(path, format).save('healpix.fits')`."
             )
         try:
             table = read_table(self.path, sha256=o.sha256, hdu=o.hdu)
@@ -89,7 +89,7 @@ class MapFile:
             raise self._unknown() from error
         return self._from_table(table)
 
-    def _from_fits(self, data: bytes) -> SkyMap | moc.Moc | mangle.Polygons:
+    def _from_fits(self, data: bytes) -> SkyMap | Moc | mangle.Polygons:
         o, name = self._options, self.name
         with reading(name, "FITS"), fits.open(io.BytesIO(data)) as file:
             primary = dict(file[0].header)
@@ -112,7 +112,7 @@ class MapFile:
         if card(table, "ORDERING") in ("NUNIQ", "RANGE") or card(table, "MOCVERS"):
             o.refuse(f"the MOC {name}", "column nside")
             self._nested()
-            return moc.from_table(table, name, self._coordinates())
+            return moc_from_table(table, name, self._coordinates())
         return self._from_table(table)
 
     def _from_array(self, array: Any, name: str) -> SkyMap:

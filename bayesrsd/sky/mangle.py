@@ -17,7 +17,7 @@ from astropy.table import Table
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
 from bayesrsd.io.columns import find_column, numeric_column
-from bayesrsd.io.decoding import reading
+from bayesrsd.io.files import reading
 from bayesrsd.sky.completeness import Completeness
 
 MAX_POLYGONS = 2_000_000

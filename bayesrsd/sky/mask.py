@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.inputs import Editable
 from bayesrsd.core.options import takes
-from bayesrsd.core.snapshots import Editable
 from bayesrsd.core.types import Array
-from bayesrsd.sky import gaps, mangle
-from bayesrsd.sky.completeness import SAMPLING_NSIDE, Completeness, beyond_latitude
+from bayesrsd.sky import mangle
+from bayesrsd.sky.completeness import SAMPLING_NSIDE, Completeness, beyond_latitude, trimmed
 from bayesrsd.sky.coordinates import canonical, rotation
 from bayesrsd.sky.files import MapFile
-from bayesrsd.sky.healpix import SkyMap
-from bayesrsd.sky.moc import Moc
+from bayesrsd.sky.healpix import Moc, SkyMap
 from bayesrsd.sky.options import MaskOptions
+from bayesrsd.sky.pixels import SMALLEST_GAP
 
 
 class Mask(Editable):
@@ -200,9 +200,9 @@ class Mask(Editable):
     def _trim(self, angle: float) -> None:
         name, before = self.name, self.f_sky
         self.name = f"{name}, trimmed by {angle:g}°"
-        self._adopt(gaps.trimmed(self._whole(), angle))
+        self._adopt(trimmed(self._whole(), angle))
         if self.f_sky > before * (1 - 1e-9):
             self.warnings.append(
-                f"`trim` removes nothing from {name}: it has no gap of {gaps.SMALLEST_GAP:g} deg² "
+                f"`trim` removes nothing from {name}: it has no gap of {SMALLEST_GAP:g} deg² "
                 f"or more, or {angle:g}° is under half a pixel. Remove `trim`, or raise it."
             )

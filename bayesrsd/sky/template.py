@@ -9,10 +9,10 @@ import numpy as np
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
-from bayesrsd.sky.completeness import pixels_at
 from bayesrsd.sky.files import MapFile
 from bayesrsd.sky.healpix import SkyMap
 from bayesrsd.sky.options import TemplateOptions
+from bayesrsd.sky.pixels import pixels_at
 
 logger = logging.getLogger(__name__)
 

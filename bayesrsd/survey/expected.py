@@ -8,14 +8,34 @@ import numpy as np
 
 from bayesrsd.core.quadrature import gauss_legendre
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.frames import RestFrame
+from bayesrsd.cosmology.background import RestFrame
 from bayesrsd.sky.coordinates import rotation
 from bayesrsd.sky.mask import Mask
 from bayesrsd.sky.template import Template
-from bayesrsd.survey.bias import Bias
-from bayesrsd.survey.binning import UNWEIGHTED, MeanWeight
-from bayesrsd.survey.light_cone import Evolution, LightCone
+from bayesrsd.survey.light_cone import Bias, Evolution, LightCone
 from bayesrsd.survey.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class MeanWeight:
+    """Σw² / Σw, as a RING map times a function of distance. It scales the shot noise."""
+
+    sky: Array
+    r: Array
+    profile: Array
+
+    @property
+    def is_one(self) -> bool:
+        return bool((self.sky == 1).all() and (self.profile == 1).all())
+
+    def at(self, directions: Array) -> Array:
+        return self.sky[hp.vec2pix(hp.get_nside(self.sky), *directions.T)]
+
+    def along(self, r: Array) -> Array:
+        return np.interp(r, self.r, self.profile)
+
+
+UNWEIGHTED = MeanWeight(np.ones(12), np.zeros(1), np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)

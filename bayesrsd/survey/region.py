@@ -9,11 +9,9 @@ from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
-from bayesrsd.survey.bias import Bias, LuminosityBias
-from bayesrsd.survey.binning import BinnedPoints
 from bayesrsd.survey.expected import Expected, ShotNoise, shell_volumes
-from bayesrsd.survey.found import FEWEST, Found, UsedRandoms, describe_rows
-from bayesrsd.survey.light_cone import LightCone
+from bayesrsd.survey.found import FEWEST, BinnedPoints, Found, UsedRandoms, describe_rows
+from bayesrsd.survey.light_cone import Bias, LightCone, LuminosityBias
 from bayesrsd.survey.selection import Counts, Selection
 from bayesrsd.survey.survey import Survey
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.snapshots import Editable
+from bayesrsd.core.inputs import Editable
 from bayesrsd.core.types import Array, PathArg, Profile
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
 from bayesrsd.io.curves import Quantity, read_curve

@@ -9,7 +9,7 @@ import numpy as np
 from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.catalogue.randoms import Randoms
 from bayesrsd.core.errors import InputError, choose
-from bayesrsd.core.snapshots import Editable
+from bayesrsd.core.inputs import Editable
 from bayesrsd.sky.mask import Mask
 from bayesrsd.sky.template import Template
 from bayesrsd.survey.selection import SELECTIONS, Selection, TabulatedSelection

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.checks import ensemble
+from bayesrsd.checks import calibration
 from bayesrsd.mocks.observer import as_catalogue
 from tests.helpers import CDM_PRIORS, mpiexec, small_likelihood, write_config
 from tests.references import GAUSSIAN
@@ -57,13 +57,13 @@ def test_draws_from_the_model_are_covered_as_claimed(likelihood, tmp_path):
 
 
 def test_a_wrong_likelihood_fails_the_calibration(likelihood, monkeypatch):
-    fit = ensemble._fit
+    fit = calibration._fit
 
     def louder(evaluator, *rest):
         evaluator.data = 1.3 * evaluator.data
         return fit(evaluator, *rest)
 
-    monkeypatch.setattr(ensemble, "_fit", louder)
+    monkeypatch.setattr(calibration, "_fit", louder)
     summary = br.calibrate(likelihood, CDM_PRIORS, draws=24, **QUIET).summary
     assert any("delta_01 are not uniform" in warning for warning in summary["warnings"])
 

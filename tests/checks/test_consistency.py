@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 
 import bayesrsd as br
 from bayesrsd.checks import residuals, split
-from bayesrsd.checks.baseline import Baseline
-from bayesrsd.checks.verdicts import verdict
-from bayesrsd.inference.evaluator import Evaluator
+from bayesrsd.checks.baseline import Baseline, verdict
 from bayesrsd.inference.planning import joint_prior
+from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests.checks import faults
 from tests.helpers import CDM_PRIORS, evaluator_of, small_likelihood

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.cosmology.spectra import boltzmann
+from bayesrsd.cosmology import boltzmann
 from bayesrsd.harmonics.basis import Volume
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.power import sigma_8
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.io.curves import LogLog
-from bayesrsd.likelihood.derived import sigma_8
 from bayesrsd.likelihood.integrability import require_integrable
-from bayesrsd.likelihood.parameters import model_parameters
+from bayesrsd.likelihood.settings import model_parameters
 
 pytest.importorskip("camb")
 

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesrsd as br
-from bayesrsd.cosmology.background import to_cz, to_distance
-from bayesrsd.cosmology.frames import change_frame, frame_velocity
+from bayesrsd.cosmology.background import change_frame, frame_velocity, to_cz, to_distance
 
 FRAMES = st.sampled_from(["cmb", "heliocentric", "local_group", (100, -200, 50)])
 

@@ -10,7 +10,7 @@ from scipy.special import spherical_jn, spherical_yn
 
 import bayesrsd as br
 from bayesrsd.core.types import Points
-from bayesrsd.harmonics import functions, mesh
+from bayesrsd.harmonics import functions
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.footprint import Footprint
 from bayesrsd.harmonics.radial import RadialModes
@@ -83,8 +83,8 @@ def test_on_any_footprint_the_modes_are_orthonormal_and_blind_to_a_constant(seed
 def test_the_modes_do_not_depend_on_the_solver(name, monkeypatch):
     points = np.column_stack([X, Y, Z])[MASKS[name] > 0]
     first = angular(footprint(MASKS[name]), points)
-    monkeypatch.setattr(mesh, "_SLICE", 17)
-    monkeypatch.setattr(mesh, "_DENSE", 100 if name != "holes" else 5000)
+    monkeypatch.setattr("bayesrsd.harmonics.footprint._SLICE", 17)
+    monkeypatch.setattr("bayesrsd.harmonics.footprint._DENSE", 100 if name != "holes" else 5000)
     assert np.abs(angular(footprint(MASKS[name]), points) - first).max() < 1e-5
 
 

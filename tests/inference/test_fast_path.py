@@ -12,8 +12,7 @@ import bayesrsd as br
 from bayesrsd.core import lapack
 from bayesrsd.harmonics.sphere import Sphere
 from bayesrsd.inference.samplers.explore import explore
-from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
-from bayesrsd.inference.surrogate.training import Trainer
+from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from tests import helpers
 from tests.helpers import evaluator_of, small_likelihood
 from tests.references import GAUSSIAN
@@ -93,7 +92,7 @@ def test_a_wrong_surrogate_is_caught_and_corrected(likelihood, exact, monkeypatc
         return chi_squared + 2 * slope * theta[:, 0] * (1 + 8 * (slope > 1) * theta[:, 1]), log_det
 
     monkeypatch.setattr(Surrogate, "parts", tilted)
-    monkeypatch.setattr("bayesrsd.inference.surrogate.training.MOST_ROUNDS", 1)
+    monkeypatch.setattr("bayesrsd.inference.surrogate.fast_likelihood.MOST_ROUNDS", 1)
     result = br.sample(likelihood, CDM_PRIORS, sampler="grid", effective_samples=600, **QUIET)
     assert result.summary["fast_path"]["action"] == action
     assert result.summary["fast_path"]["scatter"] > 0.1

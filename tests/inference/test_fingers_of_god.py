@@ -8,12 +8,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesrsd as br
-from bayesrsd.inference.evaluator import that_matter
-from bayesrsd.inference.samplers.marginal import Marginalised
-from bayesrsd.io.toml import read_toml
+from bayesrsd.inference.samplers.grid import Marginalised
+from bayesrsd.inference.surrogate.evaluator import that_matter
+from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood import cost
-from bayesrsd.likelihood.galaxies import dispersion
-from bayesrsd.likelihood.galaxies.responses import RESPONSES
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import helpers
 from tests.helpers import evaluator_of, small_likelihood, write_config
@@ -159,9 +157,10 @@ def test_exact_sampling_interpolates_to_a_hundredth(likelihood):
 
 @given(st.floats(0, 3000), st.floats(50, 3000))
 def test_nodes_lie_among_the_draws_and_each_one_helps(likelihood, low, width):
-    transfer = analysis_of(likelihood).model.galaxies[0].transfer(br.CDM(), RESPONSES[:2])
+    (galaxies,) = analysis_of(likelihood).model.galaxies
+    signal = galaxies.clustering(br.CDM(), evaluator_of(likelihood).prior.spanning())
     draws = np.linspace(low, low + width, 50)
-    offered = dispersion.interpolations([transfer], draws)
+    offered = galaxies.interpolations([signal], draws)
     for between in offered:
         assert low <= between.nodes.min() and between.nodes.max() <= low + width
         assert between.weights(draws).sum(axis=1) == pytest.approx(1)

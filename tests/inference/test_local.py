@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import bayesrsd as br
 from bayesrsd.inference.planning import joint_prior
-from bayesrsd.inference.samplers.marginal import Marginalised
+from bayesrsd.inference.samplers.grid import Marginalised
 from bayesrsd.inference.statistics import enclosing
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bayesrsd as br
-from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.likelihood.parameters import model_parameters
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.likelihood.settings import model_parameters
 from tests.helpers import CDM_PRIORS
 
 TWINS = [

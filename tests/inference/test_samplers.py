@@ -6,11 +6,10 @@ from scipy import stats
 
 import bayesrsd as br
 from bayesrsd.core.parameters import Parameter
-from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.inference.samplers import SAMPLERS
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers import SAMPLERS, Options
 from bayesrsd.inference.samplers.base import Job
-from bayesrsd.inference.samplers.options import Options
-from bayesrsd.inference.samplers.proposal import Proposal
+from bayesrsd.inference.samplers.explore import Proposal
 
 
 def make_space(priors):

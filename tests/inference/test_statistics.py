@@ -4,7 +4,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.core.parameters import Parameter
 from bayesrsd.inference import statistics
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from tests.helpers import small_likelihood
 
 PRECISION = np.array([[100.0, 80], [80, 100]])

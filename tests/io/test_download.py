@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.io import decoding
+from bayesrsd.io import files
 from bayesrsd.io.download import cache_folder
 from bayesrsd.io.tables import read_table
 
@@ -81,7 +81,7 @@ def test_failures_leave_nothing_behind(server, path, sha256, message):
 
 
 def test_size_limit(server, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_BYTES", 5)
+    monkeypatch.setattr(files, "MAX_BYTES", 5)
     with pytest.raises(InputError, match="size limit"):
         read_table(f"{server[0]}/g.csv", sha256=SHA)
 

@@ -16,8 +16,8 @@ from astropy.table import MaskedColumn, Table
 
 from bayesrsd import Catalogue, InputError, Randoms
 from bayesrsd.io import tables
-from bayesrsd.io.binary import read_fits
 from bayesrsd.io.columns import numeric_column
+from bayesrsd.io.formats import read_fits
 from bayesrsd.io.text import parse_table
 
 INPUTS = Path(__file__).parents[1] / "inputs" / "tables"

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.io import decoding, text
+from bayesrsd.io import files, text
 from bayesrsd.io.columns import column_unit, numeric_column
 from bayesrsd.io.tables import read_table
 
@@ -88,11 +88,11 @@ def test_header_is_found_without_hints(read, dialect):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
 def test_encodings(tmp_path, encoding, pack):
     (tmp_path / "t").write_bytes(pack(PROSE.replace("\n", "\r\n").encode(encoding)))
-    assert decoding.read_text(tmp_path / "t") == PROSE
+    assert files.read_text(tmp_path / "t") == PROSE
 
 
 def test_decoding_imports_no_libraries():
-    code = "import sys, bayesrsd.io.decoding; sys.exit('astropy' in sys.modules)"
+    code = "import sys, bayesrsd.io.files; sys.exit('astropy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -166,7 +166,7 @@ def test_letter_case_is_not_guessed():
 
 
 def test_missing_file_and_size_limit(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_BYTES", 1000)
     for content in (b" " * 2000, gzip.compress(b" " * 2000)):
         with pytest.raises(InputError, match="size limit"):
             read(content)
@@ -253,7 +253,7 @@ def test_damaged_text(content, edits):
     for start, length, piece in edits:
         content = content[:start] + piece + content[start + length :]
     with suppress(InputError):
-        table = text.parse_table(decoding.decode(content.encode(), "t"), "t", expect=NAMES)
+        table = text.parse_table(files.decode(content.encode(), "t"), "t", expect=NAMES)
         assert values_of(table).shape == (len(table), 3)
 
 

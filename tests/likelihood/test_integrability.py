@@ -8,9 +8,9 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.harmonics.basis import Volume
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.likelihood.integrability import require_integrable
-from bayesrsd.likelihood.parameters import model_parameters
+from bayesrsd.likelihood.settings import model_parameters
 from tests.helpers import small_likelihood
 from tests.likelihood.dense import cdm
 

@@ -5,7 +5,7 @@ import pytest
 from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.sky.coordinates import lon_lat
 from bayesrsd.sky.mask import Mask
-from bayesrsd.survey.diagnosis.coverage import of_coverage
+from bayesrsd.survey.coverage import of_coverage
 
 L, B = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)
 OPEN = (np.abs(B) > 10) & ~((L > 20) & (L < 90) & (B > 0) & (B < 50))

@@ -9,7 +9,7 @@ import pytest
 from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.sky.coordinates import lon_lat, unit_vectors
 from bayesrsd.sky.mask import Mask
-from bayesrsd.survey.diagnosis.edges import of_edges
+from bayesrsd.survey.coverage import of_edges
 from tests.helpers import demo_survey
 
 L, B = hp.pix2ang(128, np.arange(12 * 128**2), lonlat=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from bayesrsd.checks import ensemble
+from bayesrsd.checks import calibration
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests.helpers import DEMO
 from tests.references import GAUSSIAN, copy_config
@@ -110,13 +110,13 @@ def test_500_draws_of_two_parameters():
 def test_100_draws_of_band_powers(monkeypatch):
     setup = br.load_config(DEMO / "mock.toml")
     likelihood = setup.likelihood_with(sigma_v=None).with_spectrum(br.Bands())
-    fit, seen = ensemble._fit, []
+    fit, seen = calibration._fit, []
 
     def watched(evaluator, *rest):
         seen.append((evaluator.data[0], fit(evaluator, *rest)))
         return seen[-1][1]
 
-    monkeypatch.setattr(ensemble, "_fit", watched)
+    monkeypatch.setattr(calibration, "_fit", watched)
     priors = br.Priors.default("bands")
     assert_covered(br.calibrate(likelihood, priors, draws=100, seed=1, progress=False))
 

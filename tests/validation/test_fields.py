@@ -8,8 +8,7 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 
 import bayesrsd as br
-from bayesrsd.cosmology.background import SPEED_OF_LIGHT
-from bayesrsd.cosmology.frames import frame_velocity
+from bayesrsd.cosmology.background import SPEED_OF_LIGHT, frame_velocity
 from bayesrsd.sky.coordinates import lon_lat, unit_vectors
 from tests.likelihood.dense import mask_of
 from tests.validation import ensembles

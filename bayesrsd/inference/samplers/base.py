@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesrsd.core.types import Array
-from bayesrsd.inference.priors.joint import JointPrior
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Evidence
-from bayesrsd.inference.samplers import sampler_module
+from bayesrsd.inference.samplers import Options, sampler_module
 from bayesrsd.inference.samplers.explore import LogLikelihood
-from bayesrsd.inference.samplers.options import Options
 
 
 @dataclass(frozen=True)

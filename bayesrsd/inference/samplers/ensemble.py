@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from bayesrsd.core.progress import bar
+from bayesrsd.core.parallel import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.samplers.base import Chain, Job
-from bayesrsd.inference.samplers.explore import warm_up
-from bayesrsd.inference.samplers.proposal import Proposal
+from bayesrsd.inference.samplers.explore import Proposal, warm_up
 
 _TRUSTED_LENGTH = 50  # A shorter chain, in autocorrelation times, underestimates that time.
 _BURN_IN = 0.06  # Walkers start from rough posterior draws, so three such times are enough.

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.core.progress import bar
+from bayesrsd.core.parallel import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.results import Evidence
 from bayesrsd.inference.samplers.base import Chain, Job
-from bayesrsd.inference.samplers.explore import effective_count, resample, warm_up
-from bayesrsd.inference.samplers.proposal import Proposal
+from bayesrsd.inference.samplers.explore import Proposal, effective_count, resample, warm_up
 
 _REMAINING = 0.3  # A run ends when its live points could add no more than this to ln Z.
 

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.core.progress import bar
+from bayesrsd.core.parallel import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.arviz_adapter import pareto_smooth
-from bayesrsd.inference.evaluator import Evaluator
 from bayesrsd.inference.planning import exact_calls
 from bayesrsd.inference.results import FastPath
 from bayesrsd.inference.samplers.base import Chain, Job, reweighted
 from bayesrsd.inference.samplers.explore import effective_count, resample
-from bayesrsd.inference.surrogate.fast_likelihood import Surrogate
-from bayesrsd.inference.surrogate.training import Trainer
+from bayesrsd.inference.surrogate.evaluator import Evaluator
+from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from bayesrsd.likelihood.cost import in_words
-from bayesrsd.likelihood.covariance.factor import Solved
+from bayesrsd.likelihood.covariance.covariance import Solved
 
 logger = logging.getLogger(__name__)
 

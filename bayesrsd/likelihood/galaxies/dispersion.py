@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.analytic import CDM, FIDUCIAL
-from bayesrsd.likelihood.covariance.interpolation import Interpolation, gauss_nodes
-from bayesrsd.likelihood.galaxies.transfer import Transfer
+from bayesrsd.likelihood.covariance.observable import Interpolation, gauss_nodes
+from bayesrsd.likelihood.galaxies.modes import Modes
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.survey.expected import Expected
 
@@ -19,13 +18,14 @@ _DENSE = 10.0  # a signal-to-noise
 _EIGHTHS = (np.arange(8) + 0.5) / 8
 
 
-def interpolations(transfers: Sequence[Transfer], sigma_v: Array) -> list[Interpolation]:
-    """For these draws of σ_v, with ever more nodes. They are the same for every spectrum."""
-    modes = transfers[0].modes
-    k = np.concatenate([t.modes.basis.k for t in transfers])
-    counts = np.concatenate([t.modes.basis.multiplicity for t in transfers])
-    strength = [t.sensitivity.strength(CDM()(t.k, **FIDUCIAL)[None])[0] for t in transfers]
-    waves = _PlaneWaves(modes.settings, modes.expected, k, counts, np.concatenate(strength))
+def interpolations(
+    regions: Sequence[Modes], strength: Array, sigma_v: Array
+) -> list[Interpolation]:
+    """For these draws of σ_v, given the signal-to-noise of each radial function."""
+    modes = regions[0]
+    k = np.concatenate([each.basis.k for each in regions])
+    counts = np.concatenate([each.basis.multiplicity for each in regions])
+    waves = _PlaneWaves(modes.settings, modes.expected, k, counts, strength)
     knee = _KNEE / modes.settings.k_max / waves.scatter
     return gauss_nodes(sigma_v, knee, lambda between: waves.error(between, sigma_v))
 

@@ -10,7 +10,7 @@ from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import Parameter, Values, count
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
-from bayesrsd.cosmology.spectra.analytic import transfer
+from bayesrsd.cosmology.spectra import transfer
 from bayesrsd.harmonics.kernel import Kernel
 
 if TYPE_CHECKING:  # Importing it would slow down a config's errors.

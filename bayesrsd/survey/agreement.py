@@ -7,8 +7,7 @@ import numpy as np
 
 from bayesrsd.core.errors import Finding
 from bayesrsd.core.types import Array
-from bayesrsd.survey.diagnosis.coverage import of_coverage
-from bayesrsd.survey.diagnosis.edges import of_edges
+from bayesrsd.survey.coverage import of_coverage, of_edges
 from bayesrsd.survey.found import STRAYS
 from bayesrsd.survey.region import Region
 

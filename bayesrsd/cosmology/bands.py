@@ -8,9 +8,8 @@ import numpy as np
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import Parameter, Values, complete
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.analytic import CDM, FIDUCIAL
-from bayesrsd.cosmology.spectra.base import Spectrum
-from bayesrsd.cosmology.spectra.custom import as_spectrum
+from bayesrsd.cosmology.custom import as_spectrum
+from bayesrsd.cosmology.spectra import CDM, FIDUCIAL, Spectrum
 
 
 class Bands(Spectrum):

@@ -12,7 +12,7 @@ import numpy as np
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.parameters import Parameter, Values, count
 from bayesrsd.core.types import Array, PathArg
-from bayesrsd.cosmology.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
+from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
 from bayesrsd.io.curves import Curve, LogLog, Quantity, read_curve
 
 logger = logging.getLogger(__name__)

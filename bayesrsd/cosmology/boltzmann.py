@@ -12,7 +12,7 @@ import numpy as np
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import Parameter
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.base import DELTA_01, PIVOT, Spectrum, normalise
+from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
 from bayesrsd.io.curves import LogLog
 
 logger = logging.getLogger(__name__)

@@ -11,10 +11,9 @@ import numpy as np
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.parallel import completed
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra.base import Spectrum
-from bayesrsd.inference.priors.joint import JointPrior
-from bayesrsd.likelihood.covariance.covariance import Quality
-from bayesrsd.likelihood.covariance.factor import Solved, gaussian
+from bayesrsd.cosmology.spectra import Spectrum
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.likelihood.covariance.covariance import Quality, Solved, gaussian
 from bayesrsd.likelihood.integrability import why_unusable
 from bayesrsd.likelihood.model import Model
 

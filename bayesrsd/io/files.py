@@ -1,4 +1,4 @@
-"""From a path to bytes or text, whatever the compression and the encoding.
+"""From a path or a URL to bytes, text or TOML, whatever the compression and the encoding.
 
 Only the standard library is imported, so that reading a config costs no start-up time.
 """
@@ -9,6 +9,7 @@ import gzip
 import lzma
 import os
 import re
+import tomllib
 import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesrsd.core.errors import InputError, suggest
+from bayesrsd.core.types import PathArg
 
 MAX_BYTES = 2 * 2**30
 """The largest file, before and after decompression."""
@@ -193,3 +195,14 @@ def _why_absent(path: Path) -> str:
         neighbours = []
     hint = suggest(path.name, neighbours)
     return "no such file. " + (hint if hint.startswith("Did") else "Check the path.")
+
+
+def read_toml(path: PathArg) -> dict[str, Any]:
+    """Parse a TOML file, whatever its encoding and line ends."""
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Use plain spaces and straight quotes; a Windows "
+            "path needs forward slashes or single quotes."
+        ) from None

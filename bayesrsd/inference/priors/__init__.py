@@ -1,1 +1,0 @@
-"""Priors: as the user gives them, and as matched to a model."""
