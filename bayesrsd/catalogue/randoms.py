@@ -73,8 +73,8 @@ class _Spool:
             self._file.flush()
         except OSError as error:
             raise RunError(
-                f"A copy of the randoms cannot be kept in a temporary file: {error.strerror}. Point "
-                "TMPDIR at a folder with more room."
+                f"A copy of the randoms cannot be kept in a temporary file: {error.strerror}. "
+                "Point TMPDIR at a folder with more room."
             ) from error
 
 

@@ -1,7 +1,6 @@
 """dynesty, with runs merged until the evidence and the posterior are both precise enough."""
 
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,28 +13,25 @@ from bayesrsd.inference.samplers.explore import Proposal, effective_count, resam
 
 _REMAINING = 0.3  # A run ends when its live points could add no more than this to ln Z.
 
-MOST_UNGUIDED = 4
-"""With more parameters, dynesty starts from a proposal q and samples L × prior / q.
+_MOST_DIRECT = 4
+"""With more parameters, dynesty's prior is a `Proposal` q, and its likelihood L × prior / q.
 
-The posterior and the evidence are unchanged, and there is far less volume to cross.
+The posterior and the evidence are unchanged, and there is little volume left to cross. So it gets
+many live points, which are evaluated together and several times faster, and takes few steps.
 """
-
-_PROPOSAL_MARGIN = (
-    0.8  # Broadening the proposal by this over √d costs about 0.5 nat in any dimension d.
-)
-_GUIDED_DEPTH = 3  # e-folds of volume
-_BATCH = 128
+_MORE_LIVE, _STEPS = 10, 500
+_MARGIN = 0.8  # Broadening q by this over √d costs about 0.5 nat in any dimension d.
 
 
 def run(job: Job) -> Chain:
     from dynesty.utils import merge_runs
 
     proposal = None
-    if len(job.prior) > MOST_UNGUIDED:
-        width = 1 + _PROPOSAL_MARGIN / len(job.prior) ** 0.5
+    if len(job.prior) > _MOST_DIRECT:
+        width = 1 + _MARGIN / len(job.prior) ** 0.5
         proposal = Proposal(job.prior, warm_up(job.log_likelihood, job.prior, job.rng), width)
     runs: list[Any] = []
-    fewest = 400
+    fewest = 400 * (_MORE_LIVE if proposal else 1)
     live, total_live, calls = 2 * fewest, 0, 0
     with bar("dynesty", None, job.progress, "points") as progress:
         while True:
@@ -77,14 +73,23 @@ def run(job: Job) -> Chain:
 def _one_run(job: Job, proposal: Proposal | None, live: int, max_calls: int, progress: Any) -> Any:
     from dynesty import NestedSampler
 
+    def log_likelihood(theta: Array) -> Array:
+        return job.log_likelihood(theta) - (proposal.log_ratio(theta) if proposal else 0)
+
+    transform, start = (proposal or job.prior).from_unit, None
+    if proposal:
+        live = min(live, max(max_calls, 100))
+        theta = transform(unit := job.rng.random((live, len(job.prior))))
+        start = [unit, theta, log_likelihood(theta)]
     # Every point is drawn independently, so the weights alone give the effective sample size.
     # Bootstrapped ellipsoids cost more than the likelihood does, so they are enlarged instead.
-    # Under a proposal the contours are ragged and ellipsoids gain nothing: points are drawn from the
-    # whole proposal while that is cheap, and the last live points stand for the volume that is left.
+    # Under a proposal the contours are ragged, and ellipsoids gain nothing.
     sampler = NestedSampler(
-        *_functions(job, proposal),
+        lambda theta: log_likelihood(theta[None]).item(),
+        transform,
         len(job.prior),
         nlive=live,
+        live_points=start,
         rstate=job.rng,
         sample="unif",
         bound="none" if proposal else "multi",
@@ -97,33 +102,12 @@ def _one_run(job: Job, proposal: Proposal | None, live: int, max_calls: int, pro
         warnings.filterwarnings("ignore", "The sampling was stopped short")
         sampler.run_nested(
             dlogz=_REMAINING,
-            maxiter=_GUIDED_DEPTH * live if proposal else None,
+            maxiter=_STEPS if proposal else None,
             maxcall=max_calls,
             print_progress=job.progress,
             print_func=lambda *_, **__: progress.update(),
         )
     return sampler.results
-
-
-def _functions(job: Job, proposal: Proposal | None) -> tuple[Callable[[Array], Any], ...]:
-    """dynesty's ln L and prior transform.
-
-    With no bound, all that it asks of the transform is an independent draw. So a proposal's draws
-    are made and evaluated many at a time, which is several times quicker.
-    """
-    if proposal is None:
-        return lambda theta: job.log_likelihood(theta[None]).item(), job.prior.from_unit
-    known: dict[bytes, float] = {}
-
-    def draws() -> Iterator[Array]:
-        while True:
-            theta = proposal.from_unit(job.rng.random((_BATCH, len(job.prior))))
-            log_l = job.log_likelihood(theta) - proposal.log_ratio(theta)
-            known.update(zip([row.tobytes() for row in theta], log_l.tolist(), strict=True))
-            yield from theta
-
-    stream = draws()
-    return lambda theta: known[theta.tobytes()], lambda _: next(stream)
 
 
 def _evidence_error(run: Any) -> float:
