@@ -1,40 +1,38 @@
 """The command line. Each command is a public call."""
 
-import contextlib
 import io
 import json
 import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import bayesrsd as br
-from bayesrsd.core.errors import InputError, RunError, choose
-
-if TYPE_CHECKING:
-    from bayesrsd.output.result import Result
-
-logger = logging.getLogger("bayesrsd")
+from bayesrsd.core.errors import InputError, RunError, choose, logger
 
 _PATH = click.Path(path_type=Path)
 _config = click.argument("config", type=_PATH)
 _seed = click.option("--seed", type=click.IntRange(0), help="In place of the config's seed.")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
-_resume = click.option("--resume", is_flag=True, help="Finish an interrupted run.")
 _pdf = click.option("--pdf", is_flag=True, help="Write each plot as a PDF too.")
-_mpi = click.option("--mpi", is_flag=True, help="Share the work among mpiexec's ranks.")
 
 
 def _out(default: str) -> Callable[..., Any]:
     return click.option(
         "--out", type=_PATH, metavar="DIR", help=f"The folder to write [{default}]."
     )
+
+
+def _long_job(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The flags of the commands that can take hours."""
+    resume = click.option("--resume", is_flag=True, help="Finish an interrupted run.")
+    mpi = click.option("--mpi", is_flag=True, help="Share the work among mpiexec's ranks.")
+    return _seed(_overwrite(resume(mpi(_pdf(command)))))
 
 
 def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
@@ -85,13 +83,9 @@ def init(file: Path) -> None:
 @click.argument("configs", nargs=-1, required=True, type=_PATH, metavar="CONFIG...")
 @_out("chains/<config name>")
 @click.option("--sampler", metavar="NAME", help="In place of the config's, such as dynesty.")
-@_seed
 @click.option("--exact", is_flag=True, default=None, help="Use the exact likelihood throughout.")
 @_truth("A known value, to show beside the result.")
-@_overwrite
-@_resume
-@_mpi
-@_pdf
+@_long_job
 def run(configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, **options: Any) -> None:
     """Go from a catalogue to a posterior. The exit status is 1 if it has not converged.
 
@@ -105,19 +99,16 @@ def run(configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, **opt
     if len(set(folders)) < len(folders):
         raise InputError("Two of these configs have one name, and so one folder. Rename one.")
     given = {name: value for name, value in options.items() if value is not None}
-    with _executor(mpi) as (leading, executor):
-        if leading and several and not options["resume"]:
-            from bayesrsd.output.folder import require_free
+    given["executor"] = _executor(mpi)
+    if several and not options["resume"]:
+        from bayesrsd.output.folder import require_free
 
-            require_free(folders, options["overwrite"])
-        for folder, setup in zip(folders, in_turn(configs), strict=True) if leading else ():
-            how = setup.sampling | given
-            posterior = br.sample(
-                setup.likelihood, setup.priors, out=folder, executor=executor, **how
-            )
-            click.echo(f"\n{folder.name}\n\n" if several else "", nl=False)
-            _finish(posterior, folder, pdf, options["overwrite"])
-            converged &= posterior.converged
+        require_free(folders, options["overwrite"])
+    for folder, setup in zip(folders, in_turn(configs), strict=True):
+        posterior = br.sample(setup.likelihood, setup.priors, out=folder, **setup.sampling | given)
+        click.echo(f"\n{folder.name}\n\n" if several else "", nl=False)
+        _finish(posterior, folder, pdf, options["overwrite"])
+        converged &= posterior.converged
     if not converged:
         sys.exit(1)
 
@@ -163,20 +154,15 @@ def compare(
 )
 @_seed
 @_overwrite
-def mock(
-    config: Path,
-    out: Path | None,
-    simulation: Path | None,
-    box: float | None,
-    columns: str,
-    **options: Any,
-) -> None:
+def mock(config: Path, out: Path | None, box: float | None, columns: str, **options: Any) -> None:
     """Make mock catalogues of the config's survey."""
-    if (simulation is None) != (box is None):
+    if (options["simulation"] is None) != (box is None):
         raise InputError("--simulation and --box go together: give both, or neither.")
     setup, out = br.load_config(config), out or Path("chains", f"{config.stem}-mocks")
-    if simulation is not None and box is not None:
-        options["simulation"] = br.Simulation(simulation, box=box, columns=columns.split(","))
+    if box is not None:
+        options["simulation"] = br.Simulation(
+            options["simulation"], box=box, columns=columns.split(",")
+        )
     else:
         fixed = {name: v for name, v in setup.priors.items() if isinstance(v, float)}
         options["truth"] = fixed | options["truth"]
@@ -192,48 +178,29 @@ def mock(
     "--draws", type=click.IntRange(2), help="Draw this many surveys from the prior and the model."
 )
 @_out("chains/<config name>-calibration")
-@_seed
-@_overwrite
-@_resume
-@_mpi
-@_pdf
-def calibrate(
-    config: Path,
-    catalogues: tuple[Path, ...],
-    out: Path | None,
-    mpi: bool,
-    pdf: bool,
-    **options: Any,
-) -> None:
+@_long_job
+def calibrate(config: Path, out: Path | None, mpi: bool, pdf: bool, **options: Any) -> None:
     """Fit an ensemble of mocks, and test the errors against the truth."""
-    out = out or Path("chains", f"{config.stem}-calibration")
-    with _executor(mpi) as (leading, executor):
-        if leading:
-            setup = br.load_config(config)
-            options = _seeded(setup, options) | {"out": out, "executor": executor}
-            result = br.calibrate(setup.likelihood, setup.priors, catalogues, **options)
-            _finish(result, out, pdf, options["overwrite"])
+    options["executor"], out = _executor(mpi), out or Path("chains", f"{config.stem}-calibration")
+    setup = br.load_config(config)
+    result = br.calibrate(setup.likelihood, setup.priors, out=out, **_seeded(setup, options))
+    _finish(result, out, pdf, options["overwrite"])
 
 
 @commands.command()
 @_config
 @_out("chains/<config name>-check")
-@_seed
-@_overwrite
-@_resume
-@_mpi
-@_pdf
+@_long_job
 def check(config: Path, out: Path | None, mpi: bool, pdf: bool, **options: Any) -> None:
     """Test the survey for systematic errors."""
-    out = out or Path("chains", f"{config.stem}-check")
-    with _executor(mpi) as (leading, executor):
-        if leading:
-            setup = br.load_config(config)
-            options = _seeded(setup, options) | setup.checking
-            # A mask or selection that misfits is one of the things to be tested, not a bar.
-            likelihood = setup.likelihood_with(strict=False)
-            result = br.check(likelihood, setup.priors, out=out, executor=executor, **options)
-            _finish(result, out, pdf, options["overwrite"])
+    options["executor"], out = _executor(mpi), out or Path("chains", f"{config.stem}-check")
+    setup = br.load_config(config)
+    # A mask or selection that misfits is one of the things to be tested, not a bar.
+    likelihood = setup.likelihood_with(strict=False)
+    result = br.check(
+        likelihood, setup.priors, out=out, **_seeded(setup, options), **setup.checking
+    )
+    _finish(result, out, pdf, options["overwrite"])
 
 
 @commands.command()
@@ -296,9 +263,8 @@ def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
             f"{folder} holds a comparison, whose plots are drawn from the runs themselves. Use "
             f"`bayesrsd compare DIR DIR... --out {folder} --overwrite --pdf`."
         )
-    result: Result[Any]
     if (file := folder / "calibration.json").exists():
-        result = br.Calibration(read_json(file))
+        result: Any = br.Calibration(read_json(file))
     elif (file := folder / "check.json").exists():
         result = br.Consistency(read_json(file))
     else:
@@ -308,12 +274,10 @@ def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
 
 
 def _seeded(setup: "br.Setup", options: dict[str, Any]) -> dict[str, Any]:
-    return (
-        options if options["seed"] is not None else options | {"seed": setup.sampling.get("seed")}
-    )
+    return options | ({"seed": setup.sampling.get("seed")} if options["seed"] is None else {})
 
 
-def _finish(result: "Result[Any]", out: Path, pdf: bool, overwrite: bool) -> None:
+def _finish(result: Any, out: Path, pdf: bool, overwrite: bool) -> None:
     _show(result, out)
     if pdf:
         result.save_pdf(out, overwrite=overwrite)
@@ -325,16 +289,13 @@ def _show(result: object, out: Path | None) -> None:
         logger.info("The report is %s", out / "report.html")
 
 
-@contextlib.contextmanager
-def _executor(mpi: bool) -> Iterator[tuple[bool, Executor | None]]:
-    """Whether this process leads the work, and the executor that it should use."""
+def _executor(mpi: bool) -> Any:
+    """One that lasts as long as the command. Only the first rank returns."""
     if not mpi:
-        yield True, None
-        return
+        return None
     from bayesrsd.core.parallel import mpi_executor
 
-    with mpi_executor() as executor:
-        yield executor is not None, executor
+    return click.get_current_context().with_resource(mpi_executor())
 
 
 class _Formatter(logging.Formatter):

@@ -1,7 +1,6 @@
 """`mock`: observe a field or a simulation as the survey would."""
 
 import itertools
-import logging
 import re
 from collections.abc import Mapping
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from bayesrsd._version import __version__
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import columns, complete, ungroup
 from bayesrsd.core.types import PathArg
@@ -19,8 +18,6 @@ from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.mocks.observer import Observer
 from bayesrsd.mocks.universes import LognormalField, Simulation
 from bayesrsd.output.folder import claim
-
-logger = logging.getLogger(__name__)
 
 _MARGIN = 40.0  # Mpc/h beyond what is looked at, from where galaxies can still scatter in
 

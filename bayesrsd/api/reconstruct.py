@@ -1,6 +1,5 @@
 """`reconstruct`: density and velocity anywhere, with their errors."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from bayesrsd.api.posterior import Posterior
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import differences
 from bayesrsd.core.parameters import Values, columns, complete
 from bayesrsd.core.types import Array, PathArg
@@ -24,8 +23,6 @@ from bayesrsd.output.plots.canvas import with_pdf
 from bayesrsd.output.plots.fields import write_maps
 from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
 from bayesrsd.survey.summary import describe
-
-logger = logging.getLogger(__name__)
 
 _DRAWS = 240
 _MOST_CORRELATED = 10_000

@@ -1,7 +1,6 @@
 """From an analysis back to the config that would make it again."""
 
 import inspect
-import logging
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesrsd.core.errors import logger
 from bayesrsd.cosmology import SPECTRA
 from bayesrsd.cosmology.bands import Bands
 from bayesrsd.inference.priors import JointPrior
@@ -16,8 +16,6 @@ from bayesrsd.io.download import absolute
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.survey.selection import SELECTIONS
 from bayesrsd.survey.survey import Survey
-
-logger = logging.getLogger(__name__)
 
 
 def config_of(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:

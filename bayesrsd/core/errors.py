@@ -1,8 +1,11 @@
 """What goes wrong, and how it is put to the user."""
 
 import difflib
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+
+logger = logging.getLogger("bayesrsd")
 
 
 class InputError(ValueError):

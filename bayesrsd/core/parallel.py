@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
 from threadpoolctl import ThreadpoolController
@@ -130,8 +130,8 @@ def _task(function: Callable[[T], R], item: T) -> R:
 
 
 @contextlib.contextmanager
-def mpi_executor() -> Iterator[Executor | None]:
-    """Yield an executor on rank 0. The other ranks work for it, and then yield None."""
+def mpi_executor() -> Iterator[Executor]:
+    """Yield an executor on rank 0. The other ranks work for it, and then exit."""
     try:
         from mpi4py import MPI
         from mpi4py.futures import MPICommExecutor
@@ -150,7 +150,9 @@ def mpi_executor() -> Iterator[Executor | None]:
     share_node(node.Get_size())
     node.Free()
     with MPICommExecutor() as executor:
-        yield cast(Executor | None, executor)
+        if executor is None:
+            sys.exit()
+        yield executor
 
 
 def bar(label: str, total: int | None, show: bool, unit: str) -> Any:

@@ -1,7 +1,6 @@
 """The cores and memory that this process may use."""
 
 import contextlib
-import logging
 import math
 import os
 import re
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 
 _CGROUP = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -22,7 +21,7 @@ _CORE_VARIABLES = (
     "NSLOTS",  # Grid Engine
     "LSB_DJOB_NUMPROC",  # LSF
 )
-_warn_once = cache(logging.getLogger(__name__).warning)
+_warn_once = cache(logger.warning)
 _ranks = 0
 
 

@@ -2,20 +2,17 @@
 
 import importlib.util
 import itertools
-import logging
 import threading
 from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parameters import Parameter
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
 from bayesrsd.io.curves import LogLog
-
-logger = logging.getLogger(__name__)
 
 _COSMOLOGY = ("omega_m", "omega_b", "omega_nu", "h")
 _K = np.geomspace(1e-4, 10, 600)

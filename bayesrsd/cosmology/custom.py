@@ -1,7 +1,6 @@
 """Spectra that the user supplies, as a table or a function."""
 
 import inspect
-import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -9,13 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayesrsd.core.errors import InputError, choose
+from bayesrsd.core.errors import InputError, choose, logger
 from bayesrsd.core.parameters import Parameter, Values, count
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
 from bayesrsd.io.curves import Curve, LogLog, Quantity, read_curve
-
-logger = logging.getLogger(__name__)
 
 _K = Quantity("k", r"k.*|wavenumbers?", r"k(h|avg|eff|mean)?", {})
 _P = Quantity(

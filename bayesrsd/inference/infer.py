@@ -1,12 +1,12 @@
 """From an analysis and a prior to a posterior in numbers."""
 
-import logging
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from bayesrsd.core.errors import logger
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
@@ -23,8 +23,6 @@ from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import gaussian
 from bayesrsd.likelihood.settings import HEADLINE, LOCAL
 from bayesrsd.survey.summary import describe, plot_arrays
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """What is settled before any work: the prior, the cost, and what a snapshot depends on."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesrsd._version import __version__
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.inference.distributions import Distribution, LogNormal
 from bayesrsd.inference.priors import JointPrior, Priors
@@ -20,8 +19,6 @@ from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.galaxies import dispersion
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import LocalAmplitude
-
-logger = logging.getLogger(__name__)
 
 
 class _Local(LogNormal):

@@ -1,12 +1,11 @@
 """The posterior, for a sampler of the user's own."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.errors import InputError, RunError, logger
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.sharing import SentOnce, built_once
 from bayesrsd.core.types import Array
@@ -16,8 +15,6 @@ from bayesrsd.inference.surrogate.evaluator import Evaluator, explain
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from bayesrsd.inference.surrogate.fast_path import TOLERANCE
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
-
-logger = logging.getLogger(__name__)
 
 
 class Target(SentOnce):

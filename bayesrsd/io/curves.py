@@ -1,6 +1,5 @@
 """Positive functions given as tables: P(k) and n̄(r)."""
 
-import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -11,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.io.download import absolute, file_name, locate
 from bayesrsd.io.files import read_text
-
-logger = logging.getLogger(__name__)
 
 _LOGARITHM = r"(log|ln|lg).*"
 _ASIDE = r".*(err|sig|std|var|shot).*|.(min|max|low?|hi(gh)?)\d*"

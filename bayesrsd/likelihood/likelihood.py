@@ -1,11 +1,10 @@
 """The likelihood, as users see it."""
 
 import copy
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import reporting
 from bayesrsd.core.options import takes
 from bayesrsd.core.parameters import columns, complete
@@ -16,8 +15,6 @@ from bayesrsd.likelihood.covariance.covariance import gaussian
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.survey.found import describe_rows
 from bayesrsd.survey.survey import Survey, snapshot
-
-logger = logging.getLogger(__name__)
 
 
 class Likelihood:

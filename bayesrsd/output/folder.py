@@ -7,7 +7,6 @@ Nothing depends on the time of day, which can step and differs between hosts.
 
 import contextlib
 import json
-import logging
 import os
 import secrets
 import shutil
@@ -19,12 +18,10 @@ from typing import Any
 import psutil
 from filelock import SoftFileLease, Timeout
 
-from bayesrsd.core.errors import InputError, RunError
+from bayesrsd.core.errors import InputError, RunError, logger
 from bayesrsd.core.inputs import differences
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import PathArg
-
-logger = logging.getLogger(__name__)
 
 _MANIFEST = ".manifest.json"
 _HEARTBEAT, _SILENCE = 3.0, 90.0  # seconds

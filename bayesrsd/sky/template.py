@@ -1,20 +1,17 @@
 """A map of something that may contaminate the counts of galaxies."""
 
-import logging
 from typing import Any
 
 import healpy as hp
 import numpy as np
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
 from bayesrsd.sky.files import MapFile
 from bayesrsd.sky.healpix import SkyMap
 from bayesrsd.sky.options import TemplateOptions
 from bayesrsd.sky.pixels import pixels_at
-
-logger = logging.getLogger(__name__)
 
 
 class Template:

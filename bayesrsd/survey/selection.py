@@ -1,6 +1,5 @@
 """Selection functions: the mean density of galaxies n̄(r), in (h/Mpc)³."""
 
-import logging
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,13 +9,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import Editable
 from bayesrsd.core.types import Array, PathArg, Profile
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
 from bayesrsd.io.curves import Quantity, read_curve
-
-logger = logging.getLogger(__name__)
 
 _MIDDLE = r"(mid|c|cen|cent(er|re)|mean|avg|eff|bin)?"
 _DISTANCE = rf"(r|d|s|chi|(comoving)?dist(ance)?){_MIDDLE}(com.*|h?mpch?)?"

@@ -1,7 +1,6 @@
 """The fast likelihood: small models of ln det C and χ², trained where the posterior lies."""
 
 import contextlib
-import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.spatial.distance import cdist
 
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.types import Array
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers.explore import explore
@@ -24,7 +23,6 @@ _NUGGET = 1e-10
 _CHI_SQUARED_ERROR = 0.02
 _CHUNK = 256
 
-logger = logging.getLogger(__name__)
 
 MOST_ROUNDS = 12
 _HIGHEST_RANK = 256

@@ -1,6 +1,5 @@
 """Sample on the fast path, then answer to the exact likelihood."""
 
-import logging
 import math
 import time
 from dataclasses import astuple, replace
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesrsd.core.errors import logger
 from bayesrsd.core.parallel import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.arviz_adapter import pareto_smooth
@@ -19,8 +19,6 @@ from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from bayesrsd.likelihood.cost import in_words
 from bayesrsd.likelihood.covariance.covariance import Solved
-
-logger = logging.getLogger(__name__)
 
 TOLERANCE = 0.1
 """The scatter in ln L that is accepted. It bounds the shift of any mean, in units of its sd."""
