@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesrsd.checks.calibration import (
-    batches,
-    mock_analyses,
-    recoveries_of,
-    stacked_draws,
-    true_values,
-)
+from bayesrsd.checks import calibration
 from bayesrsd.checks.tasks import messages, run_tasks
 from bayesrsd.config.record import config_of
 from bayesrsd.core.errors import InputError
@@ -132,8 +126,8 @@ def calibrate(
         raise InputError("Give two or more mock catalogues, or else a number of draws; not both.")
     with claim(out, overwrite, resume) as destination:
         plan(model, prior, Options())
-        mocks = mock_analyses(analysis, catalogues)
-        known = true_values(prior.reported, truth, mocks)
+        mocks = calibration.mock_analyses(analysis, catalogues)
+        known = calibration.true_values(prior.reported, truth, mocks)
         stack = bool(np.isfinite(known).all() or (mocks and np.isfinite(known).any()))
         inputs = {
             "truth": str(known),
@@ -148,13 +142,17 @@ def calibrate(
         truths = np.tile(np.append(known, [np.nan] * len(prior.nuisance)), (draws or len(mocks), 1))
         if draws:
             truths = np.where(np.isnan(truths), prior.from_unit(rng.random(truths.shape)), truths)
-        tasks = batches(analysis, mocks, prior, truths, stack, seed, local=executor is None)
+        tasks = calibration.batches(
+            analysis, mocks, prior, truths, stack, seed, local=executor is None
+        )
         each = cost.memory(model.volumes, terms=3)
         outcomes = list(run_tasks(tasks, executor, destination.journal, each, progress).values())
-        warnings = [message for outcome in outcomes for message in messages(outcome)]
+        warnings = messages(*outcomes)
         with serial_blas():
-            stacked = stacked_draws(model, prior, outcomes, rng, warnings) if stack else None
-        parameters = recoveries_of(prior.reported, outcomes, stacked, bool(draws))
+            stacked = (
+                calibration.stacked_draws(model, prior, outcomes, rng, warnings) if stack else None
+            )
+        parameters = calibration.recoveries_of(prior.reported, outcomes, stacked, bool(draws))
         for name, p in parameters.items():
             if p.uniformity_p is not None and p.uniformity_p < SIGNIFICANCE / len(parameters):
                 warnings += [
@@ -178,5 +176,5 @@ def calibrate(
             config=config_of(analysis, prior),
             versions=storage.versions(),
         )
-        write(calibration := Calibration(to_dict(result)), destination)
-    return calibration
+        write(found := Calibration(to_dict(result)), destination)
+    return found

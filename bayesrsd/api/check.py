@@ -127,7 +127,7 @@ def check(
             catalogue=analysis.name,
             fit={name: {"mean": float(mean), "sd": float(sd)} for name, mean, sd in estimates},
             tests=tests,
-            warnings=analysis.warnings + [m for o in outcomes.values() for m in messages(o)],
+            warnings=analysis.warnings + messages(*outcomes.values()),
             seed=seed,
             config=config_of(analysis, prior),
             versions=storage.versions(),

@@ -15,7 +15,6 @@ from bayesrsd.core.parameters import ungroup
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.infer import infer
 from bayesrsd.inference.planning import joint_prior, plan, provenance
-from bayesrsd.inference.results import to_dict
 from bayesrsd.inference.samplers import Options
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
@@ -82,18 +81,8 @@ def sample(
         if folder.finished and folder.path:
             return load(folder.path)
         with serial_blas():
-            run = infer(
-                analysis,
-                prior,
-                how,
-                seed=seed,
-                truth=truth,
-                journal=folder.journal,
-                executor=executor,
-                progress=progress,
-            )
+            run = infer(analysis, prior, how, seed, truth, folder.journal, executor, progress)
         config = config_of(analysis, prior) | {"sampler": sampler | {"seed": seed}}
         config["versions"] = versions()
-        posterior = Posterior(to_dict(run.result), run.draws, run.derived, run.arrays, config)
-        write(posterior, folder)
+        write(posterior := Posterior(*run, config), folder)
     return posterior

@@ -171,7 +171,6 @@ class Catalogue(Editable):
                 "or position. Check `cuts`, `missing` and the column names. "
                 + " ".join(rows.warnings)
             )
-        x, y, cz, index = rows.lon, rows.lat, rows.cz, rows.index
         ranges = [key for key, ends in self.cuts.items() if ends.keys() & {"min", "max"}]
         needed = [key for key in (self.flux, self.magnitude, *ranges) if key]
         for key in needed:
@@ -181,14 +180,12 @@ class Catalogue(Editable):
                     raise InputError(
                         f"{key!r} is in {theirs} in {first}, but {unit} in {name}. Convert one."
                     )
-        columns = _numeric_columns(table, index, needed)
+        columns = _numeric_columns(table, rows.index, needed)
         if self.source:  # One element of a vector is read when it is asked for, too.
             vectors = [label for label, x in table.columns.items() if x.ndim > 1]
             columns.meta["unread"] = [*table.meta.get("unread", ()), *vectors]
         used = None if weight is None else [each for part in factors(weight) for each in part]
-        self.warnings += rows.warnings
-        self.warnings += mistakes.of_angles(x, y, index, assumed=rows.assumed, name=name)
-        self.warnings += mistakes.of_redshifts(cz, index, key=rows.key, name=name)
+        self.warnings += rows.warnings + rows.mistakes()
         self.warnings += mistakes.of_weights(dict(columns.columns), used, name=name)
         return rows, columns
 

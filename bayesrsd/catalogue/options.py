@@ -50,6 +50,12 @@ class Columns:
     readme: PathArg | None = None
     readme_sha256: str | None = None
 
+    def lent(self, own: Mapping[str, Any]) -> dict[str, Any]:
+        """Another table's ``own`` options, with these for its position and redshift by default."""
+        names = ["lon", "lat", "coordinates", "frame", "angle_unit", "missing"]
+        names += [] if own.keys() & {"cz", "z"} else ["cz", "z", "redshift_unit"]
+        return {name: getattr(self, name) for name in names} | dict(own)
+
     def completed(self, randoms: bool = False) -> dict[str, Any]:
         """The fields, with the preset's values for those that were not given."""
         own = dict(vars(self))

@@ -6,7 +6,7 @@ import pickle
 import tempfile
 import weakref
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -25,10 +25,6 @@ from bayesrsd.cosmology.background import RestFrame, as_frame
 from bayesrsd.io.columns import find_column, name_key, numeric_column
 from bayesrsd.io.download import file_name
 from bayesrsd.io.tables import expand, read_chunks
-
-_INHERITED: tuple[str, ...] = ("lon", "lat", "cz", "z", "coordinates", "frame", "preset", "missing")
-_INHERITED += ("angle_unit", "redshift_unit")
-
 
 _IN_MEMORY = 4  # chunks
 
@@ -118,12 +114,10 @@ class Randoms(Editable):
 
     def beside(self, catalogue: Catalogue) -> Self:
         """A copy that is read as this catalogue was."""
-        inherited = {key: getattr(catalogue.given, key) for key in _INHERITED}
         own = {k: v for k, v in vars(self.given).items() if v not in (None, ())}
-        inherited |= dict.fromkeys(("cz", "z", "redshift_unit")) if own.keys() & {"cz", "z"} else {}
+        options = RandomColumns(**catalogue.given.lent({"preset": catalogue.given.preset} | own))
         other = copy.copy(self)
-        other._options = RandomColumns(**RandomColumns(**inherited | own).completed(randoms=True))
-        other._chunks = None
+        other._options, other._chunks = RandomColumns(**options.completed(randoms=True)), None
         other._theirs = catalogue.given.weight if self.given.weight is None else None
         return other
 
@@ -148,21 +142,16 @@ class Randoms(Editable):
             theirs = [name_key(x) for part in factors(self._theirs) for x in part]
             for table in read_chunks(file, **reader_options(self._options, theirs)):
                 table.meta.setdefault("file_name", self.name)
-                yield self._chunk(table)
+                yield self._chunk(table, theirs)
 
-    def _chunk(self, table: Table) -> Chunk:
-        present, options, theirs = set(map(name_key, table.colnames)), self._options, self._theirs
+    def _chunk(self, table: Table, theirs: Collection[str]) -> Chunk:
+        """``theirs`` holds the keys of the catalogue's columns of weights."""
+        present, options = set(map(name_key, table.colnames)), self._options
         warnings = list(table.meta.get("reader_warnings", []))
-        if (
-            theirs is not None
-            and {name_key(x) for part in factors(theirs) for x in part} <= present
-        ):
-            options = replace(options, weight=theirs)
-        if (
-            options.weight is None
-            and "weight" in present
-            and (numeric_column(table, "weight") != 1).any()
-        ):
+        if self._theirs is not None and present.issuperset(theirs):
+            options = replace(options, weight=self._theirs)
+        unused = options.weight is None and "weight" in present
+        if unused and (numeric_column(table, "weight") != 1).any():
             warnings.append(
                 f"{self.name} has weights that are not being used. Name them in the randoms' "
                 "`weight`, or set it to []."

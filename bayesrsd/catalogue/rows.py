@@ -9,7 +9,7 @@ from astropy import units as u
 from astropy.table import Table
 
 from bayesrsd.catalogue.angles import DEGREES_PER, as_list, read_angles
-from bayesrsd.catalogue.mistakes import check_system, is_weight
+from bayesrsd.catalogue.mistakes import check_system, is_weight, of_angles, of_redshifts
 from bayesrsd.catalogue.options import Columns, Weight
 from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.types import Array
@@ -68,6 +68,13 @@ class Rows:
     def directions(self) -> Array:
         """Galactic unit vectors."""
         return unit_vectors(self.lon, self.lat) @ rotation(self.coordinates, "galactic").T
+
+    def mistakes(self) -> list[str]:
+        """Refuse positions and redshifts that cannot be right, and warn of doubtful ones."""
+        if not len(self.index):
+            return []
+        angles = of_angles(self.lon, self.lat, self.index, assumed=self.assumed, name=self.name)
+        return angles + of_redshifts(self.cz, self.index, key=self.key, name=self.name)
 
     def _apply_cuts(self, table: Table, cuts: Mapping[str, Mapping[str, Any]]) -> Array:
         passed = np.ones(len(table), dtype=bool)

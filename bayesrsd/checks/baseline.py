@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
+from bayesrsd.checks.tasks import Outcome, coarse, quick_posterior, trained
 from bayesrsd.core.parameters import Values
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
@@ -95,7 +95,7 @@ class Baseline:
             "absorbed": score.log_det_gradient @ variance @ score.log_det_gradient,
             "mean": np.array([sample.mean(axis=0)[:n] for sample in draws]),
             "sd": np.array([sample.std(axis=0)[:n] for sample in draws]),
-            "warnings": as_array(warnings + coarse(evaluator)),
+            "warnings": warnings + coarse(evaluator),
         }
 
 
@@ -116,10 +116,6 @@ def verdict(p_values: Any, text: str, advice: str, panels: list[Panel]) -> Verdi
 
 def not_run(reason: str) -> Verdict:
     return Verdict("not run", None, reason, [])
-
-
-def two_sided(z: Any) -> Any:
-    return 2 * ndtr(-np.abs(z))
 
 
 def panel(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import kstest
 
-from bayesrsd.checks.tasks import Outcome, as_array, coarse, quick_posterior, trained
+from bayesrsd.checks.tasks import Outcome, coarse, quick_posterior, trained
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.core.types import Array, Points
@@ -29,7 +29,7 @@ from bayesrsd.inference.surrogate.fast_likelihood import (
 )
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import signals_of
-from bayesrsd.likelihood.covariance.expansion import Uncoupled
+from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 from bayesrsd.likelihood.covariance.observable import Interpolation
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import HEADLINE
@@ -114,7 +114,9 @@ def stacked_draws(
     warnings: list[str],
 ) -> Array:
     """Draws from the product of all the likelihoods."""
-    parts = [s for outcome in outcomes for s in surrogates(outcome, prior, model)]
+    spectra = model.spectrum, stand_in(model, prior)
+    _, weights = signals_of(model.observables, *spectra, prior.spanning())
+    parts = [s for outcome in outcomes for s in _restored(outcome, prior, weights)]
     stacked = quick_posterior(
         lambda theta: np.sum([s(theta) for s in parts], axis=0), prior.reported, rng
     )
@@ -181,19 +183,15 @@ def fit_catalogues(
     return _fit(Evaluator(analysis.model, prior, data), truths, stack, np.random.default_rng(seed))
 
 
-def surrogates(outcome: Outcome, prior: JointPrior, model: Model) -> list[LogLikelihood]:
+def _restored(outcome: Outcome, prior: JointPrior, weights: Weights) -> list[LogLikelihood]:
     """The fast likelihoods that a batch kept for stacking. Each has its own nuisance parameters."""
 
     def each(prefix: str) -> list[Array]:
         return [value for name, value in outcome.items() if name.startswith(f"{prefix} ")]
 
-    _, weights = signals_of(
-        model.observables, model.spectrum, stand_in(model, prior), prior.spanning()
-    )
-    between = zip(
-        outcome["dampings"], map(Interpolation, each("nodes"), outcome["knees"]), strict=True
-    )
-    weights = replace(weights, k=each("k"), interpolations=dict(between))
+    between = (Interpolation(x[1:], x[0]) for x in each("damping"))
+    interpolations = dict(zip(outcome["dampings"], between, strict=True))
+    weights = replace(weights, k=each("k"), interpolations=interpolations)
     shared = LogDeterminant(Uncoupled(*each("uncoupled")), *each("log_det"))
     parts = map(ChiSquared, each("matrices"), each("border"))
     fast = [Surrogate(prior, weights, shared, part, int(outcome["n"])) for part in parts]
@@ -201,22 +199,19 @@ def surrogates(outcome: Outcome, prior: JointPrior, model: Model) -> list[LogLik
 
 
 def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
+    """Their arrays, from which `_restored` makes them again."""
     first, between = surrogates[0], surrogates[0].weights.interpolations
     uncoupled, *log_det = vars(first.log_determinant).values()
     lists = {
         "k": first.weights.k,
-        "nodes": [x.nodes for x in between.values()],
+        "damping": [np.array([x.knee, *x.nodes]) for x in between.values()],
         "uncoupled": list(vars(uncoupled).values()),
         "log_det": log_det,
         "matrices": [surrogate.chi_squared.matrices for surrogate in surrogates],
         "border": [surrogate.chi_squared.border for surrogate in surrogates],
     }
-    single = {
-        "n": first.n_modes,
-        "dampings": [*between],
-        "knees": [x.knee for x in between.values()],
-    }
-    return {f"{n} {i}": x for n, xs in lists.items() for i, x in enumerate(xs)} | single
+    kept = {f"{name} {i}": x for name, arrays in lists.items() for i, x in enumerate(arrays)}
+    return kept | {"n": first.n_modes, "dampings": [*between]}
 
 
 def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Generator) -> Outcome:
@@ -231,7 +226,7 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
     outcome: Outcome = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     failed = sum((s.failed for s in trainer.surrogates), evaluator.failed)
     warnings += explain(evaluator.spectrum, prior, that_matter(prior, failed)) + coarse(evaluator)
-    outcome |= {"truth": truths, "error": trainer.errors, "warnings": as_array(warnings)}
+    outcome |= {"truth": truths, "error": trainer.errors, "warnings": warnings}
     if stack:
         # The product of the likelihoods peaks near the truth, so it is checked there.
         spread = 0.3 * outcome["sd"].mean(axis=0) * rng.standard_normal((8, len(reported)))

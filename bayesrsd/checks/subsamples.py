@@ -1,16 +1,16 @@
 """Does the answer hold when the sample is cut back?"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import healpy as hp
 import numpy as np
+from scipy.special import ndtr
 
 from bayesrsd.catalogue.galaxies import Catalogue
-from bayesrsd.checks.baseline import Baseline, not_run, panel, two_sided, verdict
-from bayesrsd.checks.tasks import Outcome, as_array
+from bayesrsd.checks.baseline import Baseline, not_run, panel, verdict
+from bayesrsd.checks.tasks import Outcome, messages
 from bayesrsd.core.errors import InputError, RunError
 from bayesrsd.core.types import Array
 from bayesrsd.inference.planning import joint_prior
@@ -44,15 +44,6 @@ _ADVICE = {
 }
 
 
-@dataclass(frozen=True)
-class Variation:
-    """One way of cutting the sample back: the test it belongs to, and the share that it keeps."""
-
-    test: str
-    share: float
-    column: str | None = None
-
-
 def has_flux(analysis: Analysis) -> bool:
     return all(x.survey.catalogue.flux or x.survey.catalogue.magnitude for x in analysis.regions)
 
@@ -70,14 +61,14 @@ def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
 
 def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
     """A fit for each variation; `judge` expects these names."""
-    shares = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
+    shares: dict[str, Any] = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
     if has_flux(base.analysis) and not any(region.randoms for region in base.analysis.regions):
         shares["flux_limit"] = (*_FLUX_SHARES, 1.0)  # The whole sample's selection is refitted too.
-    variations = [Variation(test, share) for test, some in shares.items() for share in some]
-    if "flux_limit" in shares and other_flux:
-        variations.append(Variation("other_flux", _FLUX_SHARES[-1], other_flux))
+        shares["other_flux"] = _FLUX_SHARES[-1:] if other_flux else ()
+    variations = [(test, share) for test, some in shares.items() for share in some]
     return {
-        f"{v.test} {v.share}": partial(_fit, base, v, (seed, i)) for i, v in enumerate(variations)
+        f"{test} {share}": partial(_fit, base, test, share, other_flux, (seed, i))
+        for i, (test, share) in enumerate(variations)
     }
 
 
@@ -106,22 +97,15 @@ def judge(
         usable = {x: fit for x, fit in fits.items() if "mean" in fit}
         large = outcomes.get(f"{test} 1.0", whole)
         if usable and "mean" in large:
-            variances = [
-                _nested_variance(
-                    fit, large, x if (test, settings.modes) == ("mask", "sphere") else 1
-                )
-                for x, fit in usable.items()
-            ]
+            thinned = (test, settings.modes) == ("mask", "sphere")
+            variances = [_nested_variance(y, large, x if thinned else 1) for x, y in usable.items()]
             x = [*usable, scale]
             names = [wording.format(value) for value in x]
             verdicts[test] = _compare(
                 base, test, [*usable.values(), large], variances, x, names, xlabel
             )
         elif fits:
-            reasons = [
-                str(message) for fit in (*fits.values(), large) for message in fit["warnings"]
-            ]
-            verdicts[test] = not_run(reasons[0])
+            verdicts[test] = not_run(messages(*fits.values(), large)[0])
     if "flux_limit 1.0" in outcomes:
         verdicts["other_flux"] = _other_flux(base, outcomes, other_flux)
     return {test: verdicts[test] for test in _ADVICE}
@@ -131,11 +115,7 @@ def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
     share, catalogue = _FLUX_SHARES[-1], base.analysis.regions[0].survey.catalogue
-    fits = [
-        outcomes[f"other_flux {share}"],
-        outcomes[f"flux_limit {share}"],
-        outcomes["flux_limit 1.0"],
-    ]
+    fits = [outcomes[x] for x in (f"other_flux {share}", f"flux_limit {share}", "flux_limit 1.0")]
     if not all("mean" in fit for fit in fits):
         return not_run("The selection function could not be fitted to these samples.")
     # Each sample differs from the whole by the galaxies it drops; the two differ by those that
@@ -186,21 +166,23 @@ def _compare(
         panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "reference")
         for j, label in enumerate(labels)
     ]
-    return verdict(two_sided(z), text, _ADVICE[test], panels)
+    return verdict(2 * ndtr(-np.abs(z)), text, _ADVICE[test], panels)
 
 
-def _fit(base: Baseline, variation: Variation, seed: Sequence[int]) -> Outcome:
+def _fit(base: Baseline, test: str, share: float, column: str | None, seed: Any) -> Outcome:
+    settings, value = base.analysis.settings, _value(base.analysis.settings, test, share)
+    changes: dict[str, Any] = {test: value} if test in ("k_max", "r_max") else {}
+    if test == "r_max" and settings.evolves:
+        changes = {"r_max": None, "z_max": float(settings.redshift(np.array(value)))}
     try:
-        analysis = _vary(base.analysis, variation)
+        surveys = [_cut_back(region, test, share, column) for region in base.analysis.regions]
+        analysis = base.analysis.varied(surveys, **changes)
         # A smaller volume has a local amplitude of its own.
-        smaller = variation.test in ("r_max", "mask")
-        prior = joint_prior(analysis, base.whole.given) if smaller else base.whole
-        return base.estimate(
-            Evaluator(analysis.model, prior, analysis.data), np.random.default_rng(seed)
-        )
+        prior = joint_prior(analysis, base.whole.given) if test in ("r_max", "mask") else base.whole
+        evaluator = Evaluator(analysis.model, prior, analysis.data)
+        return base.estimate(evaluator, np.random.default_rng(seed))
     except (InputError, RunError, np.linalg.LinAlgError) as error:
-        reason = f"The {variation.test} test cannot keep just {variation.share:.0%}: {error}"
-        return {"warnings": as_array([reason])}
+        return {"warnings": [f"The {test} test cannot keep just {share:.0%}: {error}"]}
 
 
 def _value(settings: Settings, test: str, share: float) -> float:
@@ -210,25 +192,14 @@ def _value(settings: Settings, test: str, share: float) -> float:
     return share * (settings.k_max if test == "k_max" else 1)
 
 
-def _vary(analysis: Analysis, variation: Variation) -> Analysis:
-    value, settings = _value(analysis.settings, variation.test, variation.share), analysis.settings
-    changes: dict[str, Any] = {variation.test: value} if variation.test[1:] == "_max" else {}
-    if "r_max" in changes and settings.evolves:
-        changes = {"r_max": None, "z_max": float(settings.redshift(np.array(value)))}
-    return analysis.varied([_cut_back(region, variation) for region in analysis.regions], **changes)
-
-
-def _cut_back(region: Region, variation: Variation) -> Survey:
-    survey, share = region.survey, variation.share
-    if variation.test in ("flux_limit", "other_flux"):
-        bright, own = _brightest(region, share, variation.column), survey.selection
+def _cut_back(region: Region, test: str, share: float, column: str | None) -> Survey:
+    survey = region.survey
+    if test in ("flux_limit", "other_flux"):
+        bright = _brightest(region, share, column if test == "other_flux" else None)
+        own = survey.selection
         refit = own if isinstance(own, FittedSelection) and own.adapts else FittedSelection()
         return replaced(survey, catalogue=survey.catalogue.subset(bright), selection=refit)
-    mask = (
-        survey.mask * _interior(region.expected.mask, share)
-        if variation.test == "mask"
-        else survey.mask
-    )
+    mask = survey.mask * _interior(region.expected.mask, share) if test == "mask" else survey.mask
     # The selection stays as it was fitted to the whole sample.
     return replaced(survey, mask=mask, selection=survey.selection and region.expected.selection)
 

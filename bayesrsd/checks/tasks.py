@@ -10,7 +10,6 @@ import numpy as np
 from bayesrsd.core.errors import RunError
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.parallel import bar, completed
-from bayesrsd.core.types import Array
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers import Options
 from bayesrsd.inference.samplers.base import Chain, Job
@@ -98,9 +97,5 @@ def quick_posterior(
     return Chain(draws[kept], log_l[kept], np.full(len(prior), effective), len(draws))
 
 
-def messages(outcome: Outcome) -> list[str]:
-    return [str(message) for message in outcome["warnings"]]
-
-
-def as_array(warnings: list[str]) -> Array:
-    return np.array(warnings, dtype=str)
+def messages(*outcomes: Outcome) -> list[str]:
+    return [str(message) for outcome in outcomes for message in outcome["warnings"]]

@@ -8,7 +8,7 @@ Triangles are lower ones, in LAPACK's rectangular full packed (RFP) format. Vect
 import ctypes
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -133,7 +133,7 @@ def _routine(module: Any, name: str) -> tuple[Any, Any]:
     return ctypes.CFUNCTYPE(None)(_pointer(capsule, signature)), integer
 
 
-def _call(module: Any, name: str, arguments: tuple[Any, ...]) -> int:
+def _call(module: Any, name: str, *arguments: Any) -> int:
     """A "?" in the name stands for the precision of the arrays."""
     kinds = {value.dtype.char for value in arguments if isinstance(value, np.ndarray)}
     name = name.replace("?", "s" if "f" in kinds else "d")
@@ -157,9 +157,4 @@ def _call(module: Any, name: str, arguments: tuple[Any, ...]) -> int:
     return info.value
 
 
-def _lapack(name: str, *arguments: Any) -> int:
-    return _call(cython_lapack, name, arguments)
-
-
-def _blas(name: str, *arguments: Any) -> None:
-    _call(cython_blas, name, arguments)
+_lapack, _blas = partial(_call, cython_lapack), partial(_call, cython_blas)

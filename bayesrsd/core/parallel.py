@@ -130,7 +130,7 @@ def _task(function: Callable[[T], R], item: T) -> R:
 
 
 @contextlib.contextmanager
-def mpi_executor() -> Iterator[Executor]:
+def mpi_executor() -> Iterator[Any]:
     """Yield an executor on rank 0. The other ranks work for it, and then exit."""
     try:
         from mpi4py import MPI

@@ -9,7 +9,6 @@ from astropy.table import MaskedColumn, Table
 from scipy.interpolate import make_interp_spline
 
 from bayesrsd._version import __version__
-from bayesrsd.catalogue import mistakes as diagnosis
 from bayesrsd.catalogue.options import Columns
 from bayesrsd.catalogue.rows import Rows, reader_options
 from bayesrsd.core.types import Array
@@ -31,7 +30,6 @@ _PLANES = {
     "VY": "velocity along axis 2",
     "VZ": "velocity along axis 3",
 }
-_PLACE = ("lon", "lat", "cz", "z", "coordinates", "frame", "angle_unit", "redshift_unit", "missing")
 
 
 def cube(wiener: Wiener, cells: int, smoothing: float, coordinates: str) -> fits.HDUList:
@@ -93,17 +91,11 @@ def with_velocities(
     velocity: Callable[..., Any], analysis: Analysis, source: Any, own: dict[str, Any]
 ) -> Table:
     """Every row of a table, read with the survey's columns unless it has its ``own``."""
-    given = {key: getattr(analysis.regions[0].survey.catalogue.options, key) for key in _PLACE}
-    given |= dict.fromkeys(("cz", "z", "redshift_unit")) if own.keys() & {"cz", "z"} else {}
-    options = Columns(**Columns(**given | own).completed())
+    theirs = analysis.regions[0].survey.catalogue.options
+    options = Columns(**Columns(**theirs.lent(own)).completed())
     table = read_table(source, **reader_options(options) | {"keep": None})
-    rows, notes = Rows(table, options), table.meta.pop("reader_warnings", [])
-    if len(rows.index):
-        name = rows.name
-        notes += diagnosis.of_angles(
-            rows.lon, rows.lat, rows.index, assumed=rows.assumed, name=name
-        )
-        notes += diagnosis.of_redshifts(rows.cz, rows.index, key=rows.key, name=name)
+    rows = Rows(table, options)
+    notes = table.meta.pop("reader_warnings", []) + rows.mistakes()
     cz = analysis.settings.seen_from(rows.cz, rows.directions, options.frame or "cmb", "cmb")
     flow = velocity(*lon_lat(rows.directions), cz=cz)
     added = {

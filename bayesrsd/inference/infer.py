@@ -1,7 +1,6 @@
 """From an analysis and a prior to a posterior in numbers."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,14 @@ from bayesrsd.inference import fingers_of_god, statistics
 from bayesrsd.inference.planning import local_record
 from bayesrsd.inference.power import summarise_power
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.results import FORMAT_VERSION, SIGNIFICANCE, Estimate, FastPath, Inference
+from bayesrsd.inference.results import (
+    FORMAT_VERSION,
+    SIGNIFICANCE,
+    Estimate,
+    FastPath,
+    Inference,
+    to_dict,
+)
 from bayesrsd.inference.samplers import Options
 from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import LogLikelihood
@@ -25,28 +31,17 @@ from bayesrsd.likelihood.settings import HEADLINE, LOCAL
 from bayesrsd.survey.summary import describe, plot_arrays
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A posterior in numbers, its draws, and the arrays that its plots and exports need."""
-
-    result: Inference
-    draws: dict[str, Array]
-    derived: dict[str, Array]
-    arrays: dict[str, Array]
-
-
 def infer(
     analysis: Analysis,
     prior: JointPrior,
     options: Options,
-    *,
     seed: int,
     truth: dict[str, float],
     journal: Journal,
     executor: Executor | None,
     progress: bool,
-) -> Run:
-    """Sample the posterior, Eq. (18), and summarise it."""
+) -> tuple[dict[str, Any], dict[str, Array], dict[str, Array], dict[str, Array]]:
+    """Sample Eq. (18). Return the summary, the draws, the derived draws and the plots' arrays."""
     model, n_modes = analysis.model, len(analysis.data)
     evaluator = Evaluator(model, prior, analysis.data, journal, executor)
     job = Job(evaluator, prior, np.random.default_rng(seed), options, progress)
@@ -74,7 +69,7 @@ def infer(
     goodness = statistics.goodness_of_fit(
         chi_squared, n_modes, float(likelihood.parts(some)[1].var())
     )
-    power = summarise_power(model, evaluator.spectrum, prior.values(chain.draws))
+    power = summarise_power(model, evaluator.spectrum, prior.values(chain.draws), local)
     failed = evaluator.failed + ([] if slow else likelihood.failed)
     fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)
 
@@ -105,10 +100,7 @@ def infer(
         effective_samples=int(chain.effective.min()),
         parameters=parameters,
         bands=power.bands,
-        derived={
-            name: replace(found, gaussian_sd=statistics.sd_at_fixed(power.draws[name], local))
-            for name, found in power.marginals.items()
-        },
+        derived=power.marginals,
         local_amplitude=local_record(analysis, whole),
         sigma_v=fingers,
         log_evidence=evidence,
@@ -130,11 +122,8 @@ def infer(
     )
     arrays = power.arrays | chain.arrays | plot_arrays(analysis.regions)
     arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
-    arrays |= {
-        "log_likelihood": chain.log_likelihood,
-        "log_prior": whole.log_prior(every),
-    }
-    return Run(result, dict(zip(prior.names, chain.draws.T, strict=True)), power.draws, arrays)
+    arrays |= {"log_likelihood": chain.log_likelihood, "log_prior": whole.log_prior(every)}
+    return to_dict(result), dict(zip(prior.names, chain.draws.T, strict=True)), power.draws, arrays
 
 
 def _estimate(
@@ -149,8 +138,7 @@ def _estimate(
     draws = chain.draws[:, i]
     low, high = statistics.conditional_interval(likelihood, prior, best, i, draws.std() / 2 + 1e-12)
     return Estimate(
-        **statistics.marginal(draws),
-        gaussian_sd=None if name.startswith(LOCAL) else statistics.sd_at_fixed(draws, local),
+        **statistics.marginal(draws, local[:, :0] if name.startswith(LOCAL) else local),
         label=prior.parameters[name].label,
         conditional_sd=None if low is None or high is None else (high - low) / 2,
         conditional_interval=[low, high],

@@ -10,7 +10,7 @@ from bayesrsd.core.parameters import Values, count, select
 from bayesrsd.core.quadrature import gauss_legendre, panel_edges
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.bands import Bands
-from bayesrsd.cosmology.spectra import HIGHEST_K, PIVOT, Spectrum
+from bayesrsd.cosmology.spectra import DELTA_01, HIGHEST_K, PIVOT, Spectrum
 from bayesrsd.inference.results import BandPowers, Marginal
 from bayesrsd.inference.statistics import marginal
 from bayesrsd.likelihood.galaxies.observable import Transfer
@@ -28,8 +28,8 @@ class Power:
     warnings: list[str]
 
 
-def summarise_power(model: Model, spectrum: Spectrum, values: Values) -> Power:
-    """``spectrum`` is the model's, or its stand-in."""
+def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Array) -> Power:
+    """``spectrum`` is the model's, or its stand-in. ``local`` holds the local amplitudes' draws."""
     settings = model.settings
     sigma, beyond = sigma_8(spectrum, values, settings.k_max)
     warnings = []
@@ -39,7 +39,16 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values) -> Power:
         sigma = sigma * ratio.mean()
         if ratio.std() > max(_STAND_IN_TOLERANCE * np.log(sigma).std(), 1e-6):
             warnings.append(f"Each draw's sigma_8 is good only to {ratio.std():.1%}.")
-    named = amplitudes(spectrum, values, sigma)
+    beta, delta = (
+        values["beta"][:, 0],
+        dimensionless(spectrum, np.array([PIVOT]), values)[:, 0] ** 0.5,
+    )
+    named = {
+        "sigma_8": (r"\sigma_8", sigma),
+        "f_sigma_8": (r"f\sigma_8", beta * sigma),
+        "mass_amplitude": (r"\beta\Delta_{0.1}", beta * delta),
+    }
+    named |= {} if "delta_01" in spectrum.parameters else {"delta_01": (DELTA_01.label, delta)}
 
     k = np.geomspace(1 / settings.r_max, 2.5 * settings.k_max, 200)
     some = select(values, slice(None, None, 1 + count(values) // 2000))
@@ -62,7 +71,7 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values) -> Power:
 
     shares = {"sigma_8": beyond}
     marginals = {
-        name: Marginal(**marginal(x), label=label, share_beyond_k_max=shares.get(name))
+        name: Marginal(**marginal(x, local), label=label, share_beyond_k_max=shares.get(name))
         for name, (label, x) in named.items()
     }
     return Power({name: x for name, (_, x) in named.items()}, marginals, bands, arrays, warnings)
@@ -87,21 +96,6 @@ def sigma_8(spectrum: Spectrum, values: Values, k_max: float) -> tuple[Array, fl
     parts = dimensionless(spectrum, k, values) * window * weights
     variance = parts.sum(axis=1)
     return np.sqrt(variance), float(parts[:, k > k_max].sum() / variance.sum())
-
-
-def amplitudes(spectrum: Spectrum, values: Values, sigma: Array) -> dict[str, tuple[str, Array]]:
-    """The label and the draws of σ₈, and of the other measures of amplitude."""
-    beta = values["beta"][:, 0]
-    delta = np.sqrt(dimensionless(spectrum, np.array([PIVOT]), values)[:, 0])
-    derived = {
-        "sigma_8": (r"\sigma_8", sigma),
-        "f_sigma_8": (r"f\sigma_8", beta * sigma),
-        "mass_amplitude": (r"\beta\Delta_{0.1}", beta * delta),
-        "delta_01": (r"\Delta_{0.1}", delta),
-    }
-    if "delta_01" in spectrum.parameters:
-        del derived["delta_01"]
-    return derived
 
 
 def effective_wavenumbers(transfers: Sequence[Transfer], bands: Bands) -> Array:

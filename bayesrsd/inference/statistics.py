@@ -12,30 +12,17 @@ from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import GoodnessOfFit
 from bayesrsd.inference.samplers.explore import LogLikelihood
 
-_QUANTILES = {
-    "q025": 0.025,
-    "q05": 0.05,
-    "q16": 0.16,
-    "median": 0.5,
-    "q84": 0.84,
-    "q95": 0.95,
-    "q975": 0.975,
-}
 
-
-def marginal(draws: Array) -> dict[str, Any]:
-    """The mean, standard deviation and quantiles of one quantity."""
-    quantiles = np.quantile(draws, list(_QUANTILES.values())).tolist()
-    moments = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
-    return moments | dict(zip(_QUANTILES, quantiles, strict=True))
-
-
-def sd_at_fixed(draws: Array, held: Array) -> float | None:
-    """The sd of a quantity, less the part that follows the columns ``held``; None without any."""
-    if not held.shape[1]:
-        return None
+def marginal(draws: Array, held: Array) -> dict[str, Any]:
+    """Moments and quantiles; and the sd that is left, once any columns ``held`` are known."""
+    names = ("q025", "q05", "q16", "median", "q84", "q95", "q975")
+    quantiles = np.quantile(draws, [0.025, 0.05, 0.16, 0.5, 0.84, 0.95, 0.975]).tolist()
     design = np.column_stack([np.ones(len(draws)), held])
-    return float((draws - design @ np.linalg.lstsq(design, draws)[0]).std(ddof=1))
+    left = float((draws - design @ np.linalg.lstsq(design, draws)[0]).std(ddof=1))
+    moments = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
+    return moments | dict(
+        zip(names, quantiles, strict=True), gaussian_sd=left if held.size else None
+    )
 
 
 def enclosing(draws: Array, point: Array, bounds: Array) -> float:

@@ -15,12 +15,8 @@ from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.covariance.covariance import Covariance
 from bayesrsd.likelihood.covariance.observable import Observable
+from bayesrsd.likelihood.galaxies import responses
 from bayesrsd.likelihood.galaxies.observable import GalaxyModes
-from bayesrsd.likelihood.galaxies.responses import (
-    active_responses,
-    response_weights,
-    responses_beside,
-)
 from bayesrsd.likelihood.integrability import require_integrable
 from bayesrsd.likelihood.settings import Settings, local_amplitudes, model_parameters
 from bayesrsd.survey.expected import Expected
@@ -114,20 +110,20 @@ class Model(SentOnce):
         shape = [p for name, p in self.spectrum.parameters.items() if name in free]
         # Each parameter that changes the spectrum's shape needs about four functions of k.
         functions = max(1, sum(1 if p.amplitude else 4 for p in shape))
-        responses = responses_beside(self.spectrum.parameters)
-        varying = sum(not r.parameters.keys().isdisjoint(free) for r in responses)
+        offered = responses.responses_beside(self.spectrum.parameters)
+        varying = sum(not r.parameters.keys().isdisjoint(free) for r in offered)
         return functions * (varying + 1) * (varying + 2) // 2
 
     def tracer(self, expected: Expected, point: Mapping[str, float]) -> list[tuple[float, Kernel]]:
         """How a region's galaxies follow the density field at a point: weights and kernels."""
-        active = active_responses(self.spectrum.parameters, values := columns(point))
-        weights = response_weights(active, values)[0].tolist()
+        active = responses.active_responses(self.spectrum.parameters, values := columns(point))
+        weights = responses.response_weights(active, values)[0].tolist()
         return list(zip(weights, [response.kernel(expected) for response in active], strict=True))
 
     def require_integrable(self, values: Values, stand_in: Spectrum | None = None) -> Array:
         """Refuse an unusable spectrum. Return P at some fixed k, for each of the values."""
         spectrum = stand_in or self.spectrum
         require_integrable(spectrum, max(self.volumes, key=lambda v: v.k_limit), values)
-        for response in active_responses(spectrum.parameters, values):
+        for response in responses.active_responses(spectrum.parameters, values):
             response.kernel(self.galaxies[0].expected)  # It refuses a survey that lacks its needs.
         return spectrum.power(np.geomspace(1e-3, 1, 200), values)

@@ -167,7 +167,7 @@ def test_a_silent_owner_elsewhere_gives_way_after_a_wait(out, monkeypatch, caplo
 
 
 @pytest.mark.parametrize("fate", ["reaped", "zombie", "number reused"])
-def test_a_run_killed_here_gives_way_without_a_wait(out, fate):
+def test_a_run_killed_here_gives_way_without_a_wait(out, caplog, fate):
     script = "import sys; from bayesrsd.output.folder import claim\n"
     script += "with claim(sys.argv[1]): print(flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -181,9 +181,9 @@ def test_a_run_killed_here_gives_way_without_a_wait(out, fate):
         if fate == "number reused":
             text = owner_file(out).read_text()
             owner_file(out).write_text(text.replace(f"pid={process.pid}", f"pid={os.getppid()}"))
-        start = time.monotonic()
-        write(out, {"result": "taken over"})
-    assert time.monotonic() - start < 10  # where a wait is 90 s
+        with caplog.at_level(logging.INFO, "bayesrsd"):
+            write(out, {"result": "taken over"})
+    assert "Waiting" not in caplog.text
     assert list(out.parent.iterdir()) == [out]
 
 

@@ -12,6 +12,7 @@ from matplotlib.path import Path
 from matplotlib.text import Text
 
 import bayesrsd as br
+from bayesrsd.core.types import Points
 from bayesrsd.output.plots import canvas, sky
 from bayesrsd.sky.coordinates import unit_vectors
 from bayesrsd.survey import summary
@@ -280,8 +281,9 @@ def footprint(*fields):
     near = (centres + radii[:, None] * rng.normal(size=(1000, len(fields), 3))).reshape(-1, 3)
     near /= np.linalg.norm(near, axis=1, keepdims=True)
     mask, galaxies = SimpleNamespace(at=inside), near[inside(near) > 0]
-    sample = SimpleNamespace(histogram=lambda: ([0], [0], [0]), mask=mask, directions=galaxies)
-    return summary.pictures([sample])
+    expected, found = SimpleNamespace(mask=mask), SimpleNamespace(points=Points(galaxies, 0, 0))
+    region = SimpleNamespace(histogram=lambda: ([0], [0], [0]), expected=expected, found=found)
+    return summary.plot_arrays([region])
 
 
 @pytest.mark.parametrize(

@@ -87,12 +87,12 @@ class Evaluator:
 
     def solve(self, theta: Array, quality: Quality = "exact") -> Solved:
         """ln det C and C⁻¹d: see `Covariance.solve`."""
-        rows = self._remembered(quality, theta, _solved, quality)
+        rows = self._remembered(theta, quality, whole=True)
         return Solved(rows[:, 0], rows[:, 1:].reshape(len(theta), *self.data.shape))
 
     def parts(self, theta: Array, quality: Quality | None = None) -> tuple[Array, Array]:
         """χ² and ln det C, for the first data vector."""
-        log_det, chi_squared = self._remembered("parts", theta, _parts, quality or self._quality).T
+        log_det, chi_squared = self._remembered(theta, quality or self._quality, whole=False).T
         return chi_squared, log_det
 
     def __call__(self, theta: Array) -> Array:
@@ -100,10 +100,16 @@ class Evaluator:
         log_l = gaussian(*self.parts(theta), self.data.shape[1])
         return np.where(np.isnan(log_l), -np.inf, log_l)
 
-    def _remembered(self, kind: str, theta: Array, how: Any, quality: Quality) -> Array:
-        compute = partial(how, quality)
+    def rows(self, quality: Quality, whole: bool, theta: Array) -> Array:
+        """For each point, ln det C and then the ``whole`` of C⁻¹d, or else χ²."""
+        data = self.data if whole else self.data[:1]
+        solved = self.covariance.solve(self.prior.values(theta), data, quality)
+        vectors = solved.vectors.reshape(len(theta), -1)
+        return np.column_stack([solved.log_det, vectors if whole else vectors @ data[0]])
+
+    def _remembered(self, theta: Array, quality: Quality, whole: bool) -> Array:
         # Solutions that were stored for another basis of the data would mean nothing.
-        tag = kind.encode() + self.data[0, :8].round(5).tobytes()
+        tag = (quality if whole else "parts").encode() + self.data[0, :8].round(5).tobytes()
         keys = [tag + point.tobytes() for point in theta]
         stored = [self._journal.get(key) for key in keys]
         rows = {i: np.frombuffer(value) for i, value in enumerate(stored) if value is not None}
@@ -114,11 +120,10 @@ class Evaluator:
         size = 1 if anew else self.covariance.batch
         groups = [missing[start : start + size] for start in range(0, len(missing), size)]
         away = self._executor if len(theta) > 1 else None
-        work = partial(compute, self)
+        work = self.rows
         if away and not isinstance(away, ThreadPoolExecutor):
-            shared = self._model, self.prior, self.data, self.covariance.nodes
-            work = partial(_in_worker, *shared, compute)
-        tasks = [partial(work, theta[group]) for group in groups]
+            work = partial(_in_worker, self._model, self.prior, self.data, self.covariance.nodes)
+        tasks = [partial(work, quality, whole, theta[group]) for group in groups]
         for j, found in (
             completed(operator.call, tasks, away, self.covariance.workspace)
             if len(theta) > 1  # A lone evaluation may use all of BLAS's threads.
@@ -133,23 +138,6 @@ class Evaluator:
         return table
 
 
-def _solved(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
-    solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data, quality)
-    return np.column_stack([solved.log_det, solved.vectors.reshape(len(theta), -1)])
-
-
-def _parts(quality: Quality, evaluator: Evaluator, theta: Array) -> Array:
-    solved = evaluator.covariance.solve(evaluator.prior.values(theta), evaluator.data[:1], quality)
-    return np.column_stack([solved.log_det, solved.vectors[:, 0] @ evaluator.data[0]])
-
-
-def _in_worker(
-    model: Model,
-    prior: JointPrior,
-    data: Array,
-    nodes: Mapping[str, int],
-    compute: Any,
-    theta: Array,
-) -> Array:
+def _in_worker(model: Model, prior: JointPrior, data: Array, nodes: Any, *task: Any) -> Array:
     """The worker keeps the model, and so its matrices, from one task to the next."""
-    return compute(Evaluator(model, prior, data, nodes=nodes), theta)
+    return Evaluator(model, prior, data, nodes=nodes).rows(*task)

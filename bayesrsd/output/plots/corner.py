@@ -1,7 +1,6 @@
 """Corner plots of one posterior or several, drawn by the corner package."""
 
 import functools
-import importlib
 import itertools
 import sys
 import warnings
@@ -81,10 +80,11 @@ def _library() -> Any:
         return sys.modules["corner"]
     sys.modules["corner.arviz_corner"] = None  # type: ignore[assignment]
     try:
-        return importlib.import_module("corner")
+        import corner as library
     finally:
         for name in [name for name in sys.modules if name.split(".")[0] == "corner"]:
             del sys.modules[name]
+    return library
 
 
 def _range(draws: Array, truth: float | None) -> tuple[float, float]:
