@@ -37,13 +37,13 @@ def public():
 
 
 def page():
-    """The whole page, with a section for each of the package's top-level modules."""
+    """The whole page, with a section for each of the package's folders."""
     groups = {}
     for name, item in sorted(public().items(), key=lambda pair: (pair[1].__module__, pair[0])):
         groups.setdefault(item.__module__.split(".")[1], []).append(name)
     index, body = ["| Part | Names |", "|---|---|"], []
     for module, names in groups.items():
-        title = module.replace("_", " ").capitalize()
+        title = "Fits, checks and maps" if module == "api" else module.capitalize()
         index.append(f"| {title} | {', '.join(map(link, names))} |")
         body += [f"## {title}", *(part for n in names for part in entry(n, getattr(br, n)))]
     return "\n\n".join([PREAMBLE, "\n".join(index), *body]) + "\n"

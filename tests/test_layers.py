@@ -1,6 +1,7 @@
 """The shape that docs/architecture.md describes."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
 
 PACKAGE = Path(br.__file__).parent
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-TABLE = PAGE.split("| Layer |")[1].split("\n\n")[0].splitlines()[2:]
+TABLE = PAGE.split("| Folder |")[1].split("\n\n")[0].splitlines()[2:]
 LEVELS = {n: i for i, row in enumerate(TABLE) for n in re.findall(r"`(\w+)", row.split("|")[1])}
 
 
@@ -40,6 +41,26 @@ def test_imports_point_one_way():
             assert top == layer(path) or LEVELS[top] < LEVELS[layer(path)], (path, top)
 
 
+def test_no_import_runs_in_a_circle():
+    """Not even one that is there only for the types."""
+
+    def file_of(names):
+        files = (PACKAGE.joinpath(*names[:n]).with_suffix(".py") for n in range(len(names), 0, -1))
+        return next((file for file in files if file in SOURCES), None)
+
+    needs = {path: set(map(file_of, imports(tree))) for path, tree in SOURCES.items()}
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) >= len(SOURCES)
+
+
+def test_the_page_names_real_files_and_where_each_equation_is():
+    assert all((PACKAGE / file).exists() for file in re.findall(r"`(?!tests)(\S+\.py)`", PAGE))
+    rows = PAGE.split("| Eqs. |")[1].split("\n\n")[0].splitlines()[2:]
+    for _, numbers, _, files, _ in (row.split("|") for row in rows):
+        for some, file in zip(numbers.split(";"), files.split(";"), strict=True):
+            source = (PACKAGE / file.strip(" `")).read_text("utf-8")
+            assert all(number in source for number in re.findall(r"\(\d+\)", some)), file
+
+
 def test_no_file_touches_a_private_name_of_anothers():
     def private(name):
         return name.startswith("_") and not name.endswith("__")
@@ -57,12 +78,17 @@ def test_no_file_touches_a_private_name_of_anothers():
 @pytest.mark.parametrize(
     ("layers", "pattern"),
     [
-        (("inference", "mocks", "checks"), r"""["']beta["']|lapack|\.lowers|\.terms|\.bands\["""),
-        (("likelihood", "harmonics"), r"config|toml"),
+        (("inference", "mocks", "checks"), r"""lapack|\.lowers|_expansions|\.bands\["""),
+        (("inference/s", "mocks", "checks"), r"""["']beta["']"""),
+        (("inference/surrogate", "likelihood/covariance"), r"\.galaxies|Analysis|Region"),
+        (("inference/surrogate/fast", "likelihood/covariance"), r"sigma_v"),
+        (("likelihood", "harmonics"), r"bayesrsd.config|toml"),
     ],
 )
 def test_what_a_layer_must_not_know(layers, pattern):
-    for path in (path for path in SOURCES if layer(path) in layers):
+    for path in (
+        path for path in SOURCES if path.relative_to(PACKAGE).as_posix().startswith(layers)
+    ):
         assert not re.search(pattern, path.read_text("utf-8")), path
 
 
@@ -74,14 +100,14 @@ class Extra(Response):
     def weight(self, values):
         return values["tilt"]
 
-    def kernel(self, sample):
+    def kernel(self, expected):
         return Kernel(lambda r: r / 100)
 
 
 def test_a_new_response_needs_only_to_be_listed(monkeypatch):
     point = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
     expected = small_likelihood(bias=br.Bias([0, 200], [1, 1.6]))(**point)
-    monkeypatch.setattr("bayesrsd.likelihood.responses.RESPONSES", [*RESPONSES, Extra()])
+    monkeypatch.setattr("bayesrsd.likelihood.galaxies.responses.RESPONSES", [*RESPONSES, Extra()])
     like = small_likelihood()
     assert like(**point, tilt=0.3) == pytest.approx(expected, abs=1e-8)
     post = br.sample(like, CDM_PRIORS | {"tilt": br.Uniform(-0.5, 1)}, seed=1, progress=False)

@@ -30,13 +30,15 @@ _IN_MEMORY = 4  # chunks
 
 
 class Chunk(NamedTuple):
-    """Some of the randoms, and the label of the area that each was shuffled within."""
+    """Some randoms, the label of the area that each was shuffled within, and an account of rows."""
 
     directions: Array
     cz: Array
     frame: RestFrame
     weights: Array
     labels: Array | None
+    counts: Counter[str]
+    warnings: list[str]
 
 
 class _Spool:
@@ -91,8 +93,6 @@ class Randoms(Editable):
         As for `Catalogue`.
     """
 
-    counts: Counter[str]
-    warnings: list[str]
     _options: RandomColumns
     _theirs: Weight | None
     _chunks: _Spool | None = None
@@ -121,25 +121,16 @@ class Randoms(Editable):
         other._theirs = catalogue.given.weight if self.given.weight is None else None
         return other
 
-    def snapshot(self) -> Self:
-        """A copy that has read its rows, and so no longer depends on the files."""
-        other = copy.copy(self)
-        if other._chunks is None:
-            other.counts, other.warnings = Counter(), []
-            other._chunks = _Spool(other._read())
-        return other
-
     def chunks(self) -> Iterator[Chunk]:
         """The usable rows, some at a time."""
-        return iter(self._chunks or self.snapshot().chunks())
-
-    def _read(self) -> Iterator[Chunk]:
+        if self._chunks is not None:
+            yield from self._chunks
+            return
+        theirs = [name_key(x) for part in factors(self._theirs) for x in part]
         for file in self._files:
-            if isinstance(file, Catalogue):
-                self.counts.update(file.counts)
-                yield Chunk(file.directions, file.cz, file.frame, file.weights, None)
+            if isinstance(x := file, Catalogue):
+                yield Chunk(x.directions, x.cz, x.frame, x.weights, None, Counter(x.counts), [])
                 continue
-            theirs = [name_key(x) for part in factors(self._theirs) for x in part]
             for table in read_chunks(file, **reader_options(self._options, theirs)):
                 table.meta.setdefault("file_name", self.name)
                 yield self._chunk(table, theirs)
@@ -163,6 +154,12 @@ class Randoms(Editable):
         usual = "PHOTSYS" if options.preset == "desi" and "photsys" in present else None
         if column := options.shuffled_within or usual:
             labels = np.asarray(table[find_column(table, column)])[rows.index]
-        self.counts.update(rows.counts)
-        self.warnings += [text for text in warnings + rows.warnings if text not in self.warnings]
-        return Chunk(rows.directions, rows.cz, as_frame(options.frame), rows.weights, labels)
+        frame, account = as_frame(options.frame), (Counter(rows.counts), warnings + rows.warnings)
+        return Chunk(rows.directions, rows.cz, frame, rows.weights, labels, *account)
+
+
+def read_once(randoms: Randoms) -> Randoms:
+    """A copy that holds its rows, and so no longer depends on the files."""
+    other = copy.copy(randoms)
+    other._chunks = randoms._chunks or _Spool(randoms.chunks())
+    return other

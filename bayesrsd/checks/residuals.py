@@ -27,13 +27,13 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """The whole sample's fit, and its whitened modes summed in groups."""
     rng = np.random.default_rng(seed)
     evaluator = Evaluator(base.analysis.model, base.whole, base.analysis.data)
-    blocks = base.analysis.modes
-    factor, bases = evaluator.covariance.at(base.values), [block.basis for block in blocks]
+    regions = base.analysis.modes
+    factor, bases = evaluator.covariance.at(base.values), [each.basis for each in regions]
     whitened, parts = factor.whiten(evaluator.data)[0], []
-    for block, own in zip(blocks, factor.blocks, strict=True):
+    for each, own in zip(regions, factor.blocks, strict=True):
         # Of all the ways to whiten, the orthogonal factor of the map from modes keeps each number
         # closest to its own mode, and so to its ℓ and k.
-        to_data = own.whiten(block.projection.vectors(np.eye(block.basis.size))).T
+        to_data = own.whiten(each.projection.vectors(np.eye(each.basis.size))).T
         parts.append(scipy.linalg.polar(to_data / np.linalg.norm(to_data, axis=0))[0])
     labelled = scipy.linalg.block_diag(*parts)
     modes = whitened @ labelled

@@ -1,4 +1,4 @@
-"""Work side by side.
+"""Work side by side, and show its progress.
 
 Local work runs in threads, which share the matrices and need no ``__main__`` guard. Each BLAS
 call keeps to one thread, so cores are not oversubscribed and a result does not depend on how

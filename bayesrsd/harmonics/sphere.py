@@ -71,7 +71,7 @@ class Sphere(Basis):
 
 
 def _window_matrix(mask: Array, ell_max: int, big_l: int) -> Array:
-    """W by Gauss–Legendre quadrature, which is exact once the mask is cut to ℓ + L."""
+    """Eq. (9) by Gauss–Legendre quadrature, which is exact once the mask is cut to ℓ + L."""
     band = ell_max + big_l
     cos_theta, weights = np.polynomial.legendre.leggauss(band + 1)
     theta, phi = np.arccos(cos_theta), np.linspace(0, 2 * np.pi, 2 * band + 1, endpoint=False)

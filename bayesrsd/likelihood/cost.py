@@ -15,7 +15,7 @@ _BASELINE = 0.55e9  # bytes: the libraries, the mask and the plots
 
 
 def count_modes(volumes: Sequence[Volume]) -> list[int]:
-    """About how many modes each block has."""
+    """About how many modes each region has."""
     return [BASES[volume.modes].count(volume) for volume in volumes]
 
 
@@ -25,7 +25,7 @@ def batch(terms: int) -> int:
 
 
 def memory(volumes: Sequence[Volume], terms: int) -> float:
-    """Peak bytes, for this many double-precision matrices in each block and two threads."""
+    """Peak bytes, for this many double-precision matrices in each region and two threads."""
     # In packed triangles: the terms, the noise, and the threads' work space.
     triangles = terms + 1 + 2 * (batch(terms) + 1)
     matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))

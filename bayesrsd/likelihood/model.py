@@ -106,7 +106,7 @@ class Model(SentOnce):
         return blocks
 
     def count_terms(self, free: Sequence[str]) -> int:
-        """About how many matrices each block needs, at one σ_v, if these parameters are free."""
+        """About how many matrices each region needs, at one σ_v, if these parameters are free."""
         shape = [p for name, p in self.spectrum.parameters.items() if name in free]
         # Each parameter that changes the spectrum's shape needs about four functions of k.
         functions = max(1, sum(1 if p.amplitude else 4 for p in shape))

@@ -79,7 +79,7 @@ class MapFile:
         if _TEXT_MOC.match(text or data[:200].decode("latin-1")):
             raise InputError(
                 f"{name} is a MOC in text or JSON. Convert it to FITS with mocpy: "
-                "`MOC.load(path, format).save('healpix.fits')`."
+                "`MOC.load(path, format).save('moc.fits')`."
             )
         try:
             table = read_table(self.path, sha256=o.sha256, hdu=o.hdu)

@@ -24,7 +24,7 @@ def diagnose(regions: Sequence[Region]) -> list[Finding]:
     for region in regions:
         survey = region.survey
         noted = [*survey.catalogue.warnings, *survey.mask.warnings]
-        noted += survey.randoms.warnings if survey.randoms else []
+        noted += region.randoms.warnings if region.randoms else []
         own = [*map(Finding, noted), *of_sky(region), *_of_counts(region), *_of_templates(region)]
         own += _of_randoms(region) if region.randoms else []
         label = f"{region.name}: " if len(regions) > 1 else ""

@@ -10,7 +10,7 @@ import healpy as hp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesrsd.catalogue.randoms import Randoms
+from bayesrsd.catalogue.randoms import Chunk, Randoms
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.background import RestFrame
@@ -189,11 +189,14 @@ class UsedRandoms:
         self._randoms, self._veto, self._cone, self._frame = randoms, veto, cone, frame
         coarsest = 2 ** int(np.log2(np.clip(1.5 * ell, 32, 1024)))
         binned, checksum = BinnedPoints(cone, min(max(4 * coarsest, 256), 1024)), 0
-        for points, labels in self.chunks():
+        self.rows, self.warnings = Counter[str](), list[str]()
+        for chunk in randoms.chunks():
+            points, labels = self._used(chunk)
             binned.add(points, labels)
             checksum += _checksum(points, labels)
+            self.rows += chunk.counts + Counter(used=len(points.weights))
+            self.warnings += [text for text in chunk.warnings if text not in self.warnings]
         count, self.total, self.squares = binned.totals
-        self.rows = dict(randoms.counts + Counter(used=int(count)))
         if np.count_nonzero(binned.shells[1]) < FEWEST:
             raise InputError(
                 f"{randoms.name}: hardly any randoms are left ({describe_rows(self.rows)}). Check "
@@ -214,13 +217,9 @@ class UsedRandoms:
             nside //= 2
         self._occupied = binned.occupied(nside)
 
-    def chunks(self) -> Iterator[tuple[Points, Array | None]]:
-        """Some at a time, with the labels of the areas that they were shuffled within."""
-        for chunk in self._randoms.chunks():
-            r = self._cone.place(chunk.cz, chunk.directions, chunk.frame, self._frame)
-            used = self._cone.holds(r) & (self._veto.at(chunk.directions) > 0)
-            labels = None if chunk.labels is None else chunk.labels[used]
-            yield Points(chunk.directions[used], r[used], chunk.weights[used]), labels
+    def points(self) -> Iterator[Points]:
+        """Some at a time."""
+        return (self._used(chunk)[0] for chunk in self._randoms.chunks())
 
     def among(self, directions: Array, candidates: Array) -> tuple[Array, float]:
         """Which galaxies lie among the randoms, and the share of the ``candidates`` that stray."""
@@ -231,6 +230,12 @@ class UsedRandoms:
         strays = float((candidates & ~near).sum() / max(candidates.sum(), 1))
         # Galaxies just beside the randoms are at the edge by chance, unless they go on beyond it.
         return near if strays < STRAYS else occupied[pixels], strays
+
+    def _used(self, chunk: Chunk) -> tuple[Points, Array | None]:
+        r = self._cone.place(chunk.cz, chunk.directions, chunk.frame, self._frame)
+        used = self._cone.holds(r) & (self._veto.at(chunk.directions) > 0)
+        labels = None if chunk.labels is None else chunk.labels[used]
+        return Points(chunk.directions[used], r[used], chunk.weights[used]), labels
 
 
 def describe_rows(rows: Mapping[str, int]) -> str:

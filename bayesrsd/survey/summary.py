@@ -94,7 +94,7 @@ def _region(region: Region) -> dict[str, Any]:
     expected = region.expected
     selection, bias = expected.selection.describe(), expected.bias
     if region.randoms:
-        selection |= {"kind": "randoms", "rows": region.randoms.rows}
+        selection |= {"kind": "randoms", "rows": dict(region.randoms.rows)}
     mask: dict[str, Any] = {"name": expected.mask.name, "f_sky": expected.mask.f_sky}
     if templates := expected.templates:
         mask["templates"] = [template.name for template in templates]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.catalogue.galaxies import Catalogue
-from bayesrsd.catalogue.randoms import Randoms
+from bayesrsd.catalogue.randoms import Randoms, read_once
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.inputs import Editable
 from bayesrsd.sky.mask import Mask
@@ -97,6 +97,6 @@ def snapshot(survey: Survey) -> Survey:
         catalogue=catalogue,
         mask=mask,
         selection=selection,
-        randoms=survey.randoms and survey.randoms.snapshot(),
+        randoms=survey.randoms and read_once(survey.randoms),
         templates=tuple(map(copy.copy, survey.templates)),
     )

@@ -98,7 +98,7 @@ def test_a_run_cut_short_keeps_its_draws_and_says_so(sampler):
     assert len(samples.draws) > 10
 
 
-def test_the_guide_is_normalised_and_its_draws_follow_its_density():
+def test_the_proposal_is_normalised_and_its_draws_follow_its_density():
     space, rng = make_space([br.Uniform(0, 1), br.Normal(0, 1)]), np.random.default_rng(1)
     proposal = Proposal(
         space, np.column_stack([rng.beta(2, 3, 3000), rng.normal(0.3, 0.8, 3000)]), 1.3
@@ -109,3 +109,25 @@ def test_the_guide_is_normalised_and_its_draws_follow_its_density():
     ):
         assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 200)
         assert weights.std() < 5
+
+
+@pytest.mark.parametrize("dimensions", [2, 6])
+def test_dynestys_prior_transform_is_a_function_of_the_unit_cube(monkeypatch, dimensions):
+    import dynesty
+
+    made, sampler = [], dynesty.NestedSampler
+
+    def spy(log_likelihood, transform, *arguments, **options):
+        made.append(
+            (log_likelihood, transform, sampler(log_likelihood, transform, *arguments, **options))
+        )
+        return made[-1][-1]
+
+    monkeypatch.setattr(dynesty, "NestedSampler", spy)
+    options = Options(sampler="dynesty", max_calls=3000)
+    Job(*gaussian(dimensions)[:2], np.random.default_rng(0), options).run()
+    log_likelihood, transform, run = made[0]
+    for i in (0, 100, -1):
+        theta = transform(run.results.samples_u[i])
+        assert theta == pytest.approx(run.results.samples[i])
+        assert log_likelihood(theta) == pytest.approx(run.results.logl[i])

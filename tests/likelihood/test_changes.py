@@ -9,6 +9,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.likelihood.likelihood import analysis_of
+from tests import deep
 from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
 
 POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
@@ -100,3 +101,18 @@ def test_a_copy_is_built_again_and_goes_its_own_way(clone):
     target = br.Target(like, CDM_PRIORS)
     assert clone(target) is not target
     assert clone(target).log_likelihood([0.6, 0.42]) == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_part_of_a_part_is_followed_too_and_the_list_of_regions_is_not_altered_unseen():
+    like = build()
+    before, cz = like(**POINT), like.survey.catalogue.cz
+    like.survey.catalogue.cz = cz * 1.01
+    assert abs(like(**POINT) - before) > 0.01
+    like.survey.catalogue.cz = cz
+    assert like(**POINT) == pytest.approx(before, abs=1e-9)
+
+    both = deep.likelihood([deep.survey(), deep.survey(1, dec=(-90, -60))])
+    with pytest.raises(br.InputError, match="assign a new list"):
+        both.survey.pop()
+    both.survey = pickle.loads(pickle.dumps(both.survey))[:1]
+    assert both.n_galaxies == deep.likelihood().n_galaxies

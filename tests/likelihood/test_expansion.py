@@ -6,7 +6,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.core.parameters import columns, complete
 from bayesrsd.likelihood.likelihood import analysis_of
-from tests.helpers import small_likelihood
+from tests.helpers import evaluator_of, small_likelihood
 
 
 @pytest.fixture(scope="module")
@@ -86,3 +86,11 @@ def test_a_call_stays_exact_after_an_approximate_expansion(base):
     solved = model.covariance(values).solve(columns(complete(model.parameters, point)), data)
     assert solved.log_likelihood(data).item() == pytest.approx(expected, abs=1e-8)
     assert likelihood(**point) == pytest.approx(expected, abs=1e-8)
+
+
+def test_the_matrices_serve_every_amplitude_whatever_was_built_before():
+    likelihood = small_likelihood()
+    assert analysis_of(likelihood).local  # It builds the same responses.
+    evaluator = evaluator_of(likelihood)
+    theta = evaluator.prior.draw(20, np.random.default_rng(0))
+    assert evaluator.covariance.covers(evaluator.prior.values(theta)).all()

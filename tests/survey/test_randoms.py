@@ -1,5 +1,6 @@
 """Weights, randoms, regions and templates."""
 
+import copy
 import gzip
 import pickle
 
@@ -219,3 +220,68 @@ def test_the_default_modes_follow_the_survey():
     assert "too small" in small_likelihood(survey=narrow, modes="sphere").warnings[0]
     assert small_likelihood(survey=narrow, covariance="discrete").modes == "sphere"
     assert small_likelihood(r_max=None, z_max=0.04, distance="comoving").modes == "survey"
+
+
+@pytest.fixture
+def files(tmp_path):
+    rng = np.random.default_rng(0)
+    galaxies = deep.galaxies(rng, 4000)
+    deep.shuffled(rng, galaxies).write(path := tmp_path / "randoms.fits")
+    return lambda: deep.likelihood(deep.survey(0, galaxies, path), k_max=0.025), path
+
+
+def rewrite(path, change):
+    table = Table.read(path, memmap=False)
+    change(table).write(path, overwrite=True)
+
+
+def with_shuffled_redshifts(table):
+    table["Z"] = np.random.default_rng(1).permutation(table["Z"])
+    return table
+
+
+@pytest.mark.parametrize("in_memory", [4, 0])
+def test_randoms_are_read_once(files, monkeypatch, in_memory):
+    monkeypatch.setattr("bayesrsd.catalogue.randoms._IN_MEMORY", in_memory)
+    monkeypatch.setattr("bayesrsd.io.tables._CHUNK", 5000)
+    make, path = files
+    expected, like = make()(**deep.POINT), make()
+    path.unlink()
+    sent = pickle.loads(pickle.dumps(like))
+    like.survey.name = "built again"
+    assert [like(**deep.POINT), sent(**deep.POINT)] == pytest.approx([expected] * 2, abs=1e-9)
+
+
+def test_a_full_disk_is_named(files, monkeypatch, tmp_path):
+    monkeypatch.setattr("bayesrsd.catalogue.randoms._IN_MEMORY", 0)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    with pytest.raises(br.RunError, match="TMPDIR"):
+        files[0]()
+
+
+def test_other_randoms_are_other_data_but_their_order_is_not(files, tmp_path):
+    make, path = files
+    priors = deep.POINT | {"delta_01": br.Uniform(0, 1)}
+    first = br.sample(make(), priors, out=tmp_path / "run", **QUIET)
+    rewrite(path, lambda table: table[::-1])
+    assert analysis_of(make()).fingerprint() == first.result.fingerprint
+
+    rewrite(path, with_shuffled_redshifts)
+    second = br.sample(like := make(), priors, **QUIET)
+    assert second.result.fingerprint["randoms"] == first.result.fingerprint["randoms"]
+    unsure = copy.deepcopy(first)  # as a run that was stored without this checksum
+    del unsure.summary["fingerprint"]["random_points"]
+    assert len(br.compare({"a": unsure, "b": first}).rows) == 2
+    for refused in (
+        lambda: br.compare({"a": unsure, "b": first, "c": second}),
+        lambda: br.reconstruct(like, first),
+        lambda: br.sample(like, priors, out=tmp_path / "run", resume=True, **QUIET),
+    ):
+        with pytest.raises(br.InputError, match="random_points"):
+            refused()
+
+
+def test_a_target_is_sent_without_galaxies_or_randoms(files):
+    like = files[0]()
+    for name in (b"Catalogue", b"Randoms"):
+        assert name in pickle.dumps(like) and name not in pickle.dumps(br.Target(like))

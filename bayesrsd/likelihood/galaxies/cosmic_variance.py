@@ -17,7 +17,7 @@ from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.functions import bessel_spline
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood.galaxies.observable import GalaxyModes, Transfer
-from bayesrsd.likelihood.galaxies.responses import Density, Velocity
+from bayesrsd.likelihood.galaxies.responses import KAISER
 from bayesrsd.likelihood.settings import LocalAmplitude
 from bayesrsd.sky.pixels import power_of_two, resample, ring_map
 from bayesrsd.survey.expected import Expected
@@ -80,7 +80,7 @@ def local_amplitude(galaxies: GalaxyModes, region: Region, fluctuation: Array) -
     expected, v, (_, distances, weights) = region.expected, galaxies.volume, region.found.points
     factor, rate = growth(np.array([expected.cone.z_pivot or 0, 0]), expected.cone.omega_m)
     matter = partial(CDM(), delta_01=_MATTER * factor[0] / factor[1], gamma=0.2)
-    transfer = galaxies.transfer(CDM(), [Density(), Velocity()])
+    transfer = galaxies.transfer(CDM(), KAISER)
     bias = _first_fit(transfer, fluctuation, matter(transfer.k), rate[0])
 
     def weight(r: Array) -> Array:

@@ -68,7 +68,7 @@ class Modes:
         """Eq. (14): that sum for a survey with no clustering and no noise."""
         if randoms is None:
             return self._smooth + self._dipole
-        total = sum(self.transform(points) for points, _ in randoms.chunks())
+        total = sum(map(self.transform, randoms.points()))
         return self.expected.noise.alpha * total + self._dipole
 
     def data(self, fluctuation: Array) -> Array:

@@ -127,7 +127,7 @@ class GalaxyModes(Observable, SentOnce):
 
     def transfer(self, spectrum: Spectrum, responses: Sequence[Response]) -> Transfer:
         """The latest is kept, since many spectra share their nodes in k."""
-        key, latest = (edges_of(spectrum), *map(type, responses)), self._transfer
+        key, latest = (edges_of(spectrum), *responses), self._transfer
         if latest is None or latest[0] != key:
             self._transfer = latest = key, Transfer(self.modes, spectrum, responses)
         return latest[1]

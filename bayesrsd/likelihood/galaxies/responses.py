@@ -110,7 +110,8 @@ class Primordial(Response):
         )
 
 
-RESPONSES: list[Response] = [Density(), Velocity(), Trend(), Primordial()]
+KAISER = [Density(), Velocity()]
+RESPONSES: list[Response] = [*KAISER, Trend(), Primordial()]
 
 
 def responses_beside(taken: Mapping[str, Parameter]) -> list[Response]:
