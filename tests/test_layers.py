@@ -55,10 +55,9 @@ def test_no_import_runs_in_a_circle():
 def test_the_page_names_real_files_and_where_each_equation_is():
     assert all((PACKAGE / file).exists() for file in re.findall(r"`(?!tests)(\S+\.py)`", PAGE))
     rows = PAGE.split("| Eqs. |")[1].split("\n\n")[0].splitlines()[2:]
-    for _, numbers, _, files, _ in (row.split("|") for row in rows):
-        for some, file in zip(numbers.split(";"), files.split(";"), strict=True):
-            source = (PACKAGE / file.strip(" `")).read_text("utf-8")
-            assert all(number in source for number in re.findall(r"\(\d+\)", some)), file
+    for _, numbers, _, file, _ in (row.split("|") for row in rows):
+        source = (PACKAGE / file.strip(" `")).read_text("utf-8")
+        assert all(number in source for number in re.findall(r"\(\d+\)", numbers)), file
 
 
 def test_no_file_touches_a_private_name_of_anothers():

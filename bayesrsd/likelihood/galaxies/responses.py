@@ -26,7 +26,7 @@ class Response(ABC):
     parameters: Mapping[str, Parameter] = {}
 
     typical: float = 1.0
-    """A weight of the usual size, for judging which scales the data can see."""
+    """A weight of the usual size, for judging which scales the data see. It need only be rough."""
 
     @property
     def required(self) -> bool:
