@@ -107,7 +107,7 @@ class Catalogue(Editable):
         self._units: dict[str, tuple[str, Any]] = {}
         rows, self._columns = zip(*map(self._read, parts), strict=True)
         self._rows = [part.index for part in rows]
-        self._files = [(absolute(x), _stamp(x)) for x in files] if self.source else []
+        self._files = [(absolute(x), stamp(x)) for x in files] if self.source else []
 
         self.name: str = rows[0].name + (f" and {len(rows) - 1} more" if rows[1:] else "")
         self.counts = {key: sum(part.counts[key] for part in rows) for key in rows[0].counts}
@@ -134,8 +134,8 @@ class Catalogue(Editable):
         parts = []
         for i, table in enumerate(self._columns):
             if name not in table.colnames and name_key(name) in map(name_key, table.meta["unread"]):
-                path, stamp = self._files[i]
-                if _stamp(path) != stamp:
+                path, before = self._files[i]
+                if stamp(path) != before:
                     raise InputError(f"{path} has changed or gone, so {name!r} cannot be read.")
                 options = reader_options(self.options)
                 options["expect"].append(name)
@@ -197,7 +197,8 @@ def source_of(files: Sequence[Any]) -> str | list[str] | None:
     return [absolute(file) for file in files] if files[1:] else absolute(files[0])
 
 
-def _stamp(file: Any) -> tuple[int, int] | None:
+def stamp(file: Any) -> tuple[int, int] | None:
+    """What changes when a file is rewritten."""
     path = Path(absolute(file))
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 

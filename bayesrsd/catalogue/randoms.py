@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from astropy.table import Table
 
-from bayesrsd.catalogue.galaxies import Catalogue, source_of
+from bayesrsd.catalogue.galaxies import Catalogue, source_of, stamp
 from bayesrsd.catalogue.mistakes import of_angles
 from bayesrsd.catalogue.options import RandomColumns, Weight
 from bayesrsd.catalogue.rows import Rows, factors, reader_options
@@ -42,9 +42,13 @@ class Chunk(NamedTuple):
 
 
 class _Spool:
-    """Copies of the chunks: the first few in memory, and the rest in a temporary file."""
+    """Copies of the chunks: the first few in memory, and the rest in a temporary file.
 
-    def __init__(self, chunks: Iterable[Chunk]) -> None:
+    If they are that many, any ``stand_in`` is pickled in their place.
+    """
+
+    def __init__(self, chunks: Iterable[Chunk], stand_in: Iterable[Chunk] | None = None) -> None:
+        self._stand_in = stand_in
         self._held: list[bytes] = []
         self._places: list[tuple[int, int]] = []
         for content in map(pickle.dumps, chunks):
@@ -59,6 +63,8 @@ class _Spool:
             yield pickle.loads(os.pread(self._file.fileno(), size, start))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._places and self._stand_in:
+            return copy.copy, (self._stand_in,)
         return _Spool, (list(self),)
 
     def _write(self, content: bytes) -> None:
@@ -95,7 +101,7 @@ class Randoms(Editable):
 
     _options: RandomColumns
     _theirs: Weight | None
-    _chunks: _Spool | None = None
+    _chunks: Iterable[Chunk] | None = None
 
     @takes(RandomColumns)
     def __init__(self, source: Any, **options: Any) -> None:
@@ -117,7 +123,8 @@ class Randoms(Editable):
         own = {k: v for k, v in vars(self.given).items() if v not in (None, ())}
         options = RandomColumns(**catalogue.given.lent({"preset": catalogue.given.preset} | own))
         other = copy.copy(self)
-        other._options, other._chunks = RandomColumns(**options.completed(randoms=True)), None
+        other._options = RandomColumns(**options.completed(randoms=True))
+        other._chunks = None if self._files else self._chunks
         other._theirs = catalogue.given.weight if self.given.weight is None else None
         return other
 
@@ -158,8 +165,22 @@ class Randoms(Editable):
         return Chunk(rows.directions, rows.cz, frame, rows.weights, labels, *account)
 
 
+class _Unchanged:
+    """Randoms read from their files again, provided that those are as they were."""
+
+    def __init__(self, randoms: Randoms) -> None:
+        self._randoms, self._stamps = copy.copy(randoms), list(map(stamp, randoms._files))
+
+    def __iter__(self) -> Iterator[Chunk]:
+        if list(map(stamp, self._randoms._files)) != self._stamps:
+            raise InputError(f"{self._randoms.name} has changed or gone. Make a new likelihood.")
+        return self._randoms.chunks()
+
+
 def read_once(randoms: Randoms) -> Randoms:
-    """A copy that holds its rows, and so no longer depends on the files."""
+    """A copy that holds its rows, and so no longer depends on the user's files or tables."""
     other = copy.copy(randoms)
-    other._chunks = randoms._chunks or _Spool(randoms.chunks())
+    if randoms._chunks is None:
+        other._chunks = _Spool(randoms.chunks(), _Unchanged(randoms) if randoms.source else None)
+        other._files = randoms._files if randoms.source else []
     return other

@@ -102,7 +102,7 @@ def batches(
             task = partial(fit_catalogues, analysis, [galaxies[j] for j in batch], *rest)
         else:
             task = partial(fit_catalogues, mocks[i], None, *rest)
-        tasks[f"mocks {i}"] = task
+        tasks[f"batch {i}"] = task
     return tasks
 
 
@@ -189,10 +189,14 @@ def _restored(outcome: Outcome, prior: JointPrior, weights: Weights) -> list[Log
     def each(prefix: str) -> list[Array]:
         return [value for name, value in outcome.items() if name.startswith(f"{prefix} ")]
 
-    between = (Interpolation(x[1:], x[0]) for x in each("damping"))
-    interpolations = dict(zip(outcome["dampings"], between, strict=True))
+    if "knee" in outcome:  # An earlier snapshot, with σ_v alone and one noise for all regions.
+        interpolations = {"sigma_v": Interpolation(outcome["sigma_v"], float(outcome["knee"]))}
+        weights = replace(weights, noises=weights.noises[:1])
+    else:
+        between = (Interpolation(x[1:], x[0]) for x in each("damping"))
+        interpolations = dict(zip(outcome["dampings"], between, strict=True))
     weights = replace(weights, k=each("k"), interpolations=interpolations)
-    shared = LogDeterminant(Uncoupled(*each("uncoupled")), *each("log_det"))
+    shared = LogDeterminant(Uncoupled(*each("outline")), *each("log_det"))
     parts = map(ChiSquared, each("matrices"), each("border"))
     fast = [Surrogate(prior, weights, shared, part, int(outcome["n"])) for part in parts]
     return [Marginalised(one, prior) if prior.nuisance else one for one in fast]
@@ -205,7 +209,7 @@ def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
     lists = {
         "k": first.weights.k,
         "damping": [np.array([x.knee, *x.nodes]) for x in between.values()],
-        "uncoupled": list(vars(uncoupled).values()),
+        "outline": list(vars(uncoupled).values()),
         "log_det": log_det,
         "matrices": [surrogate.chi_squared.matrices for surrogate in surrogates],
         "border": [surrogate.chi_squared.border for surrogate in surrogates],

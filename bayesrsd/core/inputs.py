@@ -1,39 +1,44 @@
 """Keeping a likelihood's inputs apart from the user's, and telling two sets of them apart."""
 
-import copy
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+_edits: dict[int, list[str]] = {}
 _NEWER = {"random_points"}  # Not every stored run has these, so they count only where both do.
 
 
 class Editable:
     """An input of which a likelihood shows a copy. Assigning to that asks for a new analysis."""
 
-    _edits: list[str] | None = None
-
     def __setattr__(self, name: str, value: Any) -> None:
-        if self._edits is not None:
-            self._edits.append(name)
+        if not name.startswith("_"):
+            _edits.get(id(self), []).append(name)
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_edits"}
+
+class EditableList(list[Any]):
+    """The same for a list of them."""
 
 
-def reporting(original: Any, edits: list[str]) -> Any:
-    """A copy with read-only arrays, which adds to ``edits`` each name that is assigned to."""
-    if isinstance(original, np.ndarray):
-        view = original.view()
-        view.flags.writeable = False
-        return view
-    if not isinstance(original, Editable):
-        return original
-    shown = copy.copy(original)
-    vars(shown).update({k: reporting(v, edits) for k, v in vars(shown).items()}, _edits=edits)
-    return shown
+def _reported(name: str) -> Any:
+    def method(self: list[Any], *arguments: Any, **options: Any) -> Any:
+        _edits.get(id(self), []).append(name)
+        return getattr(list, name)(self, *arguments, **options)
+
+    return method
+
+
+for _name in "__setitem__ __delitem__ append extend insert pop remove clear reverse sort".split():  # noqa: SIM905
+    setattr(EditableList, _name, _reported(_name))
+
+
+def report(shown: object, edits: list[str]) -> None:
+    """From now on, each change to this very object is added to ``edits``."""
+    _edits[id(shown)] = edits
+    weakref.finalize(shown, _edits.pop, id(shown), None)
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:

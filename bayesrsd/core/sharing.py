@@ -85,6 +85,8 @@ def _receive(cls: type[SentOnce], token: str, state: bytes, sender: tuple[str, i
     foreign = sender != _process()
     if not foreign or (known := _alive.get(token)) is None:
         known = _create(cls, token if foreign else uuid.uuid4().hex)
+        earlier = list(_received)  # What it holds must not take their places.
         vars(known).update(pickle.loads(state))
-        _received.extend([known] * foreign)
+        _received.clear()
+        _received.extend(earlier + [known] * foreign)
     return known

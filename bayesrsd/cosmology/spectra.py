@@ -75,11 +75,6 @@ def normalise(shape: Array, at_pivot: Array, delta_01: Array) -> Array:
     return shape * (2 * np.pi**2 / PIVOT**3 * delta_01**2 / at_pivot)
 
 
-def edges_of(spectrum: Spectrum) -> tuple[float, ...]:
-    """The k at which it starts or jumps, which are all that a quadrature in k depends on."""
-    return spectrum.k_min, *spectrum.breaks
-
-
 def transfer(q: Array) -> Array:
     """The transfer function of CDM, at q = k/Γ."""
     return (1 + (6.4 * q + (3.0 * q) ** 1.5 + (1.7 * q) ** 2) ** 1.13) ** (-1 / 1.13)

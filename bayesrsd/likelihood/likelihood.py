@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bayesrsd.core.errors import InputError, logger
-from bayesrsd.core.inputs import reporting
+from bayesrsd.core.inputs import Editable, EditableList, report
 from bayesrsd.core.options import takes
 from bayesrsd.core.parameters import columns, complete
 from bayesrsd.cosmology.custom import as_spectrum
@@ -141,19 +141,13 @@ class Likelihood:
         self._show(self._analysis)
 
     def _show(self, analysis: Analysis) -> None:
+        """The user is shown copies, so that the analysis's own inputs never change."""
         self._analysis, self._edits = analysis, list[str]()
-        shown = [reporting(region.survey, self._edits) for region in analysis.regions]
-        self._survey = _Regions(shown) if shown[1:] else shown[0]
-
-
-class _Regions(list[Survey]):
-    def _refuse(self, *_: Any) -> Any:
-        raise InputError("To change the regions, assign a new list to the likelihood's `survey`.")
-
-    __setitem__ = __delitem__ = append = extend = insert = pop = remove = clear = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)
+        shown = EditableList(snapshot(region.survey, share=True) for region in analysis.regions)
+        parts = [x for survey in shown for x in vars(survey).values() if isinstance(x, Editable)]
+        for each in (shown, *shown, *parts):
+            report(each, self._edits)
+        self._survey = shown if shown[1:] else shown[0]
 
 
 def analysis_of(likelihood: Likelihood) -> Analysis:

@@ -10,7 +10,7 @@ from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.parameters import Parameter, Values, columns
 from bayesrsd.core.sharing import SentOnce
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra import Spectrum, edges_of
+from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.covariance.covariance import Covariance
@@ -76,7 +76,7 @@ class Model(SentOnce):
         # A user's function is known only by its values.
         key = np.append([*draws.values()], self.require_integrable(draws, stand_in)).tobytes()
         with self._lock, serial_blas():
-            grid = edges_of(self.spectrum)
+            grid = self._grid()
             if not (self._held and self._held[:2] == (grid, key) and self._held[2].has(nodes)):
                 self._held = None  # Its memory is needed for the next.
                 made = Covariance(
@@ -88,7 +88,7 @@ class Model(SentOnce):
     def covariance_near(self, point: Mapping[str, float]) -> Covariance:
         """One that is exact at a point, and at any other values of the amplitudes in use."""
         values, held = columns(point), self._held
-        if held and held[0] == edges_of(self.spectrum) and held[2].covers(values).all():
+        if held and held[0] == self._grid() and held[2].covers(values).all():
             return held[2]
         del held
         free = [n for n, p in self.parameters.items() if p.amplitude and point[n] != p.default]
@@ -127,3 +127,7 @@ class Model(SentOnce):
         for response in responses.active_responses(spectrum.parameters, values):
             response.kernel(self.galaxies[0].expected)  # It refuses a survey that lacks its needs.
         return spectrum.power(np.geomspace(1e-3, 1, 200), values)
+
+    def _grid(self) -> tuple[float, ...]:
+        """All that the quadrature in k takes from the spectrum."""
+        return self.spectrum.k_min, *self.spectrum.breaks

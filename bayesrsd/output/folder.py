@@ -1,8 +1,11 @@
 """Output folders that appear whole or not at all, and the snapshots kept while they are made.
 
-Work for ``DIR`` goes on in ``.DIR.partial`` beside it. The system's file locks fail on network
-disks, so ownership is a lease: a file that is created exclusively, and touched as a heartbeat.
-Nothing depends on the time of day, which can step and differs between hosts.
+Work for ``DIR`` goes on in ``.DIR.partial`` beside it. File locks fail on network disks, so
+ownership rests on creating a file exclusively and holding it open, and on a heartbeat for other
+hosts. Nothing depends on the time of day, which can step and differs between hosts.
+
+filelock's lease waits for a zombie, displaces a suspended owner and never expires an empty file.
+Mending those left it 15 lines shorter, and blind to a run of an earlier release.
 """
 
 import contextlib
@@ -11,12 +14,13 @@ import os
 import secrets
 import shutil
 import socket
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import psutil
-from filelock import SoftFileLease, Timeout
 
 from bayesrsd.core.errors import InputError, RunError, logger
 from bayesrsd.core.inputs import differences
@@ -210,56 +214,70 @@ def _ownership(path: Path) -> Iterator[Callable[[], bool]]:
     """Own the destination, and yield a test of whether this process still does."""
     partial = _partial(path)
     partial.mkdir(parents=True, exist_ok=True)
-    lease = SoftFileLease(partial / "owner", lease_duration=_SILENCE, heartbeat_interval=_HEARTBEAT)
+    busy = InputError(f"Another run is writing to {path}. Wait for it, or choose another folder.")
+    earlier = sorted(partial.glob("owner-*"))
+    # Two runs that both find the last owner dead try for the same next number, and one loses.
+    mine = partial / f"owner-{int(earlier[-1].name[6:]) + 1 if earlier else 0:06d}"
     try:
-        _acquire(lease)
-    except (Timeout, FileNotFoundError):  # The latter, if a rival left this very moment.
-        raise InputError(
-            f"Another run is writing to {path}. Wait for it, or choose another folder."
-        ) from None
+        if earlier and _alive(earlier[-1]):
+            raise busy
+        file = mine.open("xb", buffering=0)
+    except (FileExistsError, FileNotFoundError):  # A rival came, or left, this very moment.
+        raise busy from None
 
     def owned() -> bool:
-        return (owner := lease.owner) is not None and owner.token == lease.token
+        with contextlib.suppress(OSError):
+            last = max(partial.glob("owner-*"), default=mine)
+            return os.path.samestat(last.stat(), os.fstat(file.fileno()))
+        return False
+
+    def beat() -> None:
+        while not file.closed:
+            with contextlib.suppress(OSError):
+                os.utime(mine)
+            time.sleep(_HEARTBEAT)  # On some systems a step of the clock stalls Event.wait.
 
     try:
+        file.write(json.dumps([socket.gethostname(), os.getpid()]).encode())
+        os.fsync(file.fileno())  # A network disk would otherwise show it empty.
+        threading.Thread(target=beat, daemon=True).start()
         yield owned
     finally:
-        if owned():  # Otherwise all this is a successor's.
-            shutil.rmtree(partial / "new", ignore_errors=True)
-            for numbered in partial.glob("owner-*"):  # from a killed run of an earlier release
-                numbered.unlink()
-        lease.release()
+        with file:
+            if owned():  # Otherwise all this is a successor's.
+                shutil.rmtree(partial / "new", ignore_errors=True)
+                file.close()  # A network disk cannot delete an open file.
+                for owner in (*earlier, mine):
+                    owner.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             partial.rmdir()  # It stays if it holds a snapshot.
 
 
-def _acquire(lease: SoftFileLease) -> None:
-    """Take the lease, or raise `Timeout` at the first sign that its owner lives."""
-    marker = Path(lease.lock_file)
-    beats: set[int] = set()
-
-    def alive() -> bool:
-        with contextlib.suppress(psutil.Error):  # gone, or another user's process
-            if (owner := lease.owner) and owner.hostname.startswith(socket.gethostname()):
-                process = psutil.Process(owner.pid)
-                if process.status() == psutil.STATUS_ZOMBIE:  # filelock would wait for it.
-                    lease.force_break()
-                elif marker in (Path(file.path) for file in process.open_files()):
-                    return True  # even if it is suspended, and so has no heartbeat
-        # Opening the file gets past a network disk's cache.
-        with contextlib.suppress(FileNotFoundError), marker.open() as file:
-            if not beats:
-                logger.info("Waiting up to %.0f s for a heartbeat in %s", _SILENCE, marker.parent)
-            beats.add(os.fstat(file.fileno()).st_mtime_ns)
-        return len(beats) > 1
-
+def _alive(owner: Path) -> bool:
+    """Whether the process named in this file holds it open or, failing that, still touches it."""
     try:
-        lease.acquire(_SILENCE + _HEARTBEAT, _HEARTBEAT / 10, cancel_check=alive)
-    except Timeout:
-        if alive():
-            raise
-        lease.force_break()  # filelock never expires an empty file, which a crash can leave.
-        lease.acquire(blocking=False)
+        host, pid = json.loads(owner.read_text())
+        if host == socket.gethostname():
+            process = psutil.Process(pid)
+            return process.status() != psutil.STATUS_ZOMBIE and any(
+                Path(file.path).parts[-2:] == owner.parts[-2:] for file in process.open_files()
+            )
+    except psutil.NoSuchProcess:
+        return False
+    except (ValueError, psutil.AccessDenied):  # half written, or another user's process
+        pass
+
+    def touched() -> int:
+        with owner.open() as file:  # Opening it gets past a network disk's cache.
+            return os.fstat(file.fileno()).st_mtime_ns
+
+    logger.info("Waiting up to %.0f s to see whether the run in %s lives", _SILENCE, owner.parent)
+    before, deadline = touched(), time.monotonic() + _SILENCE
+    while touched() == before:
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_HEARTBEAT / 3)
+    return True
 
 
 def require_free(paths: Iterable[Path], overwrite: bool) -> None:

@@ -255,7 +255,8 @@ def _checksum(points: Points, labels: Array | None) -> int:
     hashes = np.zeros(len(points.weights), np.uint64)
     if labels is not None:
         names, index = np.unique(labels, return_inverse=True)
-        hashes += np.array([zlib.crc32(x) for x in names.astype(bytes)], np.uint64)[index]
+        words = (x if isinstance(x, bytes) else str(x).encode() for x in names.tolist())
+        hashes += np.array(list(map(zlib.crc32, words)), np.uint64)[index]
     for column in _cells(points, 0.1).view(np.uint64).T:
         hashes = (hashes + column) * np.uint64(0x9E3779B97F4A7C15)
         hashes ^= hashes >> np.uint64(32)

@@ -84,19 +84,17 @@ def replaced(survey: Survey, **parts: Any) -> Survey:
     return other
 
 
-def snapshot(survey: Survey) -> Survey:
-    """A copy that nothing else can change, with every input read."""
+def snapshot(survey: Survey, share: bool = False) -> Survey:
+    """A copy with every input read, and its arrays read-only: copied, unless it may ``share``."""
     catalogue, mask, selection = map(copy.copy, (survey.catalogue, survey.mask, survey.selection))
     for part in (vars(catalogue), vars(mask)):
         for name, value in part.items():
             if isinstance(value, np.ndarray) and value.flags.writeable:
-                part[name] = value.copy()
+                part[name] = value if share else value.copy()
                 part[name].flags.writeable = False
-    return replaced(
-        survey,
-        catalogue=catalogue,
-        mask=mask,
-        selection=selection,
-        randoms=survey.randoms and read_once(survey.randoms),
-        templates=tuple(map(copy.copy, survey.templates)),
+    randoms, templates = (
+        survey.randoms and read_once(survey.randoms),
+        map(copy.copy, survey.templates),
     )
+    parts = {"catalogue": catalogue, "mask": mask, "selection": selection, "randoms": randoms}
+    return replaced(survey, **parts, templates=tuple(templates))

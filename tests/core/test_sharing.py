@@ -41,3 +41,11 @@ def test_a_changed_copy_is_not_mistaken_for_the_original():
 def test_a_worker_keeps_the_object_between_tasks():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.map(Heavy(5).work, range(3), chunksize=1) == [(1, 5), (2, 5), (3, 5)]
+
+
+def test_a_worker_keeps_two_objects_however_many_each_holds():
+    first, second = Heavy(1), Heavy(2)
+    first.parts, second.parts = [Heavy(0), Heavy(0)], [Heavy(0), Heavy(0)]
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        calls = [pool.apply(each.work, [0])[0] for each in (first, second, first, second)]
+    assert calls == [1, 1, 2, 2]

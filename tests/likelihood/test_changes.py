@@ -103,7 +103,7 @@ def test_a_copy_is_built_again_and_goes_its_own_way(clone):
     assert clone(target).log_likelihood([0.6, 0.42]) == pytest.approx(expected, abs=1e-8)
 
 
-def test_a_part_of_a_part_is_followed_too_and_the_list_of_regions_is_not_altered_unseen():
+def test_a_part_of_a_part_is_followed_too_and_so_is_the_list_of_regions():
     like = build()
     before, cz = like(**POINT), like.survey.catalogue.cz
     like.survey.catalogue.cz = cz * 1.01
@@ -112,7 +112,27 @@ def test_a_part_of_a_part_is_followed_too_and_the_list_of_regions_is_not_altered
     assert like(**POINT) == pytest.approx(before, abs=1e-9)
 
     both = deep.likelihood([deep.survey(), deep.survey(1, dec=(-90, -60))])
-    with pytest.raises(br.InputError, match="assign a new list"):
-        both.survey.pop()
-    both.survey = pickle.loads(pickle.dumps(both.survey))[:1]
+    pickle.loads(pickle.dumps(both.survey)).clear()
+    both.survey.pop()
     assert both.n_galaxies == deep.likelihood().n_galaxies
+
+
+class Slotted(br.Selection):
+    __slots__ = ("_last", "scale")
+
+    def __call__(self, r):
+        self._last = r
+        return self.scale * demo_survey().selection(r)
+
+    def describe(self):
+        return {"kind": "mine", **vars(self)}
+
+
+def test_a_users_own_selection_is_followed_only_when_it_is_assigned_to():
+    (selection := Slotted()).scale = 1
+    like = build(selection=selection)
+    before, analysis = like(**POINT), analysis_of(like)
+    like.survey.selection(np.ones(1))
+    assert analysis_of(like) is analysis and like.survey.selection.describe() == {"kind": "mine"}
+    like.survey.selection.scale = 1.1
+    assert abs(like(**POINT) - before) > 0.01

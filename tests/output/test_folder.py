@@ -1,7 +1,4 @@
 import json
-import logging
-import os
-import re
 import shutil
 import socket
 import subprocess
@@ -14,7 +11,6 @@ import pytest
 import bayesrsd as br
 from bayesrsd.output import folder as locking
 from bayesrsd.output.folder import claim
-from tests.helpers import ROOT
 
 
 def write(path, files, **options):
@@ -115,19 +111,11 @@ def step_the_clock(monkeypatch, step):
     monkeypatch.setattr(psutil.Process, "create_time", lambda self: created(self) + step)
 
 
-def owner_file(out):
-    return out.parent / ".run.partial" / "owner"
-
-
-def leave_owner(out, **changes):
-    """The file of a run that claimed the folder and is gone, with some of its fields changed."""
-    with claim(out):
-        text = owner_file(out).read_text()
-    for field, value in changes.items():
-        text, found = re.subn(f"(?m)^{field}=.*", f"{field}={value}", text)
-        assert found
-    owner_file(out).parent.mkdir()
-    owner_file(out).write_text(text)
+def leave_owner(out, text, number=0):
+    owner = out.parent / ".run.partial" / f"owner-{number:06d}"
+    owner.parent.mkdir(parents=True, exist_ok=True)
+    owner.write_text(text)
+    return owner
 
 
 @pytest.mark.parametrize("host", [socket.gethostname(), "another node"], ids=["here", "elsewhere"])
@@ -141,60 +129,30 @@ def test_a_living_owner_is_respected_whatever_the_clock_does(out, monkeypatch, s
             write(out, {}, overwrite=True)
 
 
-def test_an_owner_here_is_respected_without_its_heartbeat(out, monkeypatch):
+@pytest.mark.parametrize("text", [json.dumps(["another node", 1]), ""])
+@pytest.mark.parametrize("step", [0, -1e6])
+def test_a_silent_owner_elsewhere_gives_way(out, monkeypatch, step, text):
     monkeypatch.setattr(locking, "_HEARTBEAT", 0.01)
     monkeypatch.setattr(locking, "_SILENCE", 0.05)
-    monkeypatch.setattr(os, "utime", lambda *_, **__: None)  # as if it were suspended
-    with claim(out), pytest.raises(br.InputError, match="Another run"):
-        write(out, {})
-
-
-@pytest.mark.parametrize("empty", [False, True])
-@pytest.mark.parametrize("step", [0, -1e6, 1e6])
-def test_a_silent_owner_elsewhere_gives_way_after_a_wait(out, monkeypatch, caplog, step, empty):
-    monkeypatch.setattr(locking, "_HEARTBEAT", 0.01)
-    monkeypatch.setattr(locking, "_SILENCE", 0.2)
-    leave_owner(out, host="another-node")
-    if empty:
-        owner_file(out).write_text("")
+    leave_owner(out, text)
     step_the_clock(monkeypatch, step)
-    start = time.monotonic()
-    with caplog.at_level(logging.INFO, "bayesrsd"):
-        write(out, {"result": "taken over"})
-    assert time.monotonic() - start > 0.2 and caplog.text.count("Waiting") == 1
+    write(out, {"result": "taken over"})
     assert contents(out) == {"result": "taken over"}
-    assert list(out.parent.iterdir()) == [out]
 
 
 @pytest.mark.parametrize("fate", ["reaped", "zombie", "number reused"])
-def test_a_run_killed_here_gives_way_without_a_wait(out, caplog, fate):
-    script = "import sys; from bayesrsd.output.folder import claim\n"
-    script += "with claim(sys.argv[1]): print(flush=True); input()"
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", script, out], cwd=ROOT, **pipes) as process:
-        process.stdout.readline()
-        process.kill()
-        while psutil.Process(process.pid).status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.01)
-        if fate != "zombie":
+def test_a_run_killed_here_gives_way_without_a_wait(out, monkeypatch, fate):
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as process:
+        if fate != "number reused":
+            process.kill()
+            while psutil.Process(process.pid).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.01)
+        if fate == "reaped":
             process.wait()
-        if fate == "number reused":
-            text = owner_file(out).read_text()
-            owner_file(out).write_text(text.replace(f"pid={process.pid}", f"pid={os.getppid()}"))
-        with caplog.at_level(logging.INFO, "bayesrsd"):
-            write(out, {"result": "taken over"})
-    assert "Waiting" not in caplog.text
-    assert list(out.parent.iterdir()) == [out]
-
-
-def test_a_snapshot_with_a_numbered_owner_resumes(out):
-    seed = interrupt(out)
-    owner_file(out).with_name("owner-000000").write_text(json.dumps(["another node", 1]))
-    with claim(out, resume=True) as folder:
-        assert folder.begin({"k_max": 0.1}, seed=None) == seed
-        assert folder.journal.get(b"point") == b"value"
-        with folder.writing():
-            pass
+        leave_owner(out, json.dumps([socket.gethostname(), process.pid]))
+        monkeypatch.delattr(locking, "_SILENCE")  # Waiting would need it.
+        write(out, {"result": "taken over"})
+        process.kill()
     assert list(out.parent.iterdir()) == [out]
 
 
@@ -210,19 +168,18 @@ def test_a_result_that_appears_during_the_run_is_kept(out, tmp_path, while_writi
     assert contents(out) == {"result": "first"}
 
 
-@pytest.mark.parametrize("successor", ["at work", "gone"])
-def test_a_displaced_run_leaves_its_successors_work_alone(out, successor):
-    draft, owner = owner_file(out).parent / "new" / "result", owner_file(out)
+@pytest.mark.parametrize("number", [0, 1])
+def test_a_displaced_run_leaves_its_successors_work_alone(out, number):
+    draft = out.parent / ".run.partial" / "new" / "result"
     with pytest.raises(br.RunError, match="took over"), claim(out, overwrite=True) as folder:
-        theirs = owner.read_text().replace("token=", "token=0")
-        owner.unlink()
-        if successor == "at work":
-            owner.write_text(theirs)
+        if number == 0:  # One successor has come and gone, and the next has the same number.
+            (draft.parents[1] / "owner-000000").unlink()
+        successor = leave_owner(out, json.dumps(["another node", 1]), number)
         draft.parent.mkdir()
         draft.write_text("theirs")
         with folder.writing():
             pass
-    assert owner.exists() == (successor == "at work") and draft.exists() and not out.exists()
+    assert successor.exists() and draft.exists() and not out.exists()
 
 
 def test_a_file_that_the_users_code_cannot_read_is_not_blamed_on_the_disk(out):

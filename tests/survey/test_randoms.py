@@ -246,10 +246,16 @@ def test_randoms_are_read_once(files, monkeypatch, in_memory):
     monkeypatch.setattr("bayesrsd.io.tables._CHUNK", 5000)
     make, path = files
     expected, like = make()(**deep.POINT), make()
+    sent = pickle.dumps(like)
+    assert pickle.loads(sent)(**deep.POINT) == pytest.approx(expected, abs=1e-9)
     path.unlink()
-    sent = pickle.loads(pickle.dumps(like))
     like.survey.name = "built again"
-    assert [like(**deep.POINT), sent(**deep.POINT)] == pytest.approx([expected] * 2, abs=1e-9)
+    assert like(**deep.POINT) == pytest.approx(expected, abs=1e-9)
+    if in_memory:
+        assert pickle.loads(sent)(**deep.POINT) == pytest.approx(expected, abs=1e-9)
+    else:  # Too many to send
+        with pytest.raises(br.InputError, match="changed or gone"):
+            pickle.loads(sent)(**deep.POINT)
 
 
 def test_a_full_disk_is_named(files, monkeypatch, tmp_path):
@@ -285,3 +291,14 @@ def test_a_target_is_sent_without_galaxies_or_randoms(files):
     like = files[0]()
     for name in (b"Catalogue", b"Randoms"):
         assert name in pickle.dumps(like) and name not in pickle.dumps(br.Target(like))
+
+
+def test_the_areas_of_the_shuffle_may_have_any_names():
+    rng = np.random.default_rng(0)
+    randoms = deep.shuffled(rng, galaxies := deep.galaxies(rng, 4000))
+    found = []
+    for names in (["Nörd", "Süd"], [1, 2]):
+        randoms["AREA"] = np.where(randoms["RA"] < 180, *names)
+        survey = deep.survey(0, galaxies, br.Randoms(randoms, shuffled_within="AREA"))
+        found.append(deep.likelihood(survey, k_max=0.025)(**deep.POINT))
+    assert found[0] == pytest.approx(found[1], abs=1e-9)

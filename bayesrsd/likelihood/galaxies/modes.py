@@ -58,6 +58,8 @@ class Modes:
             for d in basis.degrees
         ]
         """N^(−1/2) within each degree, for N averaged over its angular functions."""
+        self.latest_transfer: tuple[object, Array] | None = None
+        """Eq. (10) is large, so every spectrum shares this one place for it."""
 
     def transform(self, points: Points) -> Array:
         """The sum in Eq. (6), over points at Galactic unit vectors."""

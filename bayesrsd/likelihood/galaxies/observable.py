@@ -2,8 +2,8 @@
 
 import itertools
 import operator
-from collections.abc import Mapping, Sequence
-from functools import cache, cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import healpy as hp
@@ -14,7 +14,7 @@ from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import Parameter, Values, count
 from bayesrsd.core.sharing import SentOnce, built_once
 from bayesrsd.core.types import Array, Points
-from bayesrsd.cosmology.spectra import CDM, FIDUCIAL, Spectrum, edges_of
+from bayesrsd.cosmology.spectra import CDM, FIDUCIAL, Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import continuous_waves, discrete_waves
 from bayesrsd.likelihood.covariance.observable import (
@@ -41,27 +41,27 @@ _pairs = cache(np.triu_indices)
 class Transfer:
     """Eqs. (10) and (12) for these responses, and for any P given at the nodes ``k``."""
 
-    def __init__(self, modes: Modes, spectrum: Spectrum, responses: Sequence[Response]) -> None:
+    def __init__(
+        self, modes: Modes, k_min: float, breaks: Sequence[float], responses: Sequence[Response]
+    ) -> None:
         self.modes, self.responses = modes, responses
         self.waves = (
             discrete_waves(modes.basis)
             if modes.radial.discrete
-            else continuous_waves(modes.basis.volume, spectrum.k_min, spectrum.breaks)
+            else continuous_waves(modes.basis.volume, k_min, breaks)
         )
         self.k = self.waves.k.ravel()
         self.kernels = [response.kernel(modes.expected) for response in responses]
         pairs = zip(modes.whitening, modes.basis.degrees, strict=True)
         self._whitening = [w @ modes.radial.coefficients[d.radial] for w, d in pairs]
-        self._latest: tuple[float, Array] | None = None
 
     def response(self, weights: Array, sigma_v: float) -> Array:
         """Σ_i w_i R_i, as [L, p, q]."""
-        if (latest := self._latest) is None or latest[0] != sigma_v:
+        key = self.k.tobytes(), *self.responses, sigma_v
+        if (latest := self.modes.latest_transfer) is None or latest[0] != key:
             sigma = self.modes.settings.smearing(sigma_v)
-            self._latest = latest = (
-                sigma_v,
-                self.modes.radial.transfer(self.waves, sigma, self.kernels),
-            )
+            latest = key, self.modes.radial.transfer(self.waves, sigma, self.kernels)
+            self.modes.latest_transfer = latest
         return np.tensordot(weights, latest[1], 1)
 
     def radial(self, power: Array, left: Array, right: Array) -> Array:
@@ -96,8 +96,7 @@ class GalaxyModes(Observable, SentOnce):
     """Region ``number`` of so many ``regions``, which are independent. It is built on first use."""
 
     damping = "sigma_v"
-    _rebuilt = ("modes", "_transfer")
-    _transfer: tuple[object, Transfer] | None = None
+    _rebuilt = ("modes", "_transfers")
     _probe: Array | None = None
 
     def __init__(self, expected: Expected, settings: Settings, number: int, regions: int) -> None:
@@ -125,12 +124,13 @@ class GalaxyModes(Observable, SentOnce):
         amplitude, whitened = operator.itemgetter("shot_noise"), np.ones((1, len(counts)))
         return Noise([projection.noise], amplitude, whitened, counts, projection.log_det)
 
+    @built_once
+    def _transfers(self) -> Callable[..., Transfer]:
+        return lru_cache(maxsize=8)(partial(Transfer, self.modes))
+
     def transfer(self, spectrum: Spectrum, responses: Sequence[Response]) -> Transfer:
-        """The latest is kept, since many spectra share their nodes in k."""
-        key, latest = (edges_of(spectrum), *responses), self._transfer
-        if latest is None or latest[0] != key:
-            self._transfer = latest = key, Transfer(self.modes, spectrum, responses)
-        return latest[1]
+        """The latest few are kept, since many spectra share their nodes in k."""
+        return self._transfers(spectrum.k_min, tuple(spectrum.breaks), tuple(responses))
 
     def signal(self, other: Observable, spectrum: Spectrum, draws: Values) -> "Clustering | None":
         return self.clustering(spectrum, draws) if other is self else None
