@@ -22,8 +22,7 @@ from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output import storage
 from bayesrsd.output.folder import claim
 from bayesrsd.output.plots import canvas, diagnostics
-from bayesrsd.output.report import Section, write_report
-from bayesrsd.output.result import Result, write
+from bayesrsd.output.result import Result, Section, write, write_report
 from bayesrsd.output.tables import Listing, rounded, with_error
 
 

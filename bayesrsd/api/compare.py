@@ -18,8 +18,7 @@ from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
 from bayesrsd.output import storage, tables
 from bayesrsd.output.plots import canvas, corner
 from bayesrsd.output.plots.runs import bayes_factors, power
-from bayesrsd.output.report import Section, write_report
-from bayesrsd.output.result import Result
+from bayesrsd.output.result import Result, Section, write_report
 
 # The least ln B for each strength of evidence, on the Jeffreys scale as cosmologists use it.
 _SCALE = ((5.0, "strongly"), (2.5, "moderately"), (1.0, "weakly"))

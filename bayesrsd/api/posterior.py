@@ -11,8 +11,7 @@ from bayesrsd.core.types import PathArg
 from bayesrsd.inference import arviz_adapter
 from bayesrsd.output import storage, tables
 from bayesrsd.output.plots import canvas, corner, runs, sky
-from bayesrsd.output.report import Section, write_report
-from bayesrsd.output.result import Record
+from bayesrsd.output.result import Record, Section, write_report
 from bayesrsd.survey.found import describe_rows
 
 

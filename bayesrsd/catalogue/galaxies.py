@@ -19,7 +19,7 @@ from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import as_frame
 from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin
-from bayesrsd.io.download import absolute
+from bayesrsd.io.files import absolute
 from bayesrsd.io.tables import expand, read_table
 from bayesrsd.sky.coordinates import canonical
 

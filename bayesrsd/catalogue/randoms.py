@@ -23,7 +23,7 @@ from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import RestFrame, as_frame
 from bayesrsd.io.columns import find_column, name_key, numeric_column
-from bayesrsd.io.download import file_name
+from bayesrsd.io.files import file_name
 from bayesrsd.io.tables import expand, read_chunks
 
 _IN_MEMORY = 4  # chunks

@@ -1,6 +1,7 @@
-"""From the rows of a table to positions, redshifts and weights, with an account of each row."""
+"""From the rows of a table to angles, redshifts and weights, with an account of each row."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -8,14 +9,23 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from bayesrsd.catalogue.angles import DEGREES_PER, as_list, read_angles
 from bayesrsd.catalogue.mistakes import check_system, is_weight, of_angles, of_redshifts
 from bayesrsd.catalogue.options import Columns, Weight
 from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
-from bayesrsd.io import columns
-from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin, place
+from bayesrsd.io.columns import (
+    BLANKS,
+    column_unit,
+    find_column,
+    name_key,
+    numeric_column,
+    origin,
+    parse_unit,
+    place,
+    text_column,
+    to_number,
+)
 from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
 
 _ENDS = ("min", "max", "keep", "drop")
@@ -24,6 +34,15 @@ _UNIT_NAMES = {
     **dict.fromkeys(("radian", "radians"), "rad"),
     **dict.fromkeys(("hours", "hourangle"), "hour"),
 }
+DEGREES_PER = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0}
+
+_NUMBER = r"(\d{1,3}(?:\.\d*)?)"
+_SEXAGESIMAL = re.compile(
+    rf"([-+]?) ?{_NUMBER}(?: ?([hd°º:]) ?| |$)(?:{_NUMBER}(?: ?[m'′’:] ?| |$))?"
+    rf"(?:{_NUMBER} ?(?:[s\"″”]|'')?)?"
+)
+# VizieR's labels for tenths of a minute, and for tenths and hundredths of a second.
+_FINE_LABELS = {"dm": 1 / 600, "ds": 1 / 36_000, "cs": 1 / 360_000}
 
 
 class Rows:
@@ -108,9 +127,9 @@ class Rows:
         """Whether each cell is one of these words or numbers."""
         if (kind := table[label].dtype.kind) in "biuf":
             cells = np.ma.filled(table[label], 0) if kind in "iu" else numeric_column(table, label)
-            values = [columns.to_number(x) if isinstance(x, str) else x for x in listed]
+            values = [to_number(x) if isinstance(x, str) else x for x in listed]
         else:
-            cells, values = np.array(columns.text_column(table, label)), list(map(str, listed))
+            cells, values = np.array(text_column(table, label)), list(map(str, listed))
         hits = [(cells == x) & ~np.ma.getmaskarray(table[label]) for x in values]
         absent = [x for x, hit in zip(listed, hits, strict=True) if not hit.any()]
         # A chunk may well lack a value, and so does the blank column of a mock.
@@ -178,14 +197,14 @@ def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None)
     sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
     values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
     for sentinel in sentinels:
-        number = columns.to_number(str(sentinel))
+        number = to_number(str(sentinel))
         if number is not None:
             # The tolerance is for a sentinel such as -9.99 that was stored as float32.
             values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
 
     unit = column_unit(table, label)
     if given is not None:
-        stated, unit = unit, columns.parse_unit(given)
+        stated, unit = unit, parse_unit(given)
         known = isinstance(stated, u.UnitBase) and not isinstance(stated, u.UnrecognizedUnit)
         if known and stated != unit:
             raise InputError(
@@ -206,3 +225,144 @@ def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None)
         raise InputError(f"{where}, which is not a unit of {key}. Check it, or set redshift_unit.")
     with np.errstate(over="ignore"):
         return values * scale
+
+
+def read_angles(
+    table: Table, names: str | Sequence[str], *, unit: str | None, ra: bool
+) -> tuple[Array, bool]:
+    """One coordinate in degrees, NaN where blank; and whether degrees were only assumed.
+
+    It comes from one column, or from an optional sign and two or three. ``unit`` is a key of
+    `DEGREES_PER`, and has to agree with the file's. ``ra`` marks a right ascension, whose
+    sexagesimal form is in hours by convention.
+    """
+    labels = [find_column(table, name) for name in as_list(names)]
+    sign = _signs(table, labels[0]) if len(labels) > 1 else None
+    parts = labels if sign is None else labels[1:]
+    if not 1 <= len(parts) <= 3:
+        raise InputError(
+            f"{origin(table)}: {labels} is not an angle. List a sign if there is one, then "
+            "degrees or hours, minutes and seconds."
+        )
+    scale = _scale(table, parts[0], unit)
+    conventional = scale or (15.0 if ra else 1.0)
+    if len(labels) > 1:
+        return _join(table, parts, sign, conventional), False
+    if table[parts[0]].dtype.kind not in "biuf":
+        cells = text_column(table, parts[0])
+        if any(to_number(cell) is None and _match(cell) for cell in cells):
+            return _parse(table, parts[0], cells, conventional), False
+    with np.errstate(over="ignore"):
+        return numeric_column(table, parts[0]) * (scale or 1.0), scale is None
+
+
+def as_list(names: str | Sequence[str]) -> list[str]:
+    """One column name or several, as a list."""
+    return list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
+
+
+def _file_scale(table: Table, label: str) -> float | None:
+    """Degrees per unit of a column, by the file; None if it gives no unit that is an angle."""
+    unit = column_unit(table, label)
+    if unit is not None and unit.is_equivalent(u.deg):
+        return float(unit.to(u.deg))
+    if unit is not None and unit.is_equivalent(u.h):
+        return 15 * float(unit.to(u.h))
+    return None
+
+
+def _scale(table: Table, label: str, unit: str | None) -> float | None:
+    scale, stated = _file_scale(table, label), column_unit(table, label)
+    if unit is None and scale is None and stated is not None:
+        raise InputError(
+            f"{origin(table)}: column {label!r} is in {str(stated)!r}, which is not a known "
+            "angle. Choose another column, or set angle_unit."
+        )
+    if unit is not None and scale is not None and not np.isclose(scale, DEGREES_PER[unit]):
+        raise InputError(
+            f"{origin(table)}: column {label!r} is in {str(stated)!r}, but angle_unit makes it "
+            f"{unit!r}. Remove angle_unit, or correct the file."
+        )
+    return scale if unit is None else DEGREES_PER[unit]
+
+
+def _signs(table: Table, label: str) -> Array | None:
+    """±1 for each row if this is a column of signs, where a blank is +; otherwise None."""
+    signs = {"": 1.0, "nan": 1.0, "None": 1.0, "+": 1.0, "-": -1.0, "−": -1.0, "–": -1.0}
+    cells = text_column(table, label)
+    known = [cell in signs for cell in cells]
+    if all(known):
+        return np.array([signs[cell] for cell in cells])
+    if label.endswith("-") or "+" in cells:
+        row = known.index(False)
+        raise InputError(f"{place(table, label, row)}: {cells[row]!r} is not + or -. Correct it.")
+    return None
+
+
+def _join(table: Table, labels: list[str], sign: Array | None, scale: float) -> Array:
+    parts = [numeric_column(table, label) for label in labels]
+    total = np.zeros(len(table))
+    for rank, (label, values) in enumerate(zip(labels, parts, strict=True)):
+        fine = re.fullmatch(r"(?:ra|de)\w*(dm|ds|cs)", label.casefold())
+        step = scale
+        if rank:
+            step = _file_scale(table, label) or scale * (
+                _FINE_LABELS[fine[1]] if fine else 60**-rank
+            )
+        # Rounding leaves the odd 60.0 in real catalogues.
+        limit = scale * 60.0 ** (1 - rank) if rank else 360.0
+        if (over := np.abs(values) > limit / step * (1 + 1e-9)).any():
+            row = int(over.argmax())
+            raise InputError(
+                f"{place(table, label, row)}: {values[row]:g} is over {limit / step:g}. Check the "
+                "order and units of the parts; a right ascension in degrees needs "
+                'angle_unit = "deg".'
+            )
+        # Catalogues leave the seconds blank where a position is known only to the minute.
+        total += step * np.abs(np.nan_to_num(values) if rank == 2 else values)
+    negative = np.any([np.signbit(values) & ~np.isnan(values) for values in parts], axis=0)
+    if sign is not None:
+        return np.where(negative, -1, sign) * total
+    zero = parts[0] == 0
+    doubtful = zero.sum() >= (1 if table[labels[0]].dtype.kind in "iu" else 12)
+    if doubtful and negative.any() and not negative[zero].any():
+        raise InputError(
+            f"{place(table, labels[0], int(zero.argmax()))}: +00° and -00° cannot be told apart, "
+            "as the column has lost the sign of zero. List a column of signs first, or read the "
+            "original text file."
+        )
+    return np.where(negative, -total, total)
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    tidy = " ".join(cell.lower().split()).replace("−", "-").replace("–", "-").replace(",", ".")
+    match = _SEXAGESIMAL.fullmatch(tidy)
+    # Only the last part may have a fraction, and a bare number is not sexagesimal.
+    if match is None or not (match[3] or match[4] or match[5]):
+        return None
+    given = [part for part in match.group(2, 4, 5) if part]
+    return None if "." in "".join(given[:-1]) else match
+
+
+def _parse(table: Table, label: str, cells: list[str], scale: float) -> Array:
+    """Sexagesimal text in degrees. astropy's Angle would take a minute for a million rows."""
+    degrees = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        if cell.casefold() in BLANKS:
+            continue
+        match = _match(cell)
+        parts = [float(part or 0) for part in match.group(2, 4, 5)] if match else []
+        if match is None or max(parts[1:]) > 60:
+            raise InputError(
+                f"{place(table, label, row)}: {cell[:40]!r} is not a sexagesimal angle such as "
+                "12:34:56.7, as others in the column are. Correct or blank the cell."
+            )
+        step = {"h": 15.0, "d": 1.0, "°": 1.0, "º": 1.0}.get(match[3], scale)
+        if step == 15 and parts[0] > 24:
+            raise InputError(
+                f"{place(table, label, row)}: {cell!r} is over 24 hours. If the right ascensions "
+                'are in degrees, set angle_unit = "deg".'
+            )
+        size = step * (parts[0] + parts[1] / 60 + parts[2] / 3600)
+        degrees[row] = -size if match[1] == "-" else size
+    return degrees

@@ -12,7 +12,7 @@ from bayesrsd.core.errors import logger
 from bayesrsd.cosmology import SPECTRA
 from bayesrsd.cosmology.bands import Bands
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.io.download import absolute
+from bayesrsd.io.files import absolute
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.survey.selection import SELECTIONS
 from bayesrsd.survey.survey import Survey

@@ -22,8 +22,7 @@ from bayesrsd.core.options import NotNegative
 from bayesrsd.core.types import PathArg
 from bayesrsd.cosmology import SPECTRA
 from bayesrsd.inference.samplers import SAMPLERS, Options
-from bayesrsd.io.download import is_url
-from bayesrsd.io.files import numbered_parts, read_toml
+from bayesrsd.io.files import is_url, numbered_parts, read_toml
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.sky.options import MaskOptions, TemplateOptions
 from bayesrsd.survey.light_cone import Bias, LuminosityBias

@@ -12,8 +12,7 @@ import numpy as np
 
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.types import Array, PathArg
-from bayesrsd.io.download import absolute, file_name, locate
-from bayesrsd.io.files import read_text
+from bayesrsd.io.files import absolute, file_name, locate, read_text
 
 _LOGARITHM = r"(log|ln|lg).*"
 _ASIDE = r".*(err|sig|std|var|shot).*|.(min|max|low?|hi(gh)?)\d*"

@@ -17,8 +17,17 @@ from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import PathArg
 from bayesrsd.io import files, formats
 from bayesrsd.io.columns import find_column, name_key, origin, split_label
-from bayesrsd.io.download import absolute, file_name, is_url, locate
-from bayesrsd.io.files import decode, pick, read_bytes, read_text, reading
+from bayesrsd.io.files import (
+    absolute,
+    decode,
+    file_name,
+    is_url,
+    locate,
+    pick,
+    read_bytes,
+    read_text,
+    reading,
+)
 from bayesrsd.io.text import parse_table
 
 _CHUNK = 500_000

@@ -1,11 +1,17 @@
-"""What every result is: a typed summary, which prints as a table and saves as a folder."""
+"""What every result is: a typed summary, which prints as a table and saves with a report."""
 
+import base64
 import html
 import tempfile
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import jinja2
+
+from bayesrsd._version import __version__
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.inference.results import Inference, from_dict
 from bayesrsd.output.folder import Folder, add, claim
@@ -13,6 +19,17 @@ from bayesrsd.output.plots import canvas
 from bayesrsd.output.tables import Listing
 
 T = TypeVar("T")
+_CITATIONS = {
+    "method": "The method: Tadros et al. 1999, MNRAS 305, 527; "
+    "Heavens & Taylor 1995, MNRAS 275, 483.",
+    "emcee": "emcee: Foreman-Mackey et al. 2013, PASP 125, 306.",
+    "dynesty": "dynesty: Speagle 2020, MNRAS 493, 3132; Koposov et al., Zenodo, "
+    "doi:10.5281/zenodo.3348367; nested sampling: Skilling 2006, Bayesian Analysis 1, 833.",
+    "camb": "CAMB: Lewis, Challinor & Lasenby 2000, ApJ 538, 473.",
+    "corner": "corner: Foreman-Mackey 2016, JOSS 1, 24.",
+    "healpy": "HEALPix and healpy: Górski et al. 2005, ApJ 622, 759; "
+    "Zonca et al. 2019, JOSS 4, 1298.",
+}
 
 
 class Result(ABC, Generic[T]):
@@ -83,3 +100,34 @@ class Record(Result[Inference]):
     ) -> None:
         super().__init__(summary)
         self.draws, self.derived, self.arrays, self.config = draws, derived, arrays, config
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading over text, a table and figures; each figure is a PNG's name and a caption."""
+
+    title: str
+    text: Sequence[str] = ()
+    table: Listing | None = None
+    figures: Sequence[tuple[str, str]] = ()
+
+
+def write_report(
+    folder: Path,
+    title: str,
+    warnings: Sequence[str],
+    sections: Sequence[Section],
+    used: Sequence[str] = (),
+) -> None:
+    """Write report.html, embedding figures from the folder. ``used`` names what else to cite."""
+    cited = {"method", "healpy", *used}
+    citations = [text for key, text in _CITATIONS.items() if key in cited]
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    page = environment.get_template("report.html").render(
+        title=title,
+        warnings=warnings,
+        sections=[*sections, Section("What to cite", citations)],
+        version=__version__,
+        embed=lambda name: base64.b64encode((folder / name).read_bytes()).decode(),
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

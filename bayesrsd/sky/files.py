@@ -13,8 +13,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.io.download import absolute, file_name, locate
-from bayesrsd.io.files import decode, read_bytes, reading
+from bayesrsd.io.files import absolute, decode, file_name, locate, read_bytes, reading
 from bayesrsd.io.formats import read_fits
 from bayesrsd.io.tables import FITS_MAGIC, read_table
 from bayesrsd.sky import healpix, mangle

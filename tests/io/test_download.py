@@ -7,7 +7,7 @@ import pytest
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.io import files
-from bayesrsd.io.download import cache_folder
+from bayesrsd.io.files import cache_folder
 from bayesrsd.io.tables import read_table
 
 BODY = b"l,b,cz\n1,2,300\n"

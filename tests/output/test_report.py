@@ -12,7 +12,7 @@ from astropy.table import Table
 
 import bayesrsd as br
 from bayesrsd.output import tables
-from bayesrsd.output.report import write_report
+from bayesrsd.output.result import write_report
 from tests.helpers import DEMO, ROOT, write_config
 
 FILE = "<img src=x onerror=document.title=1>$^&.ecsv"

@@ -17,7 +17,7 @@ from bayesrsd.fields.correlation import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.sky import whole_sky_grid
-from bayesrsd.output.report import Section, write_report
+from bayesrsd.output.result import Section, write_report
 from bayesrsd.output.tables import Listing, with_error
 from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 
