@@ -18,6 +18,8 @@ import scipy.linalg
 import tomli_w
 from astropy.table import Table
 
+import bayesrsd as br
+from bayesrsd.core.types import Points
 from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests.validation import ensembles
@@ -154,39 +156,24 @@ def write_points(source, path, count):
 
 
 def data_vector(config):
-    import bayesrsd as br
-
-    pass
-
     return {"n_modes": len(analysis_of(br.load_config(config).likelihood).data)}
 
 
 def demo_likelihood(bands=False):
-    import bayesrsd as br
-
     likelihood = br.load_config(DEMO).likelihood
     return likelihood.with_spectrum(br.Bands(SIX["edges"])) if bands else likelihood
 
 
 def transform(count=1_000_000):
-    pass
-    from bayesrsd.core.types import Points
-
-    space, rng = analysis_of(demo_likelihood()).modes[0], np.random.default_rng(0)
+    modes, rng = analysis_of(demo_likelihood()).modes[0], np.random.default_rng(0)
     directions = rng.standard_normal((count, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    distances = rng.uniform(1, 200, count)
-    return {
-        "seconds": seconds(
-            lambda: space.transform(Points(directions, distances, np.ones(count))), 1
-        )
-    }
+    points = Points(directions, rng.uniform(1, 200, count), np.ones(count))
+    return {"seconds": seconds(lambda: modes.transform(points), 1)}
 
 
 def fields(case):
     """After a fit of six bands: the velocities and their covariance at 2,000 points, or a cube."""
-    import bayesrsd as br
-
     likelihood = demo_likelihood(bands=True)
     posterior = br.sample(likelihood, seed=1, effective_samples=200, progress=False)
     lon, lat, cz = np.random.default_rng(0).uniform([0, -90, 500], [360, 90, 19_000], (2000, 3)).T
@@ -208,8 +195,6 @@ def exact_evaluation():
 def baseline():
     """Plain emcee on six bands: the calls that 2,000 effective samples take, at the dense cost."""
     import emcee
-
-    import bayesrsd as br
 
     likelihood, rng = demo_likelihood(bands=True), np.random.default_rng(0)
     # The count of calls depends on the posterior alone, so the fast likelihood can supply it.

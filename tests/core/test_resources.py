@@ -1,8 +1,6 @@
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
@@ -10,6 +8,7 @@ import pytest
 
 from bayesrsd.core import resources
 from bayesrsd.core.errors import InputError
+from tests.helpers import mpiexec
 
 GB = 2**30
 
@@ -122,18 +121,13 @@ def test_ranks_divide_only_the_limits_that_they_share(machine, monkeypatch, limi
 
 @pytest.mark.slow
 def test_mpi_ranks_find_how_many_share_their_node():
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("there is no mpiexec")
     script = """
-from bayesrsd.runtime.mpi import mpi_executor
-from bayesrsd.runtime.resources import cores, memory
+from bayesrsd.core.parallel import mpi_executor
+from bayesrsd.core.resources import cores, memory
 with mpi_executor() as executor:
-    if executor:
-        print(memory(), executor.submit(memory).result(), executor.submit(cores).result())
+    print(memory(), executor.submit(memory).result(), executor.submit(cores).result())
 """
-    command = [mpiexec, "-n", "2", sys.executable, "-c", script]
+    command = [*mpiexec(2), sys.executable, "-c", script]
     environment = os.environ | {"SLURM_MEM_PER_NODE": "512"}
     output = subprocess.check_output(command, env=environment, text=True, timeout=200)
     assert output.split() == [str(GB // 4), str(GB // 4), "1"]

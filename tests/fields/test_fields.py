@@ -120,16 +120,13 @@ def test_on_gaussian_draws_the_covariance_gives_the_right_chi_squared(box):
     lon, lat, r = rng.uniform([0, -90, 10], [360, 90, 130], (40, 3)).T
     outward = unit_vectors(lon, lat)
     radial = 100 * size * np.exp(-1j * r[:, None] * outward @ wave) * (outward @ shift)
-    inverse, own = (
-        np.linalg.inv(br.reconstruct(like, {"beta": 0.7}).velocity_covariance(lon, lat, r)),
-        model.data,
-    )
+    inverse = np.linalg.inv(br.reconstruct(like, {"beta": 0.7}).velocity_covariance(lon, lat, r))
+    own, colour = model.data, np.linalg.inv(whiten(model.modes[0], np.eye(len(signal))))
     for _ in range(12):
         amplitudes = rng.standard_normal(len(size)) + 1j * rng.standard_normal(len(size))
-        model.data = (signal @ amplitudes).real + rng.standard_normal(len(signal))
-        miss = (radial @ amplitudes).real - br.reconstruct(like, {"beta": 0.7}).velocity(
-            lon, lat, r
-        ).mean
+        model.data = ((signal @ amplitudes).real + rng.standard_normal(len(signal))) @ colour
+        found = br.reconstruct(like, {"beta": 0.7}).velocity(lon, lat, r)
+        miss = (radial @ amplitudes).real - found.mean
         total += miss @ inverse @ miss
     model.data = own
     assert total == pytest.approx(480, abs=4 * 960**0.5)

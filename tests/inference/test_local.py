@@ -13,7 +13,7 @@ from bayesrsd.inference.samplers.grid import Marginalised
 from bayesrsd.inference.statistics import enclosing
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
-from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
+from tests.helpers import CDM_PRIORS, demo_survey, expected_of, small_likelihood, write_config
 
 QUIET = {"seed": 1, "progress": False}
 POINT = {"beta": 0.5, "delta_01": 0.4, "gamma": 0.2}
@@ -108,12 +108,11 @@ def test_its_width_follows_the_rule_and_not_the_spectrum(likelihood):
 @pytest.mark.slow
 def test_sigma_b_is_the_scatter_of_the_weighted_counts_between_mocks():
     like = small_likelihood(r_max=100, k_max=0.08)
-    model = analysis_of(like)
-    (local,), (sample,), counts = model.local, model.regions, []
+    (local,), expected, counts = analysis_of(like).local, expected_of(like), []
     truth = {"beta": 0.513 / local.bias, "delta_01": 0.52 * local.bias, "gamma": 0.2}
     for mock in br.mock(like, truth, count=150, seed=1):
         s = np.array(mock["cz"][(mock["cz"] > 0) & (mock["cz"] < 10_000)]) / 100
-        counts.append((1 / (1 + sample.selection(s) * sample.power)).sum())
+        counts.append((1 / (1 + expected.selection(s) * expected.power)).sum())
     assert np.std(np.log(counts)) == pytest.approx(local.sigma_b, rel=4 / 300**0.5)
 
 
