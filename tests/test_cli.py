@@ -1,4 +1,3 @@
-import gzip
 import json
 import logging
 import shutil
@@ -10,10 +9,9 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.cli import main
-from bayesrsd.config.setup import in_turn
 from bayesrsd.likelihood.galaxies import observable
 from bayesrsd.output.plots import canvas
-from tests.helpers import DEMO, ROOT, mpiexec, write_config
+from tests.helpers import ROOT, mpiexec, write_config
 
 STORED = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -66,16 +64,6 @@ def test_several_configs_share_their_data_and_give_what_each_does_alone(
     runs = [br.load(tmp_path / name) for name in ("chains/a", "chains/b", "chains/c", "alone")]
     assert all(str(run) in out for run in runs) and len(set(map(str, runs))) == 3
     assert runs[1].draws["beta"].tolist() == runs[3].draws["beta"].tolist()
-
-
-def test_configs_in_two_folders_do_not_share_files_of_one_name(tmp_path):
-    lines = gzip.decompress((DEMO / "mock.csv.gz").read_bytes()).decode().splitlines()
-    for name, rows in ("a", lines), ("b", lines[::2]):
-        (tmp_path / name).mkdir()
-        (tmp_path / name / "g.csv").write_text("\n".join(rows))
-        write_config(tmp_path / name / f"{name}.toml", catalogue={"path": "g.csv"})
-    first, second = (x.likelihood for x in in_turn(sorted(tmp_path.glob("*/*.toml"))))
-    assert first.n_galaxies > second.n_galaxies
 
 
 def test_several_configs_are_refused_before_the_first_is_run(command, tmp_path):

@@ -1,4 +1,5 @@
 import codecs
+import gzip
 import re
 import shutil
 
@@ -8,6 +9,7 @@ import tomli_w
 
 import bayesrsd as br
 from bayesrsd.config import schema
+from bayesrsd.config.setup import in_turn
 from tests.helpers import (
     CDM_PRIORS,
     DEMO,
@@ -197,3 +199,13 @@ def test_the_template_works_as_it_stands_and_with_its_comments_taken_up(tmp_path
         [0.8, 1.8],
         [-9999],
     )
+
+
+def test_configs_in_two_folders_do_not_share_files_of_one_name(tmp_path):
+    lines = gzip.decompress((DEMO / "mock.csv.gz").read_bytes()).decode().splitlines()
+    for name, rows in ("a", lines), ("b", lines[::2]):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "g.csv").write_text("\n".join(rows))
+        write_config(tmp_path / name / f"{name}.toml", catalogue={"path": "g.csv"})
+    first, second = (x.likelihood for x in in_turn(sorted(tmp_path.glob("*/*.toml"))))
+    assert first.n_galaxies > second.n_galaxies

@@ -10,7 +10,6 @@ from scipy.special import spherical_jn, spherical_yn
 
 import bayesrsd as br
 from bayesrsd.core.types import Points
-from bayesrsd.harmonics import functions
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.footprint import Footprint
 from bayesrsd.harmonics.radial import RadialModes
@@ -100,13 +99,6 @@ def test_the_window_is_a_plain_sum_over_pixels(name):
         assert found[big] @ found[big].T == pytest.approx(plain @ plain.T, abs=1e-10)
         assert big > 1 or found[big] == pytest.approx(plain, abs=1e-10)
     assert found[55].shape[1] <= len(values)  # Nothing as large as the sphere's harmonics is kept.
-
-
-def test_harmonics_of_very_high_degree_keep_their_norm():
-    theta, total = np.array([0.002, 0.38, 1.5]), 0
-    for m in np.split(np.arange(3000), 3):
-        total += np.where(m, 2, 1) @ functions.polar_factors_of(m, 2999, theta)[:, -1] ** 2
-    assert total == pytest.approx(5999 / (4 * np.pi))
 
 
 @pytest.mark.parametrize("name", ["holes", "stripe"])

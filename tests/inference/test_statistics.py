@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesrsd as br
 from bayesrsd.core.parameters import Parameter
@@ -62,3 +63,15 @@ def test_the_derived_quantities_of_bands():
     assert likelihood(**best) == pytest.approx(summary["max_log_likelihood"], abs=1e-6)
     end = summary["parameters"]["beta"]["conditional_interval"][1]
     assert likelihood(**best) - likelihood(**best | {"beta": end}) == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_contour_through_a_point_is_that_of_a_known_density():
+    """A Gaussian cut in half by a prior's edge: its contours are still circles."""
+    draws = np.random.default_rng(0).standard_normal((2000, 2))
+    draws[:, 0], bounds = abs(draws[:, 0]), np.array([[0, 9], [-9, 9]])
+    for point in ([0.1, 1.5], [1.5, 0.1], [2.4, 0], [0.1, -2.4]):
+        expected = stats.chi2.cdf(np.sum(np.square(point)), 2)
+        # The density's own error is that of the 150 or so draws under a kernel.
+        error = (expected * (1 - expected) / 150) ** 0.5
+        found = statistics.enclosing(draws, np.array(point), bounds)
+        assert found == pytest.approx(expected, abs=3 * error)

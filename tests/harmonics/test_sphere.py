@@ -4,7 +4,31 @@ import pytest
 from bayesrsd.core.types import Points
 from bayesrsd.harmonics.radial import RadialModes
 from tests.helpers import demo_survey, sphere
-from tests.likelihood.dense import Dense, cdm, harmonic
+from tests.likelihood.dense import Dense, cdm, gauss, harmonic
+
+
+def test_the_size_of_the_papers_basis():
+    basis = sphere(200, 0.13)
+    assert (len(basis.k), basis.size, basis.ell_max) == (83, 1411, 23)
+    assert (basis.ell == 1).sum() == 8
+
+
+def test_the_smallest_basis_is_one_dipole():
+    assert sphere(100, 0.021).size == 3
+
+
+def test_the_radial_functions_are_orthonormal():
+    basis, (r, dr) = sphere(200, 0.13), gauss([0, 200], 80)
+    for degree in basis.degrees:
+        functions = basis.radial(r).T[degree.radial]
+        assert np.allclose(functions * r**2 * dr @ functions.T, np.eye(len(functions)), atol=1e-6)
+
+
+def test_modes_run_over_m_then_n_then_ell():
+    basis = sphere(100, 0.06)
+    assert basis.ell.tolist() == [1, 1, 2, 3, 4]
+    assert basis.radial_index[:8].tolist() == [0, 0, 0, 1, 1, 1, 2, 2]
+    assert basis.angular_index[:8].tolist() == [0, 1, 2, 0, 1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("count", [1, 1025, 17_000])

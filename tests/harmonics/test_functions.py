@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 from scipy.special import eval_legendre, spherical_jn
 
-from bayesrsd.harmonics.functions import bessel_spline, neumann_roots, real_harmonics
-from tests.helpers import sphere
+from bayesrsd.harmonics.functions import (
+    bessel_spline,
+    neumann_roots,
+    polar_factors_of,
+    real_harmonics,
+)
 from tests.likelihood.dense import gauss, harmonic, roots
 
 
@@ -21,30 +25,6 @@ def test_the_first_roots():
 @pytest.mark.parametrize("ell", [0, 1, 2, 9, 30, 75])
 def test_every_root_is_found(ell):
     assert neumann_roots(ell, 100) == pytest.approx(roots(ell, 100), abs=1e-9)
-
-
-def test_the_size_of_the_papers_basis():
-    basis = sphere(200, 0.13)
-    assert (len(basis.k), basis.size, basis.ell_max) == (83, 1411, 23)
-    assert (basis.ell == 1).sum() == 8
-
-
-def test_the_smallest_basis_is_one_dipole():
-    assert sphere(100, 0.021).size == 3
-
-
-def test_the_radial_functions_are_orthonormal():
-    basis, (r, dr) = sphere(200, 0.13), gauss([0, 200], 80)
-    for degree in basis.degrees:
-        functions = basis.radial(r).T[degree.radial]
-        assert np.allclose(functions * r**2 * dr @ functions.T, np.eye(len(functions)), atol=1e-6)
-
-
-def test_modes_run_over_m_then_n_then_ell():
-    basis = sphere(100, 0.06)
-    assert basis.ell.tolist() == [1, 1, 2, 3, 4]
-    assert basis.radial_index[:8].tolist() == [0, 0, 0, 1, 1, 1, 2, 2]
-    assert basis.angular_index[:8].tolist() == [0, 1, 2, 0, 1, 2, 3, 4]
 
 
 def test_the_bessel_spline_and_its_slope():
@@ -76,3 +56,10 @@ def test_real_harmonics_are_orthonormal():
 def test_the_addition_theorem(ell):
     y = real_harmonics(ell, at := directions(10))[ell**2 :]
     assert np.allclose(y.T @ y, (2 * ell + 1) / (4 * np.pi) * eval_legendre(ell, at @ at.T))
+
+
+def test_harmonics_of_very_high_degree_keep_their_norm():
+    theta, total = np.array([0.002, 0.38, 1.5]), 0
+    for m in np.split(np.arange(3000), 3):
+        total += np.where(m, 2, 1) @ polar_factors_of(m, 2999, theta)[:, -1] ** 2
+    assert total == pytest.approx(5999 / (4 * np.pi))

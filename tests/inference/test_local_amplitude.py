@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 import bayesrsd as br
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.samplers.grid import Marginalised
-from bayesrsd.inference.statistics import enclosing
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
 from tests.helpers import CDM_PRIORS, demo_survey, expected_of, small_likelihood, write_config
@@ -114,17 +113,6 @@ def test_sigma_b_is_the_scatter_of_the_weighted_counts_between_mocks():
         s = np.array(mock["cz"][(mock["cz"] > 0) & (mock["cz"] < 10_000)]) / 100
         counts.append((1 / (1 + expected.selection(s) * expected.power)).sum())
     assert np.std(np.log(counts)) == pytest.approx(local.sigma_b, rel=4 / 300**0.5)
-
-
-def test_the_contour_through_a_point_is_that_of_a_known_density():
-    """A Gaussian cut in half by a prior's edge: its contours are still circles."""
-    draws = np.random.default_rng(0).standard_normal((2000, 2))
-    draws[:, 0], bounds = abs(draws[:, 0]), np.array([[0, 9], [-9, 9]])
-    for point in ([0.1, 1.5], [1.5, 0.1], [2.4, 0], [0.1, -2.4]):
-        expected = stats.chi2.cdf(np.sum(np.square(point)), 2)
-        # The density's own error is that of the 150 or so draws under a kernel.
-        error = (expected * (1 - expected) / 150) ** 0.5
-        assert enclosing(draws, np.array(point), bounds) == pytest.approx(expected, abs=3 * error)
 
 
 @pytest.mark.parametrize("trend", [0, 0.4, 1.7])
