@@ -5,6 +5,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from tests.helpers import small_likelihood
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -20,3 +22,8 @@ def external():
     if not (folder / "data").is_dir():
         pytest.skip("third-party test data are absent; point BAYESRSD_TEST_DATA at them")
     return folder
+
+
+@pytest.fixture(scope="module")
+def likelihood():
+    return small_likelihood()

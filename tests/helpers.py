@@ -5,6 +5,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
 import tomli_w
@@ -22,13 +23,22 @@ from bayesrsd.likelihood.likelihood import analysis_of
 
 ROOT = Path(__file__).parent.parent
 DEMO = Path(br.__file__).parent / "demo"
+STORED = ROOT / "tests" / "fixtures" / "format-1"
 SMALL = {"r_max": 120, "k_max": 0.1, "sigma_v": 420, "frame": "cmb", "distance": "hubble"}
 CDM_PRIORS = {"beta": br.Uniform(0, 2), "delta_01": br.Uniform(0.1, 1.2), "gamma": 0.2}
+POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
+QUIET = {"seed": 1, "progress": False}
 
 
 @cache
 def demo_survey():
     return br.load_config(DEMO / "mock.toml").survey
+
+
+def demo_with(**parts):
+    """A new survey, with the demonstration's catalogue, mask and selection unless given others."""
+    own = {name: getattr(demo_survey(), name) for name in ("catalogue", "mask", "selection")}
+    return br.Survey(**own | parts)
 
 
 def small_likelihood(spectrum=None, survey=None, **settings):
@@ -48,6 +58,11 @@ def evaluator_of(likelihood, priors=CDM_PRIORS):
 def radial_functions(radial, s):
     """Eq. (5)'s g_a at these distances: shape (s, a)."""
     return radial.components(s) @ radial.coefficients.T
+
+
+def angular_functions(footprint, directions):
+    """The survey's own A_α at these unit vectors: shape (direction, α)."""
+    return footprint._spread(*hp.vec2ang(directions)) @ footprint._vectors
 
 
 def sphere(r_max, k_max, mask=None, r_min=0):

@@ -4,10 +4,8 @@ import json
 import re
 
 import pytest
-import tomli_w
 
 import bayesrsd as br
-from bayesrsd.io.files import read_toml
 from tests.helpers import ROOT
 
 GAUSSIAN = {"local_amplitude": 1}
@@ -16,18 +14,6 @@ GAUSSIAN = {"local_amplitude": 1}
 
 def expected(external, name):
     return json.loads((external / "reference" / "expected.json").read_text())[name]
-
-
-def copy_config(source, destination, **tables):
-    """A config with its paths made absolute, and some keys changed; a new `kind` starts afresh."""
-    config = read_toml(source)
-    for name in ("catalogue", "mask"):
-        if "path" in config[name] and "://" not in config[name]["path"]:
-            config[name]["path"] = str((source.parent / config[name]["path"]).resolve())
-    for name, table in tables.items():
-        config[name] = table if "kind" in table or name == "priors" else config[name] | table
-    destination.write_text(tomli_w.dumps(config), encoding="utf-8")
-    return destination
 
 
 def assert_matches(summary, reference):

@@ -11,9 +11,7 @@ import bayesrsd as br
 from bayesrsd.cli import main
 from bayesrsd.likelihood.galaxies import observable
 from bayesrsd.output.plots import canvas
-from tests.helpers import ROOT, mpiexec, write_config
-
-STORED = ROOT / "tests" / "fixtures" / "format-1"
+from tests.helpers import STORED, mpiexec, write_config
 
 
 @pytest.fixture
@@ -115,7 +113,7 @@ def test_bad_input_exits_with_2(command, tmp_path, arguments, message):
     assert not (tmp_path / "chains").exists()
 
 
-def test_init_writes_a_config_that_asks_for_the_catalogue(command, tmp_path):
+def test_init_writes_a_config_that_asks_for_the_catalogue(command):
     assert command("init")[0] == 0
     status, _, err = command("run", "analysis.toml")
     assert status == 2 and "[catalogue] path: there is no file galaxies.csv" in err

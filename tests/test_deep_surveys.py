@@ -8,9 +8,9 @@ import tomli_w
 
 import bayesrsd as br
 from tests import deep
+from tests.helpers import QUIET
 
 PRIORS = {"beta": {"uniform": [0, 2]}, "delta_01": {"uniform": [0.1, 1.2]}, "gamma": 0.2}
-QUIET = {"seed": 1, "progress": False}
 
 
 def write(folder, **tables):

@@ -30,7 +30,7 @@ def blocks(page, language):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """A working directory that holds the user's files, and an empty cache."""
+    """A working directory that holds the user's files."""
     (tmp_path / "galaxies.csv").write_bytes(gzip.decompress((DEMO / "mock.csv.gz").read_bytes()))
     monkeypatch.chdir(tmp_path)
     return tmp_path

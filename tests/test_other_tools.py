@@ -12,23 +12,17 @@ from scipy.special import logsumexp
 import bayesrsd as br
 from bayesrsd.inference.arviz_adapter import import_quietly, pareto_smooth
 from bayesrsd.output import storage
-from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
+from tests.helpers import CDM_PRIORS, ROOT, STORED
 
-STORED = ROOT / "tests" / "fixtures" / "format-1"
 PAGE = (ROOT / "docs" / "other-tools.md").read_text(encoding="utf-8")
 RECIPES = dict(re.findall(r"^#+ (\w+)\n[^#]*?```python\n(.*?)```", PAGE, re.M | re.S))
 BETA, BETA_SD, LOG_Z = 0.483, 0.39, -316.70  # by quadrature
 slow = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def like():
-    return small_likelihood()
-
-
-def nested_run(factory, like, priors):
+def nested_run(factory, likelihood, priors):
     """A dynesty run, and a folder with all of its files but the plots."""
-    post = br.sample(like, priors, sampler="dynesty", seed=1, effective_samples=500)
+    post = br.sample(likelihood, priors, sampler="dynesty", seed=1, effective_samples=500)
     folder = factory.mktemp("nested") / "chains" / "cdm"
     folder.mkdir(parents=True)
     for write in (storage.write, storage.write_getdist, storage.write_nested):
@@ -37,13 +31,13 @@ def nested_run(factory, like, priors):
 
 
 @pytest.fixture(scope="module")
-def two(tmp_path_factory, like):
-    return nested_run(tmp_path_factory, like, CDM_PRIORS)
+def two(tmp_path_factory, likelihood):
+    return nested_run(tmp_path_factory, likelihood, CDM_PRIORS)
 
 
 @pytest.fixture(scope="module")
-def seven(tmp_path_factory, like):
-    bands = like.with_spectrum(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
+def seven(tmp_path_factory, likelihood):
+    bands = likelihood.with_spectrum(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
     return nested_run(tmp_path_factory, bands, {"beta": br.Uniform(0, 2), "f": br.Normal(0, 0.2)})
 
 
@@ -102,9 +96,9 @@ def test_anesthetic_agrees(run):
 
 
 @pytest.mark.parametrize("fast", [False, True], ids=["exact", "fast"])
-def test_a_target_is_the_likelihood_times_the_priors(like, fast):
-    target = br.Target(like, CDM_PRIORS, fast=fast, seed=1)
-    log_l = like(beta=0.5, delta_01=0.43, gamma=0.2)
+def test_a_target_is_the_likelihood_times_the_priors(likelihood, fast):
+    target = br.Target(likelihood, CDM_PRIORS, fast=fast, seed=1)
+    log_l = likelihood(beta=0.5, delta_01=0.43, gamma=0.2)
     assert target.names == ["beta", "delta_01"]
     assert target.prior_transform([0.25, 0.3]) == pytest.approx([0.5, 0.43])
     assert target.log_likelihood([0.5, 0.43]) == pytest.approx(log_l, abs=0.01 if fast else 1e-7)
@@ -113,10 +107,12 @@ def test_a_target_is_the_likelihood_times_the_priors(like, fast):
 
 
 @pytest.fixture
-def pool(like, method):
+def pool(likelihood, method):
     if method not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this system cannot {method}")
-    assert like.n_modes == 148  # As in a user's script, the parent has worked before it forks.
+    assert (
+        likelihood.n_modes == 148
+    )  # As in a user's script, the parent has worked before it forks.
     with multiprocessing.get_context(method).Pool(2) as pool:
         yield pool
 
@@ -126,11 +122,11 @@ def pool(like, method):
     ("method", "fast"),
     [("fork", False), ("fork", True), ("spawn", False), ("spawn", True)],
 )
-def test_a_pool_changes_neither_emcee_nor_dynesty(like, pool, method, fast):
+def test_a_pool_changes_neither_emcee_nor_dynesty(likelihood, pool, method, fast):
     import dynesty
     import emcee
 
-    target = br.Target(like, CDM_PRIORS, fast=fast, seed=1)
+    target = br.Target(likelihood, CDM_PRIORS, fast=fast, seed=1)
     pool.apply_async(target.log_probability, [[0.5, 0.4]]).get(15 if method == "fork" else 120)
     start = target.prior_transform(np.random.default_rng(1).random((8, 2)))
     chains = []
@@ -149,8 +145,8 @@ def test_a_pool_changes_neither_emcee_nor_dynesty(like, pool, method, fast):
 
 
 @slow
-def test_dynesty_finishes_on_weakly_constrained_bands(like):
-    bands = like.with_spectrum(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
+def test_dynesty_finishes_on_weakly_constrained_bands(likelihood):
+    bands = likelihood.with_spectrum(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
     options = {"seed": 1, "effective_samples": 500, "max_calls": 25_000}
     assert br.sample(bands, sampler="dynesty", **options).converged
 
@@ -161,7 +157,7 @@ def test_every_block_of_the_page_is_a_recipe():
 
 @slow
 @pytest.mark.parametrize("tool", RECIPES)
-def test_the_recipes_of_the_manual(tool, like, two, monkeypatch, request):
+def test_the_recipes_of_the_manual(tool, likelihood, two, monkeypatch, request):
     if tool not in ("LaTeX", "Logging"):
         pytest.importorskip(tool.lower())
     monkeypatch.chdir(two[1].parents[1])
@@ -173,7 +169,7 @@ def test_the_recipes_of_the_manual(tool, like, two, monkeypatch, request):
     if tool == "bilby":
         sys.modules["bilby"].core.utils.random.seed(1)
 
-    found = {"like": like, "priors": br.Priors(**CDM_PRIORS), "__name__": "recipe"}
+    found = {"like": likelihood, "priors": br.Priors(**CDM_PRIORS), "__name__": "recipe"}
     exec(RECIPES[tool], found)
     if tool == "LaTeX":
         assert found["table"] == two[0].to_latex()

@@ -5,9 +5,7 @@ import math
 import pytest
 
 import bayesrsd as br
-from tests.helpers import CDM_PRIORS, ROOT, demo_survey, small_likelihood
-
-STORED = ROOT / "tests" / "fixtures" / "format-1"
+from tests.helpers import CDM_PRIORS, ROOT, STORED, demo_with, small_likelihood
 
 
 def fit(likelihood, priors=None):
@@ -84,8 +82,7 @@ def test_unlike_data_are_refused_with_the_setting(cdm, change, message):
 
 
 def test_another_mask_is_refused(cdm):
-    survey = demo_survey()
-    survey = br.Survey(survey.catalogue, br.Mask(galactic_cut=20), survey.selection)
+    survey = demo_with(mask=br.Mask(galactic_cut=20))
     other = fit(small_likelihood(survey=survey), CDM_PRIORS | {"beta": 0.5})
     with pytest.raises(br.InputError, match="compare: mask is "):
         br.compare({"a": cdm, "b": other})

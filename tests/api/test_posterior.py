@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import bayesrsd as br
-from tests.helpers import ROOT
+from tests.helpers import STORED
 
 
 @pytest.fixture
 def post():
-    return br.load(ROOT / "tests" / "fixtures" / "format-1")
+    return br.load(STORED)
 
 
 def test_the_table_sets_marginal_beside_conditional_errors(post):

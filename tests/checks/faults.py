@@ -7,9 +7,8 @@ import numpy as np
 
 import bayesrsd as br
 from bayesrsd.sky.coordinates import unit_vectors
-from tests.helpers import demo_survey, small_likelihood
+from tests.helpers import POINT, demo_survey, small_likelihood
 
-TRUTH = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
 LIMIT = 1.0
 
 
@@ -20,7 +19,7 @@ def deep_mock(seed, **settings):
     deeper = replace(real.selection, r0=real.selection.r0 * 2**0.5)
     survey = br.Survey(real.catalogue, real.mask, deeper)
     likelihood = small_likelihood(survey=survey, strict=False, **settings)
-    (table,) = br.mock(likelihood, TRUTH, flux_limit=LIMIT / 2, seed=seed)
+    (table,) = br.mock(likelihood, POINT, flux_limit=LIMIT / 2, seed=seed)
     noise = np.random.default_rng(seed).standard_normal(len(table))
     table["other"] = table["flux"] * np.exp(0.15 * noise)
     return table

@@ -13,17 +13,11 @@ import pytest
 import bayesrsd as br
 from bayesrsd.checks import calibration
 from bayesrsd.mocks.observer import as_catalogue
-from tests.helpers import CDM_PRIORS, mpiexec, small_likelihood, write_config
+from tests.helpers import CDM_PRIORS, QUIET, mpiexec, small_likelihood, write_config
 from tests.references import GAUSSIAN
 
-QUIET = {"seed": 1, "progress": False}
 TRUTH = {"beta": 0.6, "delta_01": 0.42}
 COMMAND = [sys.executable, "-m", "bayesrsd", "calibrate"]
-
-
-@pytest.fixture(scope="module")
-def likelihood():
-    return small_likelihood()
 
 
 @pytest.fixture(scope="module")

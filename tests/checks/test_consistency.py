@@ -12,9 +12,8 @@ from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests.checks import faults
-from tests.helpers import CDM_PRIORS, evaluator_of, small_likelihood
+from tests.helpers import CDM_PRIORS, QUIET, evaluator_of, small_likelihood
 
-QUIET = {"seed": 1, "progress": False}
 SIZE = {"r_max": 160, "k_max": 0.09}
 
 

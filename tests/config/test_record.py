@@ -10,7 +10,16 @@ from bayesrsd.config.record import config_of
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.survey.selection import PSCZ
-from tests.helpers import CDM_PRIORS, DEMO, ROOT, demo_survey, expected_of, small_likelihood
+from tests.helpers import (
+    CDM_PRIORS,
+    DEMO,
+    ROOT,
+    STORED,
+    demo_survey,
+    demo_with,
+    expected_of,
+    small_likelihood,
+)
 
 K, R = np.geomspace(1e-4, 10, 60), np.geomspace(0.1, 300, 40)
 TABLE = (K, br.CDM()(K, delta_01=1, gamma=0.3))
@@ -19,8 +28,8 @@ HOLES = {"coordinates": "galactic", "nside": 16, "nested": True, "veto": True}
 
 
 def likelihood(spectrum=None, **given):
-    parts = {n: given.pop(n, getattr(demo_survey(), n)) for n in ("catalogue", "mask", "selection")}
-    return small_likelihood(spectrum, br.Survey(**parts), k_max=0.05, **given)
+    parts = {n: given.pop(n) for n in ("catalogue", "mask", "selection") if n in given}
+    return small_likelihood(spectrum, demo_with(**parts), k_max=0.05, **given)
 
 
 def reloaded(like, folder, priors=None):
@@ -86,6 +95,5 @@ def test_a_scipy_prior_is_named(tmp_path):
 
 
 def test_the_config_of_a_format_1_run_reloads():
-    folder = ROOT / "tests" / "fixtures" / "format-1"
-    like = br.load_config(folder / "config.toml").likelihood
-    assert analysis_of(like).fingerprint() == br.load(folder).result.fingerprint
+    like = br.load_config(STORED / "config.toml").likelihood
+    assert analysis_of(like).fingerprint() == br.load(STORED).result.fingerprint

@@ -1,6 +1,5 @@
 """The Wiener filter, against a sum over plane waves and against its own statistics."""
 
-import healpy as hp
 import numpy as np
 import pytest
 from astropy import units as u
@@ -19,6 +18,7 @@ from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
 from tests.helpers import (
     CDM_PRIORS,
+    angular_functions,
     radial_functions,
     small_likelihood,
     whiten,
@@ -78,7 +78,7 @@ def box(request):
 def angular(basis, directions):
     if basis.volume.modes == "sphere":
         return real_harmonics(basis.ell_max, directions)[1:]
-    return (basis._spread(*hp.vec2ang(directions)) @ basis._vectors).T
+    return angular_functions(basis, directions).T
 
 
 def filtered(like, signal, responses):

@@ -14,6 +14,7 @@ from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.footprint import Footprint
 from bayesrsd.harmonics.radial import RadialModes
 from bayesrsd.harmonics.window import Window
+from tests.helpers import angular_functions
 from tests.likelihood.dense import gauss, harmonic
 
 X, Y, Z = hp.pix2vec(64, np.arange(12 * 64**2))
@@ -27,10 +28,6 @@ MASKS = {
 
 def footprint(mask, r_min=20, r_max=120, k_max=0.1):
     return Footprint(Volume(np.asarray(mask, dtype=float), r_min, r_max, k_max, "survey"))
-
-
-def angular(basis, directions):
-    return basis._spread(*hp.vec2ang(directions)) @ basis._vectors
 
 
 def counts_by_degree(basis):
@@ -81,10 +78,10 @@ def test_on_any_footprint_the_modes_are_orthonormal_and_blind_to_a_constant(seed
 @pytest.mark.parametrize("name", MASKS)
 def test_the_modes_do_not_depend_on_the_solver(name, monkeypatch):
     points = np.column_stack([X, Y, Z])[MASKS[name] > 0]
-    first = angular(footprint(MASKS[name]), points)
+    first = angular_functions(footprint(MASKS[name]), points)
     monkeypatch.setattr("bayesrsd.harmonics.footprint._SLICE", 17)
     monkeypatch.setattr("bayesrsd.harmonics.footprint._DENSE", 100 if name != "holes" else 5000)
-    assert np.abs(angular(footprint(MASKS[name]), points) - first).max() < 1e-5
+    assert np.abs(angular_functions(footprint(MASKS[name]), points) - first).max() < 1e-5
 
 
 @pytest.mark.parametrize("name", ["holes", "stripe"])
@@ -92,7 +89,7 @@ def test_the_window_is_a_plain_sum_over_pixels(name):
     basis, fine = footprint(MASKS[name]), hp.ud_grade(MASKS[name], 128)
     seen = np.flatnonzero(fine)
     points = np.transpose(hp.pix2vec(128, seen))
-    values = angular(basis, points).T * fine[seen] * hp.nside2pixarea(128)
+    values = angular_functions(basis, points).T * fine[seen] * hp.nside2pixarea(128)
     found = basis.window(55)
     for big in (1, 2, 9, 55):
         plain = values @ np.transpose([harmonic(big, m, points) for m in range(-big, big + 1)])
@@ -108,7 +105,7 @@ def test_the_transform_and_the_signal_are_plain_sums(name):
     points = rng.choice(np.column_stack([X, Y, Z])[MASKS[name] > 0], 500)
     s, weights, a = rng.uniform(100, 400, 500), rng.uniform(0, 2, 500), basis.radial_index
     g = basis.radial(s) / (1 + 300 / s[:, None])
-    plain = weights @ (g[:, a] * angular(basis, points)[:, basis.angular_index])
+    plain = weights @ (g[:, a] * angular_functions(basis, points)[:, basis.angular_index])
     assert basis.transform(
         radial.components, radial.coefficients, Points(points, s, weights)
     ) == pytest.approx(plain, abs=1e-3 * plain.std())

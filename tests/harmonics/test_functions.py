@@ -29,7 +29,7 @@ def test_every_root_is_found(ell):
 
 def test_the_bessel_spline_and_its_slope():
     x, ell = np.linspace(0, 120, 397), np.arange(61)
-    spline = bessel_spline(np.arange(60 + 1), 120)
+    spline = bessel_spline(ell, 120)
     assert np.abs(spline(x) - spherical_jn(ell, x[:, None])).max() < 1e-7
     assert np.abs(spline(x, 1) - spherical_jn(ell, x[:, None], True)).max() < 3e-6
 

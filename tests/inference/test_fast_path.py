@@ -14,18 +14,12 @@ from bayesrsd.harmonics.sphere import Sphere
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from tests import helpers
-from tests.helpers import evaluator_of, small_likelihood
+from tests.helpers import QUIET, evaluator_of, small_likelihood
 from tests.references import GAUSSIAN
 
 CDM_PRIORS = helpers.CDM_PRIORS | GAUSSIAN  # A local amplitude takes five times the exact calls.
 
-QUIET = {"seed": 1, "progress": False}
 NUISANCES = {"sigma_v": br.Uniform(100, 900), "shot_noise": br.Uniform(0.5, 2)}
-
-
-@pytest.fixture(scope="module")
-def likelihood():
-    return small_likelihood()
 
 
 @pytest.fixture(scope="module")

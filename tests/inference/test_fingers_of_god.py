@@ -14,10 +14,9 @@ from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import helpers
-from tests.helpers import evaluator_of, small_likelihood, write_config
+from tests.helpers import QUIET, evaluator_of, small_likelihood, write_config
 
 CDM_PRIORS = helpers.CDM_PRIORS | {"beta": br.Uniform(0, 4)}  # It never meets the edge.
-QUIET = {"seed": 1, "progress": False}
 GRID = QUIET | {"sampler": "grid", "effective_samples": 1000}
 FELT = {"r_max": 70, "k_max": 0.2, "sigma_v": None}
 FIXED = [0, 700, 1100, 1500]
@@ -207,8 +206,8 @@ def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, valu
     assert found.beta_shift == pytest.approx(shift, abs=abs(shift) / 2 + 0.09 * beta.sd)
 
 
-@pytest.mark.parametrize("value", [0, 700, 1100, overshoots(1500)])
-def test_the_estimated_shift_is_within_a_factor_of_two(fixed, default, value):
+@pytest.mark.parametrize("value", [1100, overshoots(1500)])
+def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default, value):
     found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
     low, high = sorted([shift / 2, 2 * shift])

@@ -12,9 +12,15 @@ from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.samplers.grid import Marginalised
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
-from tests.helpers import CDM_PRIORS, demo_survey, expected_of, small_likelihood, write_config
+from tests.helpers import (
+    CDM_PRIORS,
+    QUIET,
+    demo_survey,
+    expected_of,
+    small_likelihood,
+    write_config,
+)
 
-QUIET = {"seed": 1, "progress": False}
 POINT = {"beta": 0.5, "delta_01": 0.4, "gamma": 0.2}
 
 

@@ -10,19 +10,11 @@ import pytest
 import bayesrsd as br
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
-from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, write_config
-
-POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
-
-
-def parts(**changes):
-    return {
-        name: getattr(demo_survey(), name) for name in ("catalogue", "mask", "selection")
-    } | changes
+from tests.helpers import CDM_PRIORS, POINT, demo_survey, demo_with, small_likelihood, write_config
 
 
 def build(**changes):
-    return small_likelihood(survey=br.Survey(**parts(**changes)), k_max=0.06)
+    return small_likelihood(survey=demo_with(**changes), k_max=0.06)
 
 
 CHANGES = {
@@ -35,10 +27,10 @@ CHANGES = {
 @pytest.mark.parametrize("whole", [True, False])
 @pytest.mark.parametrize("part", CHANGES)
 def test_a_new_survey_or_a_new_part_of_it_is_used(part, whole):
-    like, new = build(), CHANGES[part](parts()[part])
+    like, new = build(), CHANGES[part](getattr(demo_survey(), part))
     before = like(**POINT)
     if whole:
-        like.survey = br.Survey(**parts(**{part: new}))
+        like.survey = demo_with(**{part: new})
     else:
         setattr(like.survey, part, new)
     assert like(**POINT) == pytest.approx(build(**{part: new})(**POINT), abs=1e-8)
@@ -47,7 +39,7 @@ def test_a_new_survey_or_a_new_part_of_it_is_used(part, whole):
 
 def test_later_changes_to_the_users_own_objects_do_not_reach_it():
     mask = br.Mask(demo_survey().mask.values, coordinates="galactic")
-    survey = br.Survey(**parts(mask=mask))
+    survey = demo_with(mask=mask)
     like = small_likelihood(survey=survey, k_max=0.06)
     mask.values[:9000], survey.selection = 0, None
     assert like(**POINT) == pytest.approx(build()(**POINT), abs=1e-8)
@@ -85,7 +77,7 @@ def test_a_function_that_changes_under_one_name_is_followed():
 def test_a_setup_follows_its_survey(tmp_path):
     setup = br.load_config(write_config(tmp_path / "a.toml"))
     before = setup.likelihood.n_galaxies
-    setup.survey = br.Survey(**parts(mask=br.Mask(galactic_cut=30)))
+    setup.survey = demo_with(mask=br.Mask(galactic_cut=30))
     assert setup.likelihood.n_galaxies < 0.7 * before
 
 

@@ -14,7 +14,7 @@ from bayesrsd.cosmology.background import growth
 from bayesrsd.likelihood.galaxies.cosmic_variance import cosmic_variance
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
-from tests.helpers import dense_signal, radial_functions, whitened
+from tests.helpers import angular_functions, dense_signal, radial_functions, whitened
 from tests.likelihood.dense import catalogue_of, gauss, mask_of
 
 COSMOLOGY = FlatLambdaCDM(H0=100, Om0=0.3)
@@ -102,7 +102,7 @@ def test_the_signal_matches_a_sum_over_plane_waves(field):
     basis = block.basis
     parts = responses(
         lambda s: radial_functions(block.radial, s)[:, basis.radial_index],
-        lambda x: (basis._spread(*hp.vec2ang(x)) @ basis._vectors)[:, basis.angular_index],
+        lambda x: angular_functions(basis, x)[:, basis.angular_index],
     )
     for beta, f_nl in [(0, 0), (2, 0), (0.5, 3000), (0.5, -3000)]:
         found = dense_signal(field.model, beta=beta, f_nl=f_nl)

@@ -9,11 +9,6 @@ from bayesrsd.likelihood.likelihood import analysis_of
 from tests.helpers import evaluator_of, small_likelihood
 
 
-@pytest.fixture(scope="module")
-def base():
-    return small_likelihood()
-
-
 def draw(likelihood, ranges, count, seed):
     rng = np.random.default_rng(seed)
     fixed = {
@@ -54,8 +49,8 @@ AMPLITUDE = {"delta_01": (0.2, 1.2)}
     ],
     ids=["fixed shape", "bands"],
 )
-def test_a_linear_model_is_exact(base, spectrum, ranges, terms):
-    error, count = errors(base.with_spectrum(spectrum), ranges)
+def test_a_linear_model_is_exact(likelihood, spectrum, ranges, terms):
+    error, count = errors(likelihood.with_spectrum(spectrum), ranges)
     assert count == terms
     assert error.max() < 1e-7
 
@@ -70,22 +65,22 @@ def test_a_linear_model_is_exact(base, spectrum, ranges, terms):
     ],
     ids=["gamma", "power law", "broken power law", "sigma_v"],
 )
-def test_a_free_shape_is_close(base, spectrum, ranges):
+def test_a_free_shape_is_close(likelihood, spectrum, ranges):
     """The expansion aims at 0.02 in ln L, by a rough estimate, over nearly all of the prior."""
-    error, _ = errors(base.with_spectrum(spectrum), AMPLITUDE | ranges)
+    error, _ = errors(likelihood.with_spectrum(spectrum), AMPLITUDE | ranges)
     assert np.median(error) < 0.02
     assert error.max() < 3 * 0.02
 
 
-def test_a_call_stays_exact_after_an_approximate_expansion(base):
+def test_a_call_stays_exact_after_an_approximate_expansion(likelihood):
     point = {"beta": 0.6, "delta_01": 0.4, "gamma": 0.33}
-    likelihood = base.with_spectrum(br.CDM())
-    expected = likelihood(**point)
-    values = draw(likelihood, AMPLITUDE | {"gamma": (0.05, 0.8)}, 100, seed=0)
-    model, data = analysis_of(likelihood).model, analysis_of(likelihood).data[None]
+    like = likelihood.with_spectrum(br.CDM())
+    expected = like(**point)
+    values = draw(like, AMPLITUDE | {"gamma": (0.05, 0.8)}, 100, seed=0)
+    model, data = analysis_of(like).model, analysis_of(like).data[None]
     solved = model.covariance(values).solve(columns(complete(model.parameters, point)), data)
     assert solved.log_likelihood(data).item() == pytest.approx(expected, abs=1e-8)
-    assert likelihood(**point) == pytest.approx(expected, abs=1e-8)
+    assert like(**point) == pytest.approx(expected, abs=1e-8)
 
 
 def test_the_matrices_serve_every_amplitude_whatever_was_built_before():

@@ -10,20 +10,14 @@ from scipy.spatial.transform import Rotation
 
 import bayesrsd as br
 from bayesrsd.harmonics.basis import Volume
-from tests.helpers import demo_survey, small_likelihood
+from tests.helpers import POINT, demo_survey, small_likelihood
 from tests.likelihood.dense import Dense, catalogue_of, cdm, mask_of, poisson_points
 
-POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
 POWER = partial(cdm, delta_01=0.42)
 VELOCITY = np.array([70.0, -530.0, 310.0])
 
 NEGLIGIBLE = 0.01
 """In ln L, where one σ in a parameter is 0.5."""
-
-
-@pytest.fixture(scope="module")
-def likelihood():
-    return small_likelihood()
 
 
 @cache

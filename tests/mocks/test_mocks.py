@@ -10,10 +10,9 @@ import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.mocks.observer import as_catalogue
-from tests.helpers import demo_survey, small_likelihood, write_config
+from tests.helpers import POINT, demo_survey, demo_with, small_likelihood, write_config
 
-TRUTH = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
-UNCLUSTERED = TRUTH | {"delta_01": 0}
+UNCLUSTERED = POINT | {"delta_01": 0}
 
 
 def box_of_particles(count=400_000, box=200, velocity=(0, 0, 0)):
@@ -31,9 +30,7 @@ def analysed(likelihood, table):
 
 def test_an_unclustered_mock_follows_the_mask_and_the_selection():
     mask = br.Mask(np.linspace(0, 1, 12 * 8**2), coordinates="icrs")
-    real = demo_survey()
-    survey = br.Survey(real.catalogue, mask, real.selection)
-    likelihood = small_likelihood(survey=survey, strict=False)
+    likelihood = small_likelihood(survey=demo_with(mask=mask), strict=False)
     tables = br.mock(likelihood, UNCLUSTERED | {"sigma_v": 0}, count=4, seed=1)
     regions = [analysed(likelihood, table).regions[0] for table in tables]
     seen, expected = np.sum([region.histogram(12)[1:] for region in regions], axis=0)
@@ -58,8 +55,8 @@ def test_a_mock_is_in_its_surveys_frame_and_its_config_reads_it(tmp_path):
 
 
 def test_the_seed_fixes_the_mocks():
-    first, second = br.mock(small_likelihood(), TRUTH, count=2, seed=3)
-    (again,) = br.mock(small_likelihood(), TRUTH, seed=3)
+    first, second = br.mock(small_likelihood(), POINT, count=2, seed=3)
+    (again,) = br.mock(small_likelihood(), POINT, seed=3)
     assert np.array_equal(first["cz"], again["cz"])
     assert first["cz"][0] != second["cz"][0]
 
@@ -77,13 +74,13 @@ def test_a_higher_flux_limit_gives_the_selection_at_a_greater_distance():
 @pytest.mark.slow
 def test_lognormal_mocks_return_their_input():
     likelihood = small_likelihood(r_max=160)
-    mocks = br.mock(likelihood, TRUTH, count=50, seed=5)
+    mocks = br.mock(likelihood, POINT, count=50, seed=5)
     for name, p in br.calibrate(likelihood, None, mocks, seed=1).summary["parameters"].items():
-        assert p["stacked"] == pytest.approx(TRUTH[name], abs=4 * p["scatter"] / 50**0.5)
+        assert p["stacked"] == pytest.approx(POINT[name], abs=4 * p["scatter"] / 50**0.5)
 
 
 def test_a_mock_has_the_plain_columns_and_the_catalogues_own():
-    (table,) = br.mock(small_likelihood(), TRUTH, seed=1)
+    (table,) = br.mock(small_likelihood(), POINT, seed=1)
     assert (table["lon"] == table["l"]).all() and (table["lat"] == table["b"]).all()
 
 
@@ -123,7 +120,7 @@ def test_mocks_reach_as_deep_as_the_analysis_looks(tmp_path):
     selection = {"kind": "fit", "span": [0, 200]}
     like = br.load_config(write_config(tmp_path / "a.toml", selection=selection)).likelihood
     like = small_likelihood(survey=like.survey, k_max=0.05)
-    mocks = br.mock(like, {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}, count=2, seed=1)
+    mocks = br.mock(like, POINT, count=2, seed=1)
     assert min(mock["cz"].max() for mock in mocks) > 100 * 220
     assert br.calibrate(like, None, mocks, seed=1, progress=False).result.n_mocks == 2
 
@@ -149,8 +146,7 @@ def test_f_stands_for_every_band_everywhere():
 
 @pytest.mark.parametrize(("name", "compress"), [("a.ecsv.gz", gzip.compress), ("b.txt", bytes)])
 def test_a_mock_is_known_by_its_content(tmp_path, name, compress):
-    like, truth = small_likelihood(k_max=0.05), {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
-    br.mock(like, truth, seed=1, out=tmp_path / "mocks")
+    br.mock(small_likelihood(k_max=0.05), POINT, seed=1, out=tmp_path / "mocks")
     (tmp_path / name).write_bytes(compress((tmp_path / "mocks" / "mock_000.ecsv").read_bytes()))
     elsewhere = br.Catalogue(lon=[1.0], lat=[50.0], cz=[3e3], coordinates="icrs", frame="cmb")
-    assert as_catalogue(tmp_path / name, elsewhere).meta["truth"] == truth
+    assert as_catalogue(tmp_path / name, elsewhere).meta["truth"] == POINT

@@ -16,7 +16,7 @@ from bayesrsd.core.types import Points
 from bayesrsd.output.plots import canvas, sky
 from bayesrsd.sky.coordinates import unit_vectors
 from bayesrsd.survey import summary
-from tests.helpers import CDM_PRIORS, ROOT, small_likelihood
+from tests.helpers import CDM_PRIORS, ROOT, STORED, small_likelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -33,7 +33,7 @@ def tidy():
 
 @pytest.fixture(scope="module")
 def cdm():
-    return br.load(ROOT / "tests" / "fixtures" / "format-1")
+    return br.load(STORED)
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +173,7 @@ def test_an_overlay_shows_all_of_a_narrow_posterior_and_of_a_wide_one(cdm):
 def test_saving_imports_no_arviz_and_leaves_the_users_corner_whole(tmp_path):
     script = f"""
 import sys, bayesrsd as br, matplotlib.pyplot as plt
-br.load({str(ROOT / "tests" / "fixtures" / "format-1")!r}).save({str(tmp_path)!r})
+br.load({str(STORED)!r}).save({str(tmp_path)!r})
 assert "arviz" not in sys.modules and not plt.get_fignums()
 print("saved", file=sys.stderr)
 import corner

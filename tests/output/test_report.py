@@ -13,7 +13,7 @@ from astropy.table import Table
 import bayesrsd as br
 from bayesrsd.output import tables
 from bayesrsd.output.report import write_report
-from tests.helpers import DEMO, ROOT, write_config
+from tests.helpers import DEMO, STORED, write_config
 
 FILE = "<img src=x onerror=document.title=1>$^&.ecsv"
 COLUMN = "<script>document.title=2</script>"
@@ -57,8 +57,7 @@ def folder(tmp_path_factory):
     post = br.sample(like, priors, sampler="grid", seed=1, effective_samples=100)
     post.summary["warnings"].append(f"Something is amiss in {COLUMN}.")
     post.save(folder / "run")
-    stored = ROOT / "tests" / "fixtures" / "format-1"
-    br.compare({MODEL: folder / "run", "cdm": stored}).save(folder / "comparison")
+    br.compare({MODEL: folder / "run", "cdm": STORED}).save(folder / "comparison")
     return folder
 
 

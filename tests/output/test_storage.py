@@ -7,10 +7,9 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.output import storage
-from tests.helpers import ROOT, write_config
+from tests.helpers import ROOT, STORED, write_config
 from tests.references import GAUSSIAN
 
-STORED = ROOT / "tests" / "fixtures" / "format-1"
 PLOTS = {f"{name}.png" for name in ("corner", "traces", "power", "counts", "sky", "contours")}
 
 

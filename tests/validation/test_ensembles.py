@@ -7,9 +7,10 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.checks import calibration
+from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood.likelihood import analysis_of
-from tests.helpers import DEMO
-from tests.references import GAUSSIAN, copy_config
+from tests.helpers import DEMO, write_config
+from tests.references import GAUSSIAN
 
 pytestmark = pytest.mark.validation
 
@@ -32,6 +33,7 @@ def stacked(external, folder, suite, default=False, **changes):
         "analysis": {"sigma_v": truth["sigma_v"]} | changes.pop("analysis", {}),
         "priors": {"file": "default"} | GAUSSIAN | ({"gamma": 0.5} if suite == "scdm" else {}),
     }
+    tables["analysis"] = read_toml(DEMO / "mock.toml")["analysis"] | tables["analysis"]
     if suite != "pscz":
         tables["analysis"] |= {"r_max": 240, "k_max": 0.1}
         tables["selection"] = {"kind": "pscz"}
@@ -41,7 +43,7 @@ def stacked(external, folder, suite, default=False, **changes):
             "path": str(mocks / "mdm_power.txt"),
             "units": "h/Mpc",
         }
-    setup = br.load_config(copy_config(DEMO / "mock.toml", folder / "a.toml", **tables | changes))
+    setup = br.load_config(write_config(folder / "a.toml", **tables | changes))
     known = {"beta": truth["beta"], "delta_01": truth["linear_delta_01"]}
     likelihood = setup.likelihood_with(sigma_v=None) if default else setup.likelihood
     result = br.calibrate(likelihood, setup.priors, files, truth=known, seed=1, progress=False)

@@ -9,22 +9,19 @@ from astropy.table import Table
 
 import bayesrsd as br
 from bayesrsd.sky.coordinates import lon_lat
-from tests.helpers import demo_survey
+from tests.helpers import CDM_PRIORS, demo_survey
+from tests.likelihood.dense import poisson_points
+from tests.references import GAUSSIAN
 from tests.validation import ensembles
 from tests.validation.ensembles import COLUMNS, SETTINGS, TRUTH
 
 pytestmark = pytest.mark.validation
 
-GAUSSIAN = {
-    "beta": br.Uniform(0, 2),
-    "delta_01": br.Uniform(0.1, 1.2),
-    "gamma": 0.2,
-    "local_amplitude": 1,
-}
-WITH_F_NL = GAUSSIAN | {"f_nl": br.Uniform(-1000, 3000)}
+PRIORS = CDM_PRIORS | GAUSSIAN
+WITH_F_NL = PRIORS | {"f_nl": br.Uniform(-1000, 3000)}
 
 
-def fit(likelihood, priors=GAUSSIAN):
+def fit(likelihood, priors=PRIORS):
     """The means and the sds."""
     found = br.sample(likelihood, priors, sampler="grid", seed=1, progress=False).result.parameters
     return np.array([[p.mean, p.sd] for p in found.values()]).T
@@ -88,8 +85,6 @@ def test_on_the_whole_sky_the_two_kinds_of_modes_agree(tracer):
 
 
 def test_dense_randoms_give_what_the_mask_and_selection_give():
-    from tests.likelihood.dense import poisson_points
-
     real, rng = demo_survey(), np.random.default_rng(0)
     directions, r = poisson_points(rng, lambda r: 200 * real.selection(r), real.mask, 210)
     randoms = dict(zip(("l", "b", "cz"), (*lon_lat(directions), 100 * r), strict=True))
