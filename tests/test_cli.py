@@ -49,8 +49,8 @@ def test_run_writes_the_table_to_stdout_and_never_overwrites_unasked(command, tm
 def test_several_configs_share_their_data_and_give_what_each_does_alone(
     command, tmp_path, monkeypatch
 ):
-    built, block = [], observable.Modes
-    monkeypatch.setattr(observable, "Modes", lambda *x: built.append(1) or block(*x))
+    built, modes = [], observable.Modes
+    monkeypatch.setattr(observable, "Modes", lambda *x: built.append(1) or modes(*x))
     monkeypatch.setattr(canvas, "save", lambda path, *_, **__: path.touch())
     quick = {"sampler": {"name": "grid", "effective_samples": 200}}
     a = write_config(tmp_path / "a.toml", **quick)

@@ -63,8 +63,8 @@ def test_the_2mrs_config_agrees_with_a_selection_and_bias_found_elsewhere(extern
 def test_the_pscz_config_reads_a_mock_in_viziers_layout(external, folder):
     truth = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
     survey = br.Survey(demo_survey().catalogue, None, "pscz")
-    model = br.Likelihood(survey, br.CDM(), r_max=200, k_max=0.13, strict=False)
-    (mock,) = br.mock(model, truth, flux_limit=0.6, seed=1)
+    like = br.Likelihood(survey, br.CDM(), r_max=200, k_max=0.13, strict=False)
+    (mock,) = br.mock(like, truth, flux_limit=0.6, seed=1)
     sun = SkyCoord(264.021, 48.253, unit="deg", frame="galactic")
     sky = SkyCoord(mock["lon"], mock["lat"], frame="galactic")
     cz = np.rint(mock["cz"] - 369.82 * np.cos(sky.separation(sun).rad)).astype("i4")

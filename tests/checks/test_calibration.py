@@ -66,8 +66,8 @@ def test_a_wrong_likelihood_fails_the_calibration(likelihood, monkeypatch):
 def test_the_stack_is_the_product_of_the_exact_likelihoods(likelihood, mocks, selection):
     survey = likelihood.survey
     selection = selection or survey.selection
-    model = small_likelihood(survey=br.Survey(survey.catalogue, survey.mask, selection))
-    summary = br.calibrate(model, CDM_PRIORS | GAUSSIAN, mocks, **QUIET).summary
+    like = small_likelihood(survey=br.Survey(survey.catalogue, survey.mask, selection))
+    summary = br.calibrate(like, CDM_PRIORS | GAUSSIAN, mocks, **QUIET).summary
 
     beta, delta = np.meshgrid(np.arange(0.05, 2, 0.1), np.arange(0.11, 0.9, 0.02))
     points = np.column_stack([beta.ravel(), delta.ravel()])

@@ -60,14 +60,12 @@ def test_a_planted_fault_is_flagged(mock, damage, options, expected):
 
 def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
     likelihood, rng = small_likelihood(), np.random.default_rng(0)
-    space = joint_prior(analysis_of(likelihood), CDM_PRIORS)
-    base, evaluator = (
-        Baseline(analysis_of(likelihood), space, np.array([0.6, 0.42])),
-        evaluator_of(likelihood),
-    )
+    prior = joint_prior(analysis_of(likelihood), CDM_PRIORS)
+    base = Baseline(analysis_of(likelihood), prior, np.array([0.6, 0.42]))
+    evaluator = evaluator_of(likelihood)
     # Each survey has a local amplitude of its own.
-    amplitudes = space.nuisance["local_amplitude"].ppf((np.arange(100) + 0.5) / 100)
-    points = (space.values(np.array([[0.6, 0.42, x]])) for x in amplitudes)
+    amplitudes = prior.nuisance["local_amplitude"].ppf((np.arange(100) + 0.5) / 100)
+    points = (prior.values(np.array([[0.6, 0.42, x]])) for x in amplitudes)
     factors = map(evaluator.covariance.at, points)
     evaluator.data = np.array([factor.draw(rng) for factor in factors for _ in range(40)])
     outcome = base.estimate(evaluator, rng)
@@ -77,15 +75,13 @@ def test_the_linear_estimates_scatter_as_the_fisher_matrix_says():
 
 
 def test_they_do_so_with_a_marginalised_sigma_v():
-    analysis, rng = (
-        analysis_of(small_likelihood(k_max=0.15, sigma_v=None)),
-        np.random.default_rng(0),
-    )
-    space = joint_prior(analysis, CDM_PRIORS | {"local_amplitude": 1})
+    analysis = analysis_of(small_likelihood(k_max=0.15, sigma_v=None))
+    rng = np.random.default_rng(0)
+    prior = joint_prior(analysis, CDM_PRIORS | {"local_amplitude": 1})
     # The centre is off the prior's, as a posterior's would be.
-    base = Baseline(analysis, space, np.array([0.6, 0.42]), {"sigma_v": 750})
-    evaluator = Evaluator(analysis.model, space, analysis.data)
-    points = (space.values(np.array([[0.6, 0.42, x]])) for x in space.free["sigma_v"].quantiles(50))
+    base = Baseline(analysis, prior, np.array([0.6, 0.42]), {"sigma_v": 750})
+    evaluator = Evaluator(analysis.model, prior, analysis.data)
+    points = (prior.values(np.array([[0.6, 0.42, x]])) for x in prior.free["sigma_v"].quantiles(50))
     factors = (evaluator.covariance.at(point, "interpolated") for point in points)
     evaluator.data = np.array([factor.draw(rng) for factor in factors for _ in range(40)])
     outcome = base.estimate(evaluator, rng)
@@ -95,12 +91,8 @@ def test_they_do_so_with_a_marginalised_sigma_v():
 
 
 def test_the_groups_of_modes_share_out_the_whole_of_chi_squared():
-    likelihood = small_likelihood()
-    base = Baseline(
-        analysis_of(likelihood),
-        joint_prior(analysis_of(likelihood), CDM_PRIORS),
-        np.array([0.6, 0.42]),
-    )
+    analysis = analysis_of(likelihood := small_likelihood())
+    base = Baseline(analysis, joint_prior(analysis, CDM_PRIORS), np.array([0.6, 0.42]))
     outcome = residuals.measure(base, (0,))
     for groups in ("by_ell", "by_k"):
         total, expected, _ = outcome[groups].sum(axis=0)

@@ -74,9 +74,9 @@ def test_planck_matches_an_emulator_on_linear_scales(external):
 
 @pytest.mark.slow
 def test_the_default_priors_pass_vetting():
-    space = JointPrior(model_parameters(br.CAMB().parameters, 420), br.Priors.default("camb"))
+    prior = JointPrior(model_parameters(br.CAMB().parameters, 420), br.Priors.default("camb"))
     require_integrable(
-        br.CAMB().for_ranges(FIXED), Volume(np.ones(12), 0, 200, 0.13), space.values(space.span())
+        br.CAMB().for_ranges(FIXED), Volume(np.ones(12), 0, 200, 0.13), prior.values(prior.span())
     )
 
 

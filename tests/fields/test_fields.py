@@ -46,7 +46,7 @@ def box(request):
     directions, r = poisson_points(np.random.default_rng(0), SELECTION, mask, 120)
     survey = br.Survey(catalogue_of(directions, 100 * r), mask, SELECTION)
     like = small_likelihood(power, survey, r_max=100, k_max=0.06, sigma_v=1200, modes=request.param)
-    (block,) = analysis_of(like).modes
+    (modes,) = analysis_of(like).modes
 
     axis = (np.arange(CELLS) - CELLS / 2 + 0.5) * BOX / CELLS
     position = np.array(np.meshgrid(axis, axis, axis, indexing="ij"))
@@ -63,15 +63,15 @@ def box(request):
 
     s, ds = np.linspace(0.125, 99.875, 400), 0.25
     scatter = stats.norm.pdf(s[:, None], r, 12 / 3**0.5) * ds
-    g = radial_functions(block.radial, s).T
+    g = radial_functions(modes.radial, s).T
     g, slope = g @ scatter, g @ (scatter * (s[:, None] - r) / 48)
-    sky = angular(block.basis, outward.T) * SELECTION(r) * completeness(*outward)
+    sky = angular(modes.basis, outward.T) * SELECTION(r) * completeness(*outward)
     rows = [
         integrate(sky[m] * g[a])
         + sum(x * integrate(sky[m] * slope[a] * y) for x, y in zip(shift, outward, strict=True))
-        for a, m in zip(block.basis.radial_index, block.basis.angular_index, strict=True)
+        for a, m in zip(modes.basis.radial_index, modes.basis.angular_index, strict=True)
     ]
-    signal = whitened(block, np.eye(len(rows))).T @ rows * size
+    signal = whitened(modes, np.eye(len(rows))).T @ rows * size
     return like, signal, wave, size, shift
 
 
@@ -116,19 +116,19 @@ def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
 @pytest.mark.slow
 def test_on_gaussian_draws_the_covariance_gives_the_right_chi_squared(box):
     like, signal, wave, size, shift = box
-    rng, model, total = np.random.default_rng(1), analysis_of(like), 0
+    rng, analysis, total = np.random.default_rng(1), analysis_of(like), 0
     lon, lat, r = rng.uniform([0, -90, 10], [360, 90, 130], (40, 3)).T
     outward = unit_vectors(lon, lat)
     radial = 100 * size * np.exp(-1j * r[:, None] * outward @ wave) * (outward @ shift)
     inverse = np.linalg.inv(br.reconstruct(like, {"beta": 0.7}).velocity_covariance(lon, lat, r))
-    own, colour = model.data, np.linalg.inv(whiten(model.modes[0], np.eye(len(signal))))
+    own, colour = analysis.data, np.linalg.inv(whiten(analysis.modes[0], np.eye(len(signal))))
     for _ in range(12):
         amplitudes = rng.standard_normal(len(size)) + 1j * rng.standard_normal(len(size))
-        model.data = ((signal @ amplitudes).real + rng.standard_normal(len(signal))) @ colour
+        analysis.data = ((signal @ amplitudes).real + rng.standard_normal(len(signal))) @ colour
         found = br.reconstruct(like, {"beta": 0.7}).velocity(lon, lat, r)
         miss = (radial @ amplitudes).real - found.mean
         total += miss @ inverse @ miss
-    model.data = own
+    analysis.data = own
     assert total == pytest.approx(480, abs=4 * 960**0.5)
 
 

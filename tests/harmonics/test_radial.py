@@ -26,9 +26,9 @@ def test_scatter_in_radius_adds_its_variance_to_the_counts(sigma):
 @pytest.mark.parametrize("sigma", [0, 2.4])
 def test_the_slope_holds_both_edges(sigma):
     """By parts, ∫ r² ḡ′ = −2 ∫ r ḡ."""
-    r, g, slope = (modes := uniform(r_min=30)).smoothed(sigma)
-    assert modes.coefficients @ slope.sum(axis=0) == pytest.approx(
-        modes.coefficients @ (-2 / r @ g), rel=1e-5
+    r, g, slope = (radial := uniform(r_min=30)).smoothed(sigma)
+    assert radial.coefficients @ slope.sum(axis=0) == pytest.approx(
+        radial.coefficients @ (-2 / r @ g), rel=1e-5
     )
 
 
@@ -40,18 +40,18 @@ def test_a_discrete_mode_responds_to_its_own_wave_alone():
 
 def test_the_continuous_waves_are_complete():
     """Parseval's theorem, for functions smooth enough to have no power beyond the grid."""
-    modes = uniform()
-    (density,) = modes.transfer(continuous_waves(BASIS.volume, 0, ()), 4, DENSITY)
-    density, g = modes.coefficients @ density, modes.smoothed(4)[1] @ modes.coefficients.T
-    volumes = modes._nodes(4)[1]
+    radial = uniform()
+    (density,) = radial.transfer(continuous_waves(BASIS.volume, 0, ()), 4, DENSITY)
+    density, g = radial.coefficients @ density, radial.smoothed(4)[1] @ radial.coefficients.T
+    volumes = radial._nodes(4)[1]
     found = [(density[ell, a] ** 2).sum() for a, ell in enumerate(BASIS.ell)]
     assert found == pytest.approx(1 / volumes @ g**2, rel=1e-5)
 
 
 def test_a_few_functions_span_all_the_test_functions():
     basis, s = sphere(200, 0.13), np.linspace(1, 200, 500)
-    modes = RadialModes(basis, np.ones_like, np.zeros(len(basis.k)), False)
-    assert modes.coefficients.shape[1] < len(basis.k) / 3
+    radial = RadialModes(basis, np.ones_like, np.zeros(len(basis.k)), False)
+    assert radial.coefficients.shape[1] < len(basis.k) / 3
     assert np.allclose(
-        radial_functions(modes, s), basis.radial(s), atol=1e-6 * abs(basis.radial(s)).max(), rtol=0
+        radial_functions(radial, s), basis.radial(s), atol=1e-6 * abs(basis.radial(s)).max(), rtol=0
     )

@@ -55,16 +55,16 @@ def assert_same_posterior(result, expected):
     ],
 )
 def test_the_surrogate_follows_the_exact_likelihood(likelihood, spectrum, priors):
-    model, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
-    evaluator = evaluator_of(model, priors)
-    space = evaluator.prior
+    like, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
+    evaluator = evaluator_of(like, priors)
+    prior = evaluator.prior
     trainer = Trainer(evaluator, rng)
     assert trainer.train()
     (surrogate,) = trainer.surrogates
-    points = explore(surrogate, space, 12, rng)
+    points = explore(surrogate, prior, 12, rng)
     assert np.sqrt(np.mean((surrogate(points) - evaluator(points)) ** 2)) < 0.05
-    named = dict(zip(space.names, points[0], strict=True))
-    assert evaluator(points[:1])[0] == pytest.approx(model(**space.fixed, **named), abs=1e-6)
+    named = dict(zip(prior.names, points[0], strict=True))
+    assert evaluator(points[:1])[0] == pytest.approx(like(**prior.fixed, **named), abs=1e-6)
 
 
 @pytest.mark.parametrize("sampler", ["emcee", "dynesty", "grid"])

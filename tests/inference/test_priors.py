@@ -18,7 +18,7 @@ TWINS = [
 ]
 
 
-def space(spectrum=None, **priors):
+def joint(spectrum=None, **priors):
     return JointPrior(model_parameters((spectrum or br.CDM()).parameters, 420), priors)
 
 
@@ -41,7 +41,7 @@ def test_each_is_normalised_and_zero_outside(prior):
 
 
 def test_f_sets_every_band_and_a_named_band_overrules_it():
-    bands = space(br.Bands([0.03, 0.06]), beta=0.5, f=br.Uniform(-1, 1), f_2=0.25)
+    bands = joint(br.Bands([0.03, 0.06]), beta=0.5, f=br.Uniform(-1, 1), f_2=0.25)
     assert bands.names == ("f_1", "f_3")
     optional = {"bias_trend": 1, "local_amplitude": 1}
     assert bands.fixed == optional | {
@@ -57,11 +57,11 @@ def test_f_sets_every_band_and_a_named_band_overrules_it():
     "spectrum", [br.CDM(), br.PowerLaw(), br.BrokenPowerLaw(), br.Bands([0.05])], ids=repr
 )
 def test_the_default_files_suit_their_spectra(spectrum):
-    assert space(spectrum, **br.Priors.default(spectrum.kind)).names[0] == "beta"
+    assert joint(spectrum, **br.Priors.default(spectrum.kind)).names[0] == "beta"
 
 
 def test_a_far_tail_is_cut_where_the_model_ends():
-    prior = space(**CDM_PRIORS | {"sigma_v": br.Normal(420, 100)}).free["sigma_v"]
+    prior = joint(**CDM_PRIORS | {"sigma_v": br.Normal(420, 100)}).free["sigma_v"]
     assert prior.support()[0] == 0
     assert prior.logpdf(420.0) == pytest.approx(stats.truncnorm(-4.2, 99, 420, 100).logpdf(420))
 
@@ -84,4 +84,4 @@ def test_a_far_tail_is_cut_where_the_model_ends():
 )
 def test_unusable_priors_are_refused(priors, message):
     with pytest.raises(br.InputError, match=message):
-        space(**priors)
+        joint(**priors)

@@ -12,8 +12,8 @@ from bayesrsd.inference.samplers.base import Job
 from bayesrsd.inference.samplers.explore import Proposal
 
 
-def make_space(priors):
-    named = {f"x{i}": prior for i, prior in enumerate(priors)}
+def joint(priors):
+    named = {f"x{i}": each for i, each in enumerate(priors)}
     return JointPrior(dict.fromkeys(named, Parameter("")), named)
 
 
@@ -28,16 +28,16 @@ def gaussian(dimensions):
     def log_likelihood(theta):
         return constant - ((theta - data) @ precision * (theta - data)).sum(axis=1) / 2
 
-    space = make_space([br.Normal(0, 1)] * dimensions)
-    return log_likelihood, space, covariance @ precision @ data, covariance.diagonal() ** 0.5, log_z
+    prior = joint([br.Normal(0, 1)] * dimensions)
+    return log_likelihood, prior, covariance @ precision @ data, covariance.diagonal() ** 0.5, log_z
 
 
 def against_a_wall():
     """An exponential likelihood that peaks on the prior's edge, beside a flat direction."""
-    space = make_space([br.Uniform(0, 1), br.LogUniform(1, 10)])
+    prior = joint([br.Uniform(0, 1), br.LogUniform(1, 10)])
     flat = stats.loguniform(1, 10)
     moments = np.array([0.02, flat.mean()]), np.array([0.02, flat.std()])
-    return (lambda theta: -50 * theta[:, 0]), space, *moments, np.log(0.02)
+    return (lambda theta: -50 * theta[:, 0]), prior, *moments, np.log(0.02)
 
 
 @pytest.mark.parametrize(
@@ -52,59 +52,59 @@ def against_a_wall():
     ],
 )
 def test_moments_and_evidence(sampler, problem):
-    log_likelihood, space, mean, sd, log_z = problem
-    samples = Job(log_likelihood, space, np.random.default_rng(3), Options(sampler=sampler)).run()
-    assert samples.problem is None
-    assert samples.effective.min() >= 2000
+    log_likelihood, prior, mean, sd, log_z = problem
+    chain = Job(log_likelihood, prior, np.random.default_rng(3), Options(sampler=sampler)).run()
+    assert chain.problem is None
+    assert chain.effective.min() >= 2000
     # Four Monte Carlo errors; an exponential's sd has twice a Gaussian's error.
-    assert np.abs((samples.draws.mean(axis=0) - mean) / sd).max() < 4 / 2000**0.5
-    assert np.abs(samples.draws.std(axis=0) / sd - 1).max() < 4 * (2 / 2000) ** 0.5
-    assert samples.log_likelihood == pytest.approx(log_likelihood(samples.draws), abs=1e-6)
+    assert np.abs((chain.draws.mean(axis=0) - mean) / sd).max() < 4 / 2000**0.5
+    assert np.abs(chain.draws.std(axis=0) / sd - 1).max() < 4 * (2 / 2000) ** 0.5
+    assert chain.log_likelihood == pytest.approx(log_likelihood(chain.draws), abs=1e-6)
     if sampler != "emcee":
-        value, error = samples.evidence.value, samples.evidence.error
+        value, error = chain.evidence.value, chain.evidence.error
         assert error <= 0.1
         assert value == pytest.approx(log_z, abs=4 * error + 1e-3)
 
 
 def test_emcee_has_as_many_effective_samples_as_it_claims():
-    log_likelihood, space, mean, sd, _ = gaussian(3)
+    log_likelihood, prior, mean, sd, _ = gaussian(3)
     pulls = []
     for seed in range(8):
         job = Job(
-            log_likelihood, space, np.random.default_rng(seed), Options(effective_samples=500)
+            log_likelihood, prior, np.random.default_rng(seed), Options(effective_samples=500)
         )
-        samples = job.run()
-        pulls.append((samples.draws.mean(axis=0) - mean) / sd * samples.effective**0.5)
+        chain = job.run()
+        pulls.append((chain.draws.mean(axis=0) - mean) / sd * chain.effective**0.5)
     # The three means are correlated, so there are at least 8 degrees of freedom.
     assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.999, 8) / 8
 
 
 @pytest.mark.slow
 def test_dynesty_scatters_about_the_evidence_as_much_as_it_claims():
-    log_likelihood, space, _, _, log_z = gaussian(5)
+    log_likelihood, prior, _, _, log_z = gaussian(5)
     options = Options(sampler="dynesty", effective_samples=100)
-    jobs = [Job(log_likelihood, space, np.random.default_rng(seed), options) for seed in range(24)]
+    jobs = [Job(log_likelihood, prior, np.random.default_rng(seed), options) for seed in range(24)]
     pulls = [(z.value - log_z) / z.error for z in (job.run().evidence for job in jobs)]
     assert 0.001 < stats.chi2.cdf(np.square(pulls).sum(), len(pulls)) < 0.999
 
 
 @pytest.mark.parametrize("sampler", ["emcee", "dynesty"])
 def test_a_run_cut_short_keeps_its_draws_and_says_so(sampler):
-    log_likelihood, space, *_ = gaussian(2)
-    samples = Job(
-        log_likelihood, space, np.random.default_rng(0), Options(sampler=sampler, max_calls=900)
+    log_likelihood, prior, *_ = gaussian(2)
+    chain = Job(
+        log_likelihood, prior, np.random.default_rng(0), Options(sampler=sampler, max_calls=900)
     ).run()
-    assert "max_calls" in samples.problem
-    assert len(samples.draws) > 10
+    assert "max_calls" in chain.problem
+    assert len(chain.draws) > 10
 
 
 def test_the_proposal_is_normalised_and_its_draws_follow_its_density():
-    space, rng = make_space([br.Uniform(0, 1), br.Normal(0, 1)]), np.random.default_rng(1)
+    prior, rng = joint([br.Uniform(0, 1), br.Normal(0, 1)]), np.random.default_rng(1)
     proposal = Proposal(
-        space, np.column_stack([rng.beta(2, 3, 3000), rng.normal(0.3, 0.8, 3000)]), 1.3
+        prior, np.column_stack([rng.beta(2, 3, 3000), rng.normal(0.3, 0.8, 3000)]), 1.3
     )
     for weights in (
-        np.exp(proposal.log_ratio(space.draw(40_000, rng))),  # ∫ proposal = 1
+        np.exp(proposal.log_ratio(prior.draw(40_000, rng))),  # ∫ proposal = 1
         np.exp(-proposal.log_ratio(proposal.from_unit(rng.random((40_000, 2))))),  # ∫ prior = 1
     ):
         assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 200)

@@ -16,22 +16,22 @@ def quadratic(theta):
 
 
 def best_fit(**priors):
-    space = JointPrior(dict.fromkeys(priors, Parameter("")), priors)
-    draws = space.draw(200, np.random.default_rng(0))
-    return space, statistics.maximise(quadratic, space, draws, quadratic(draws))
+    prior = JointPrior(dict.fromkeys(priors, Parameter("")), priors)
+    draws = prior.draw(200, np.random.default_rng(0))
+    return prior, statistics.maximise(quadratic, prior, draws, quadratic(draws))
 
 
 def test_the_conditional_error_of_a_gaussian_is_set_by_its_precision():
-    space, best = best_fit(x=br.Uniform(0, 1), y=br.Normal(0, 1))
+    prior, best = best_fit(x=br.Uniform(0, 1), y=br.Normal(0, 1))
     assert best == pytest.approx(0.5, abs=1e-3)
-    interval = statistics.conditional_interval(quadratic, space, best, 1, 0.03)
+    interval = statistics.conditional_interval(quadratic, prior, best, 1, 0.03)
     assert interval == pytest.approx([0.4, 0.6], abs=1e-3)
 
 
 def test_the_best_fit_and_its_interval_stop_at_the_priors_edge():
-    space, best = best_fit(x=br.Uniform(0.6, 1), y=br.Uniform(0, 1))
+    prior, best = best_fit(x=br.Uniform(0.6, 1), y=br.Uniform(0, 1))
     assert best == pytest.approx([0.6, 0.42], abs=1e-3)
-    assert statistics.conditional_interval(quadratic, space, best, 0, 0.03)[0] is None
+    assert statistics.conditional_interval(quadratic, prior, best, 0, 0.03)[0] is None
 
 
 def test_a_bound_on_one_side_is_told_from_two_and_from_none():

@@ -50,7 +50,7 @@ def test_growth_is_the_integral_of_the_growth_equation():
 
 
 @pytest.fixture(scope="module")
-def field():
+def analysis():
     rng, mask = np.random.default_rng(0), mask_of(completeness, 512)
     pixels = rng.choice(len(mask.values), 3000, p=mask.values / mask.values.sum())
     cz = 299_792.458 * rng.uniform(Z_MIN, Z_MAX, 3000)
@@ -97,22 +97,22 @@ def responses(radial, angular, sigma_v=2000):
     return np.array(rows)
 
 
-def test_the_signal_matches_a_sum_over_plane_waves(field):
-    (block,) = field.modes
-    basis = block.basis
+def test_the_signal_matches_a_sum_over_plane_waves(analysis):
+    (modes,) = analysis.modes
+    basis = modes.basis
     parts = responses(
-        lambda s: radial_functions(block.radial, s)[:, basis.radial_index],
+        lambda s: radial_functions(modes.radial, s)[:, basis.radial_index],
         lambda x: angular_functions(basis, x)[:, basis.angular_index],
     )
     for beta, f_nl in [(0, 0), (2, 0), (0.5, 3000), (0.5, -3000)]:
-        found = dense_signal(field.model, beta=beta, f_nl=f_nl)
-        total = whitened(block, np.eye(basis.size)).T @ ([1, beta, f_nl] @ parts)
+        found = dense_signal(analysis.model, beta=beta, f_nl=f_nl)
+        total = whitened(modes, np.eye(basis.size)).T @ ([1, beta, f_nl] @ parts)
         expected = (total @ total.conj().T).real
         assert np.linalg.norm(found - expected) < 5e-3 * np.linalg.norm(expected)
 
 
-def test_the_variance_of_the_counts_matches_it_too(field):
-    expected, s = field.regions[0].expected, field.settings
+def test_the_variance_of_the_counts_matches_it_too(analysis):
+    expected, s = analysis.regions[0].expected, analysis.settings
 
     def weight(r):
         """It vanishes at the ends, where the sum above has fingers of God."""
@@ -121,9 +121,9 @@ def test_the_variance_of_the_counts_matches_it_too(field):
     parts = responses(lambda r: weight(r)[:, None], lambda x: np.ones((len(x), 1)), 500)[0]
     r, dr = gauss([s.r_min, s.r_max], 50)
     count = 4 * np.pi * expected.mask.f_sky * (dr * r**2 * expected.selection(r)) @ weight(r)
-    tracer = field.model.tracer(expected, complete(field.model.parameters, {"beta": 0.5}))
+    tracer = analysis.model.tracer(expected, complete(analysis.model.parameters, {"beta": 0.5}))
     found = cosmic_variance(
-        expected, field.model.volumes[0], tracer, power, np.array([s.r_min, s.r_max]), weight
+        expected, analysis.model.volumes[0], tracer, power, np.array([s.r_min, s.r_max]), weight
     )
     # Those fingers damp the sum by exp(−k²σ²), under 1%.
     assert found.item() == pytest.approx(np.sum(abs([1, 0.5, 0] @ parts / count) ** 2), rel=0.02)

@@ -14,7 +14,7 @@ from bayesrsd.likelihood.settings import model_parameters
 from tests.helpers import small_likelihood
 from tests.likelihood.dense import cdm
 
-SURVEYS = [
+VOLUMES = [
     Volume(np.ones(12), 0, *limits) for limits in [(60, 0.3), (120, 0.1), (200, 0.13), (1500, 0.02)]
 ]
 K = np.geomspace(1e-4, 10, 800)
@@ -23,9 +23,9 @@ K = np.geomspace(1e-4, 10, 800)
 def require_everywhere(spectrum, **values):
     values = {"beta": [0]} | values
     corners = np.array(list(itertools.product(*values.values())), dtype=float)
-    for basis in SURVEYS:
+    for volume in VOLUMES:
         require_integrable(
-            spectrum, basis, {name: corners[:, [i]] for i, name in enumerate(values)}
+            spectrum, volume, {name: corners[:, [i]] for i, name in enumerate(values)}
         )
 
 
@@ -60,7 +60,7 @@ def sharp(k, k_turn, slope):
 )
 def test_an_unusable_function_is_refused(function, message):
     with pytest.raises(br.InputError, match=message):
-        require_integrable(br.Function(function), SURVEYS[2], {"beta": np.zeros((1, 1))})
+        require_integrable(br.Function(function), VOLUMES[2], {"beta": np.zeros((1, 1))})
 
 
 def test_the_refusal_names_the_parameters_at_fault():
@@ -85,13 +85,13 @@ def test_a_jump_is_refused_wherever_it_falls(slope, factor):
     spectrum = br.Function(lambda k, at: k**slope * np.where(k < at, 1, factor), k_min=0.001)
     for at in np.linspace(0.005, 0.2, 40):
         with pytest.raises(br.InputError, match="P jumps near"):
-            require_integrable(spectrum, SURVEYS[2], {"at": np.full((1, 1), at)})
+            require_integrable(spectrum, VOLUMES[2], {"at": np.full((1, 1), at)})
 
 
 def test_a_narrow_spike_is_refused():
     spike = br.Function(lambda k: cdm(k, 0.4) * (1 + 30 * np.exp(-(((k - 0.05) / 5e-4) ** 2))))
     with pytest.raises(br.InputError, match="depend on the grid"):
-        require_integrable(spike, SURVEYS[2], {})
+        require_integrable(spike, VOLUMES[2], {})
 
 
 def test_a_likelihood_vets_its_spectrum():
@@ -105,10 +105,12 @@ def test_a_likelihood_vets_its_spectrum():
     ids=lambda spectrum: spectrum.kind,
 )
 def test_every_default_prior_passes(spectrum):
-    for basis in SURVEYS:
-        model = spectrum.for_survey(basis.r_max, basis.k_max)
-        space = JointPrior(model_parameters(model.parameters, 420), br.Priors.default(model.kind))
-        require_integrable(model, basis, space.values(space.span()))
+    for volume in VOLUMES:
+        settled = spectrum.for_survey(volume.r_max, volume.k_max)
+        prior = JointPrior(
+            model_parameters(settled.parameters, 420), br.Priors.default(settled.kind)
+        )
+        require_integrable(settled, volume, prior.values(prior.span()))
 
 
 @pytest.mark.parametrize(

@@ -23,28 +23,28 @@ PATCHY = mask_of(lambda x, y, z: (np.abs(z) > 0.2) * np.where(x > y, 1, 0.35))
 LOCAL_GROUP = np.array([65.6, -534.7, 311.0])
 
 
-def space_of(mask, selection=None, **settings):
+def modes_of(mask, selection=None, **settings):
     survey = br.Survey(demo_survey().catalogue, mask, selection or demo_survey().selection)
     return analysis_of(
         small_likelihood(survey=survey, strict=False, **{"modes": "sphere"} | settings)
     ).modes[0]
 
 
-def data_of(space, points):
-    return space.data(space.transform(points) - space.mean())
+def data_of(modes, points):
+    return modes.data(modes.transform(points) - modes.mean())
 
 
-def observe(space, mask, surveys, density=None):
+def observe(modes, mask, surveys, density=None):
     """The whitened data of Poisson surveys with fingers of God."""
-    rng, settings, vectors = np.random.default_rng(7), space.settings, []
+    rng, settings, vectors = np.random.default_rng(7), modes.settings, []
     for _ in range(surveys):
         directions, r = poisson_points(rng, density or demo_survey().selection, mask, 150)
         cz = rng.normal(100 * r, settings.sigma_v / 3**0.5)
         used = (cz > 100 * settings.r_min) & (cz < 100 * settings.r_max)
         vectors.append(
-            data_of(space, Points(directions[used], cz[used] / 100, np.ones(used.sum())))
+            data_of(modes, Points(directions[used], cz[used] / 100, np.ones(used.sum())))
         )
-    return whiten(space, np.array(vectors))
+    return whiten(modes, np.array(vectors))
 
 
 def assert_unit_gaussians(d):
@@ -57,24 +57,24 @@ def assert_unit_gaussians(d):
     assert surveys * (correlations**2).mean() == pytest.approx(1, abs=4 * error)
 
 
-@pytest.mark.parametrize("modes", ["sphere", "survey"])
-def test_poisson_points_have_unit_variance(modes):
+@pytest.mark.parametrize("kind", ["sphere", "survey"])
+def test_poisson_points_have_unit_variance(kind):
     mask = demo_survey().mask
-    assert_unit_gaussians(observe(space_of(mask, modes=modes), mask, 100))
+    assert_unit_gaussians(observe(modes_of(mask, modes=kind), mask, 100))
 
 
 @pytest.mark.slow
 def test_poisson_points_have_unit_variance_with_r_min_and_a_fractional_mask():
-    assert_unit_gaussians(observe(space_of(PATCHY, r_min=40, sigma_v=900), PATCHY, 100))
+    assert_unit_gaussians(observe(modes_of(PATCHY, r_min=40, sigma_v=900), PATCHY, 100))
 
 
-@pytest.mark.parametrize("modes", ["sphere", "survey"])
-def test_the_dipole_accounts_for_a_moving_observer(modes):
+@pytest.mark.parametrize("kind", ["sphere", "survey"])
+def test_the_dipole_accounts_for_a_moving_observer(kind):
     """The survey is made 100 times denser, so that the motion stands well above shot noise."""
     demo = demo_survey()
     dense = replace(demo.selection, phi_star=100 * demo.selection.phi_star)
-    settings = {"k_max": 0.08, "weight_power": 100, "modes": modes}
-    moving, still = (space_of(demo.mask, dense, frame=f, **settings) for f in (LOCAL_GROUP, "cmb"))
+    settings = {"k_max": 0.08, "weight_power": 100, "modes": kind}
+    moving, still = (modes_of(demo.mask, dense, frame=f, **settings) for f in (LOCAL_GROUP, "cmb"))
     rng = np.random.default_rng(7)
     directions, r = poisson_points(rng, dense, demo.mask, 140)
     s = rng.normal(r, 4.2 / 3**0.5) - directions @ LOCAL_GROUP / 100
@@ -88,8 +88,8 @@ def test_the_dipole_accounts_for_a_moving_observer(modes):
 @pytest.mark.slow
 def test_a_wrong_mean_density_does_not_leak_in():
     selection = demo_survey().selection
-    space, denser = space_of(PATCHY), replace(selection, phi_star=1.5 * selection.phi_star)
-    assert_unit_gaussians(observe(space, PATCHY, 30, density=denser) / 1.5**0.5)
+    modes, denser = modes_of(PATCHY), replace(selection, phi_star=1.5 * selection.phi_star)
+    assert_unit_gaussians(observe(modes, PATCHY, 30, density=denser) / 1.5**0.5)
 
 
 def test_the_freedom_of_a_fitted_selection_is_projected_out():
@@ -98,8 +98,8 @@ def test_the_freedom_of_a_fitted_selection_is_projected_out():
         expected_of(small_likelihood(survey=survey)).selection,
         np.geomspace(0.1, 200, 200),
     )
-    fitted = space_of(PATCHY, selection)
-    given = space_of(PATCHY, br.TabulatedSelection((r, selection(r))))
+    fitted = modes_of(PATCHY, selection)
+    given = modes_of(PATCHY, br.TabulatedSelection((r, selection(r))))
     assert fitted.size == given.size - 3
 
     # The modes of a smooth excess of galaxies, n̄(s) change(s), summed over pixels.

@@ -22,7 +22,7 @@ def completeness(x, y, z):
     return 0.55 + 0.3 * z + 0.25 * x * y - 0.15 * y
 
 
-def plane_wave_terms(model):
+def plane_wave_terms(dense):
     """The matrices that multiply 1, β and β².
 
     A density wave e^(ik·x) moves galaxies by iβk e^(ik·x)/k², since ∇·u = −βδ.
@@ -31,7 +31,7 @@ def plane_wave_terms(model):
     position = np.array(np.meshgrid(axis, axis, axis, indexing="ij"))
     wave = np.array(np.meshgrid(*[2 * np.pi * fftfreq(CELLS, BOX / CELLS)] * 3, indexing="ij"))
     r, k = np.linalg.norm(position, axis=0), np.linalg.norm(wave, axis=0)
-    near, summed = r < model.r_max + 5 * model.sigma(), (k > 0) & (k < 0.3)
+    near, summed = r < dense.r_max + 5 * dense.sigma(), (k > 0) & (k < 0.3)
     r, outward, k, wave = r[near], position[:, near] / r[near], k[summed], wave[:, summed]
 
     def integrate(field):
@@ -41,11 +41,11 @@ def plane_wave_terms(model):
         return fftn(box)[summed] * (BOX / CELLS) ** 3
 
     radii, shell = np.unique(r, return_inverse=True)
-    g, slope = (x[:, shell] for x in model.smoothed(radii))
+    g, slope = (x[:, shell] for x in dense.smoothed(radii))
     density, velocity = [], []
-    for a, ell, m in model.modes:
+    for a, ell, m in dense.modes:
         weight = SELECTION(r) * completeness(*outward) * harmonic(ell, m, outward.T)
-        density.append(integrate(weight * g[a] * model.bias(r)))
+        density.append(integrate(weight * g[a] * dense.bias(r)))
         flow = np.array([integrate(weight * slope[a] * component) for component in outward])
         velocity.append((-1j * wave * flow).sum(axis=0) / k**2)
     f, v = (np.array(x) * np.sqrt(power(k) / BOX**3) for x in (density, velocity))
@@ -68,13 +68,13 @@ def test_each_power_of_beta_matches_a_sum_over_plane_waves(extra):
     survey = br.Survey(catalogue_of(directions, 100 * r), mask, SELECTION)
     # Long fingers of God smooth the survey's edge over more than a cell.
     settings = {"r_max": 100, "k_max": 0.06, "sigma_v": 1200} | extra
-    likelihood, model = (
+    likelihood, dense = (
         small_likelihood(power, survey, modes="sphere", **settings),
         Dense(survey, **settings),
     )
-    whiten = whitened(analysis_of(likelihood).modes[0], np.eye(len(model.modes))).T
+    whiten = whitened(analysis_of(likelihood).modes[0], np.eye(len(dense.modes))).T
 
-    for found, summed in zip(package_terms(likelihood), plane_wave_terms(model), strict=True):
+    for found, summed in zip(package_terms(likelihood), plane_wave_terms(dense), strict=True):
         expected = whiten @ summed @ whiten.T
         assert np.trace(found) / np.trace(expected) == pytest.approx(1, abs=1e-3)
         assert np.linalg.norm(found - expected) < 2e-3 * np.linalg.norm(expected)

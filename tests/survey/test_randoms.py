@@ -176,16 +176,18 @@ def test_the_data_are_blind_to_redshifts_shuffled_within_sub_regions():
     wavy["WEIGHT"] *= 1 + 0.3 * (table["DEC"] > 72) * np.sin(63 * table["Z"])
     changes = []
     for columns in (randoms, randoms["RA", "DEC", "Z", "WEIGHT"]):
-        model, other = (
+        analysis, other = (
             analysis_of(deep.likelihood(deep.survey(0, x, columns))) for x in (table, wavy)
         )
-        changes.append(np.sum((model.data_of([other.regions[0].found.points]) - model.data) ** 2))
+        changes.append(
+            np.sum((analysis.data_of([other.regions[0].found.points]) - analysis.data) ** 2)
+        )
     # What is left is the wave's own shot noise: 0.3²/2 of each mode's, in a third of the sky.
-    assert changes[0] < 0.03 * len(model.data) and changes[1] > 10 * changes[0]
+    assert changes[0] < 0.03 * len(analysis.data) and changes[1] > 10 * changes[0]
 
 
-@pytest.mark.parametrize("modes", ["sphere", "survey"])
-def test_the_data_are_blind_to_a_template(modes):
+@pytest.mark.parametrize("kind", ["sphere", "survey"])
+def test_the_data_are_blind_to_a_template(kind):
     real, rng = demo_survey(), np.random.default_rng(5)
     template = deep.pattern_map(32)
     directions, r = poisson_points(rng, lambda r: 100 * real.selection(r), real.mask, 120)
@@ -193,11 +195,11 @@ def test_the_data_are_blind_to_a_template(modes):
     sizes = []
     for templates in ([], [template]):
         survey = br.Survey(real.catalogue, real.mask, real.selection, templates=templates)
-        (block,) = analysis_of(small_likelihood(survey=survey, modes=modes, sigma_v=0)).modes
-        shift = block.transform(Points(directions, r, error))
-        sizes.append(np.sum(whitened(block, shift[None]) ** 2))
+        (modes,) = analysis_of(small_likelihood(survey=survey, modes=kind, sigma_v=0)).modes
+        shift = modes.transform(Points(directions, r, error))
+        sizes.append(np.sum(whitened(modes, shift[None]) ** 2))
     # What is left is the shot noise of these points.
-    assert sizes[1] < 2 * 100 * np.mean(error**2) * block.size and sizes[0] > 100 * sizes[1]
+    assert sizes[1] < 2 * 100 * np.mean(error**2) * modes.size and sizes[0] > 100 * sizes[1]
 
 
 def test_regions_multiply_their_likelihoods():

@@ -77,8 +77,8 @@ def test_n_body_velocities_follow_the_field_within_its_errors(footprint):
         table, rng = Table.read(made[0]), np.random.default_rng(files.index(made[0]))
         seen = mask.at(unit_vectors(table["l"], table["b"])) > 0
         table = table[rng.choice(np.flatnonzero(seen & (abs(table["r"] - 82) < 67)), 300)]
-        field = br.reconstruct(made[1], TRUTH["dense"])
-        found = field.velocity(table["l"], table["b"], table["r"])
+        fields = br.reconstruct(made[1], TRUTH["dense"])
+        found = fields.velocity(table["l"], table["b"], table["r"])
         return [table["cz"] - 100 * table["r"], found.mean, found.sd]
 
     true, mean, sd = np.stack(ensembles.over_ensemble(velocities, files, make), axis=1)
