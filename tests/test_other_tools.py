@@ -110,9 +110,8 @@ def test_a_target_is_the_likelihood_times_the_priors(likelihood, fast):
 def pool(likelihood, method):
     if method not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this system cannot {method}")
-    assert (
-        likelihood.n_modes == 148
-    )  # As in a user's script, the parent has worked before it forks.
+    # As in a user's script, the parent has worked before it forks.
+    assert likelihood.n_modes == 148
     with multiprocessing.get_context(method).Pool(2) as pool:
         yield pool
 
