@@ -150,9 +150,10 @@ def mpi_executor() -> Iterator[Any]:
     share_node(node.Get_size())
     node.Free()
     with MPICommExecutor() as executor:
-        if executor is None:
-            sys.exit()
-        yield executor
+        if executor is not None:
+            yield executor
+            return
+    sys.exit()  # Within the block, it would be swallowed.
 
 
 def bar(label: str, total: int | None, show: bool, unit: str) -> Any:

@@ -281,9 +281,8 @@ def _verify(path: Path, sha256: str, source: PathArg, cause: str) -> None:
 
 
 def _fetch(url: str, path: Path, sha256: str) -> None:
-    """pooch has no size limit, unpacks a .gz that is served as gzip so that its sha256 fails, and
-    keeps files that only their owner can read. With those mended, it saves no lines.
-    """
+    # pooch has no size limit, unpacks a .gz that is served as gzip so that its sha256 fails, and
+    # keeps files that only their owner can read. With those mended, it saved no lines.
     from http.client import HTTPException, IncompleteRead
     from urllib.request import urlopen
 

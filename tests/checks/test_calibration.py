@@ -13,17 +13,11 @@ import pytest
 import bayesrsd as br
 from bayesrsd.checks import calibration
 from bayesrsd.mocks.observer import as_catalogue
-from tests.helpers import CDM_PRIORS, mpiexec, small_likelihood, write_config
+from tests.helpers import CDM_PRIORS, QUIET, mpiexec, small_likelihood, write_config
 from tests.references import GAUSSIAN
 
-QUIET = {"seed": 1, "progress": False}
 TRUTH = {"beta": 0.6, "delta_01": 0.42}
 COMMAND = [sys.executable, "-m", "bayesrsd", "calibrate"]
-
-
-@pytest.fixture(scope="module")
-def likelihood():
-    return small_likelihood()
 
 
 @pytest.fixture(scope="module")
@@ -72,8 +66,8 @@ def test_a_wrong_likelihood_fails_the_calibration(likelihood, monkeypatch):
 def test_the_stack_is_the_product_of_the_exact_likelihoods(likelihood, mocks, selection):
     survey = likelihood.survey
     selection = selection or survey.selection
-    model = small_likelihood(survey=br.Survey(survey.catalogue, survey.mask, selection))
-    summary = br.calibrate(model, CDM_PRIORS | GAUSSIAN, mocks, **QUIET).summary
+    like = small_likelihood(survey=br.Survey(survey.catalogue, survey.mask, selection))
+    summary = br.calibrate(like, CDM_PRIORS | GAUSSIAN, mocks, **QUIET).summary
 
     beta, delta = np.meshgrid(np.arange(0.05, 2, 0.1), np.arange(0.11, 0.9, 0.02))
     points = np.column_stack([beta.ravel(), delta.ravel()])

@@ -14,18 +14,12 @@ from bayesrsd.harmonics.sphere import Sphere
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from tests import helpers
-from tests.helpers import evaluator_of, small_likelihood
+from tests.helpers import QUIET, evaluator_of, small_likelihood
 from tests.references import GAUSSIAN
 
 CDM_PRIORS = helpers.CDM_PRIORS | GAUSSIAN  # A local amplitude takes five times the exact calls.
 
-QUIET = {"seed": 1, "progress": False}
 NUISANCES = {"sigma_v": br.Uniform(100, 900), "shot_noise": br.Uniform(0.5, 2)}
-
-
-@pytest.fixture(scope="module")
-def likelihood():
-    return small_likelihood()
 
 
 @pytest.fixture(scope="module")
@@ -61,16 +55,16 @@ def assert_same_posterior(result, expected):
     ],
 )
 def test_the_surrogate_follows_the_exact_likelihood(likelihood, spectrum, priors):
-    model, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
-    evaluator = evaluator_of(model, priors)
-    space = evaluator.prior
+    like, rng = likelihood.with_spectrum(spectrum), np.random.default_rng(2)
+    evaluator = evaluator_of(like, priors)
+    prior = evaluator.prior
     trainer = Trainer(evaluator, rng)
     assert trainer.train()
     (surrogate,) = trainer.surrogates
-    points = explore(surrogate, space, 12, rng)
+    points = explore(surrogate, prior, 12, rng)
     assert np.sqrt(np.mean((surrogate(points) - evaluator(points)) ** 2)) < 0.05
-    named = dict(zip(space.names, points[0], strict=True))
-    assert evaluator(points[:1])[0] == pytest.approx(model(**space.fixed, **named), abs=1e-6)
+    named = dict(zip(prior.names, points[0], strict=True))
+    assert evaluator(points[:1])[0] == pytest.approx(like(**prior.fixed, **named), abs=1e-6)
 
 
 @pytest.mark.parametrize("sampler", ["emcee", "dynesty", "grid"])
