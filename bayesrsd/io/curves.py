@@ -68,9 +68,8 @@ def read_curve(
     """From a file or a pair of arrays, in either order, and without any zeros at the ends."""
     both = f"{x.symbol} and {y.symbol}"
     if isinstance(source, str | os.PathLike):
-        name, comments = file_name(source), _comments(source, sha256)
-        xs, ys, labels = _read_columns(source, x, y, columns, sha256, comments)
-        source = absolute(source)
+        xs, ys, labels, comments = _read_columns(source, x, y, columns, sha256)
+        name, source = file_name(source), absolute(source)
     elif not (isinstance(source, tuple) and len(source) == 2):
         raise InputError(
             f"A table of {y.symbol} is a file, or a pair of arrays written ({x.symbol}, "
@@ -96,22 +95,10 @@ def read_curve(
     return Curve(LogLog(a, b), source, name, xs[xs < a[0]].max(initial=0), labels, comments)
 
 
-def _comments(path: PathArg, sha256: str | None) -> str:
-    """The lines above the first row of numbers."""
-    with suppress(InputError):  # A binary file has none, and the table's reader judges the rest.
-        lines = read_text(locate(path, sha256)).split("\n")
-        return "\n".join(takewhile(lambda line: not re.match(r'[\s"]*[-+.]?\d', line), lines))
-    return ""
-
-
 def _read_columns(
-    path: PathArg,
-    x: Quantity,
-    y: Quantity,
-    columns: Sequence[str] | None,
-    sha256: str | None,
-    comments: str,
-) -> tuple[Array, Array, list[str]]:
+    path: PathArg, x: Quantity, y: Quantity, columns: Sequence[str] | None, sha256: str | None
+) -> tuple[Array, Array, list[str], str]:
+    """The two columns, their labels, and the lines above the first row of numbers."""
     from bayesrsd.io.columns import find_column, numeric_column
     from bayesrsd.io.tables import read_table
 
@@ -128,6 +115,10 @@ def _read_columns(
             f"{name} is a catalogue of positions, not a table of {y.symbol} against {x.symbol}. "
             "Give it as the catalogue or as the randoms."
         )
+    comments = ""
+    with suppress(InputError):  # A binary file has none.
+        lines = read_text(locate(path, sha256)).split("\n")
+        comments = "\n".join(takewhile(lambda line: not re.match(r'[\s"]*[-+.]?\d', line), lines))
     if labels[1] == "col2":
         labels = _missed_header(comments, len(labels), x, y) or labels
     if columns:
@@ -148,7 +139,7 @@ def _read_columns(
                     f"a table of {x.symbol} and {y.symbol} themselves, or choose other `columns`."
                 )
     xs, ys = (numeric_column(table, table.colnames[i]) for i in chosen)
-    return xs, ys, [f"{labels[i]} {table.columns[i].unit or ''}".strip() for i in chosen]
+    return xs, ys, [f"{labels[i]} {table.columns[i].unit or ''}".strip() for i in chosen], comments
 
 
 def _missed_header(comments: str, width: int, x: Quantity, y: Quantity) -> list[str] | None:

@@ -52,24 +52,16 @@ _FOREIGN = {
     rb'\s*(\[\s*)?\{\s*"': "JSON. Load it with pandas.read_json, and write it as CSV",
 }
 
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
 TIMEOUT = 30.0
 """Seconds of silence from a server before the download is given up."""
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: PathArg) -> str:
     """The text of a file, with Unix line ends and no byte-order mark."""
     return decode(read_bytes(path), str(path))
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: PathArg) -> bytes:
     """The content of a file, decompressed if it is gzip, bzip2 or xz."""
     path = Path(path).expanduser()
     if parts := numbered_parts(path):
@@ -167,9 +159,11 @@ def pick(tables: Mapping[int, str], hdu: int | str | None, name: str) -> int:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
+    # The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 3 and min(even, odd) < 5:

@@ -190,7 +190,7 @@ def _parse_text(text: str, path: Path, name: str, o: Request) -> Table:
 
 def _finish(table: Table, o: Request, meta: dict[str, str]) -> Table:
     """Plain columns under the right names, with each expected element of a vector, as ``x[2]``."""
-    table = _unfold(table)
+    _unfold(table)
     used = [x for x in table.itercols() if name_key(x.info.name) in map(name_key, o.expect)]
     if len(table) == 1 and used[1:] and all(x.ndim > 1 for x in used):  # each column in one cell
         cells = {
@@ -229,7 +229,7 @@ def _from_memory(source: Any) -> Table:
         ) from error
 
 
-def _unfold(table: Table) -> Table:
+def _unfold(table: Table) -> None:
     """Replace objects such as a SkyCoord ``c`` by their plain columns, ``c.ra`` and ``c.dec``."""
     for label in table.colnames:
         if not hasattr(table[label], "dtype"):
@@ -239,4 +239,3 @@ def _unfold(table: Table) -> Table:
                 part.info.meta = {"COOSYS": " ".join(map(str, frame))}
             table.remove_column(label)
             table.add_columns(list(parts.columns.values()))
-    return table

@@ -12,7 +12,7 @@ from contextlib import suppress
 from itertools import pairwise, zip_longest
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
@@ -82,15 +82,10 @@ def parse_table(
 
 def _agreed(readings: dict[str, Table], expect: Sequence[str], name: str) -> Table:
     """The first reading, of those that have numbers for the most columns, if they all agree."""
-    wanted = set(map(name_key, expect))
-    used = {
-        key: {x for x in table.colnames if name_key(x) in wanted} or set(table.colnames)
-        for key, table in readings.items()
-    }
-    numeric = {
-        key: {x for x in used[key] if any(is_value(str(v)) for v in table[x][:1000])}
-        for key, table in readings.items()
-    }
+    wanted, numeric = set(map(name_key, expect)), {}
+    for key, table in readings.items():
+        used = [x for x in table.colnames if name_key(x) in wanted] or table.colnames
+        numeric[key] = {x for x in used if any(is_value(str(v)) for v in table[x][:1000])}
     first, *others = [k for k in readings if not any(numeric[k] < x for x in numeric.values())]
     for other in others:
         for label in sorted(numeric[first] | numeric[other]):
@@ -110,12 +105,9 @@ def _read(lines: list[str], layout: Layout, name: str, names: Sequence[str] | No
         )
     cells = _read_cells(lines, layout, name)
     labels = _unique(list(names or layout.names or []), layout.width)
-    units = (layout.units or [])[: layout.width]
-    columns = [
-        Column(data, name=label, unit=parse_unit(unit or ""), copy=False)
-        for data, label, unit in zip_longest(_convert(cells), labels, units)
-    ]
-    table = Table(columns, copy=False)
+    table = Table(_convert(cells), names=labels, copy=False)
+    for label, unit in zip(labels, layout.units or [], strict=False):
+        table[label].unit = parse_unit(unit)
     if warnings := _doubts(lines, layout, cells[-1], name):
         table.meta["reader_warnings"] = warnings
     return table
