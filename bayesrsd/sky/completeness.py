@@ -5,8 +5,9 @@ lies in the hole, and the means lose the hole's area once, however small it is.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Self
 
 import healpy as hp
 import numpy as np
@@ -21,21 +22,17 @@ SAMPLING_NSIDE = 512
 _POINTS = 4_000_000
 
 
-class Exact(Protocol):
-    """Anything that has a value at each point of the sky."""
-
-    def at(self, directions: Array) -> Array:
-        """The values, of shape (n,), at Galactic unit vectors of shape (n, 3)."""
-
-
 @dataclass(frozen=True)
 class Completeness:
-    """The means of RING pixels. Inside those marked ``mixed``, it is the product of ``factors``."""
+    """The means of RING pixels. Inside those marked ``mixed``, it is the product of ``factors``.
+
+    Each factor is a function like `at`.
+    """
 
     values: Array
     coordinates: str
     mixed: Array | None = None
-    factors: tuple[Exact, ...] = ()
+    factors: tuple[Callable[[Array], Array], ...] = ()
 
     @property
     def nside(self) -> int:
@@ -86,7 +83,7 @@ class Completeness:
         if mixed is None:
             return Completeness(self.values[under], coordinates)
         mixed, own = mixed[under], self.on(self.nside, self.coordinates)
-        return Completeness(self.values[under], coordinates, mixed, (own,)).averaged(mixed)
+        return Completeness(self.values[under], coordinates, mixed, (own.at,)).averaged(mixed)
 
     def __mul__(self, other: "Completeness") -> "Completeness":
         coarse, nside = sorted((self.nside, other.nside))
@@ -98,25 +95,20 @@ class Completeness:
         mixed = [x.mixed for x in (a, b) if x.mixed is not None]
         if not mixed:
             return Completeness(a.values * b.values, frame)
-        product = Completeness(a.values * b.values, frame, np.any(mixed, axis=0), (a, b))
+        product = Completeness(a.values * b.values, frame, np.any(mixed, axis=0), (a.at, b.at))
         # The mean of a product is the product of the means, unless both factors vary.
         return product.averaged(mixed[0] & mixed[1]) if len(mixed) == 2 else product
 
     def inverse(self) -> "Completeness":
         """One minus this, at every point."""
-        factors = () if self.mixed is None else (_Inverse(self),)
+        factors = () if self.mixed is None else (self._hidden,)
         return Completeness(1 - self.values, self.coordinates, self.mixed, factors)
 
     def _exact(self, directions: Array) -> Array:
-        return np.prod([factor.at(directions) for factor in self.factors], axis=0)
+        return np.prod([factor(directions) for factor in self.factors], axis=0)
 
-
-@dataclass(frozen=True)
-class _Inverse:
-    of: Exact
-
-    def at(self, directions: Array) -> Array:
-        return 1 - self.of.at(directions)
+    def _hidden(self, directions: Array) -> Array:
+        return 1 - self.at(directions)
 
 
 def beyond_latitude(latitude: float, nside: int) -> Completeness:

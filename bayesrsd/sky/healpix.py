@@ -7,7 +7,8 @@ expands a partial-sky file to the whole sky however high its NSIDE.
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import healpy as hp
@@ -56,8 +57,9 @@ class SkyMap:
         parts = [(p[mixed[up]], v[mixed[up]]) for p, v, up in self._with_parents(values)]
         pixels, kept = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.argsort(pixels)
-        fine = _Listed(self.nside, self.nested, coordinates, pixels[order], kept[order])
-        return Completeness(np.minimum(means, 1), coordinates, mixed, (fine,))
+        fine = replace(self, values=kept[order], pixels=pixels[order])
+        exact = partial(fine._at, coordinates)
+        return Completeness(np.minimum(means, 1), coordinates, mixed, (exact,))
 
     def _average_down(self, values: Array) -> Array:
         coarse = np.zeros(12 * MAX_NSIDE**2, dtype=np.float32)
@@ -73,19 +75,10 @@ class SkyMap:
             parents = hp.vec2pix(MAX_NSIDE, *hp.pix2vec(self.nside, pixels, nest=self.nested))
             yield pixels, values[seen].astype(np.float32), parents
 
-
-@dataclass(frozen=True)
-class _Listed:
-    """A map that is 0 except in some ``pixels``, which are in order."""
-
-    nside: int
-    nested: bool
-    coordinates: str
-    pixels: Array
-    values: Array
-
-    def at(self, directions: Array) -> Array:
-        pixels = pixels_at(directions, self.nside, self.coordinates, self.nested)
+    def _at(self, coordinates: str, directions: Array) -> Array:
+        """The values of a map that is 0 except in its ``pixels``, which are in order."""
+        assert self.pixels is not None
+        pixels = pixels_at(directions, self.nside, coordinates, self.nested)
         place = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)
         return np.where(self.pixels[place] == pixels, self.values[place], 0)
 
@@ -221,7 +214,7 @@ class Moc:
         inside = np.diff(covered[last] + (bounds - edges[last]) * (last % 2))
         inside = inside[hp.ring2nest(self.nside, np.arange(len(inside)))]
         means = (inside / size).astype(np.float32)
-        return Completeness(means, self.coordinates, inside % size > 0, (self,))
+        return Completeness(means, self.coordinates, inside % size > 0, (self.at,))
 
 
 def moc_from_table(table: Table, name: str, coordinates: str) -> Moc:

@@ -191,7 +191,7 @@ def rasterise(
     varies = np.zeros(len(owner), dtype=bool)
     varies[pixels[lookup.weights[which] != lookup.weights[floor[pixels]]]] = True
     values, mixed = (hp.reorder(x, n2r=True) for x in (lookup.weights[floor], varies))
-    completeness = Completeness(values, "galactic", mixed, (lookup,))
+    completeness = Completeness(values, "galactic", mixed, (lookup.at,))
     completeness = completeness.averaged(mixed, among=int(np.count_nonzero(counts)))
 
     centred = lookup.holds(which, np.transpose(hp.pix2vec(nside, pixels, nest=True)))

@@ -68,12 +68,11 @@ class Mask(Editable):
     @takes(MaskOptions)
     def __init__(self, source: Any = None, **options: Any) -> None:
         o = MaskOptions(**options)
-        if o.galactic_cut is not None and not 0 <= o.galactic_cut < 90:
-            raise InputError(f"galactic_cut must be from 0 to under 90°; got {o.galactic_cut!r}.")
+        for key, angle in (("galactic_cut", o.galactic_cut), ("trim", o.trim)):
+            if angle is not None and not 0 <= angle < 90:
+                raise InputError(f"{key} must be from 0 to under 90°; got {angle!r}.")
         if not 0 < o.scale < np.inf:
             raise InputError(f"A mask's scale must be positive; got {o.scale!r}.")
-        if o.trim is not None and not 0 <= o.trim < 90:
-            raise InputError(f"trim must be from 0 to under 90°; got {o.trim!r}.")
         if o.trim and source is None and not o.galactic_cut:
             raise InputError(
                 "The whole sky has no edges to trim. Give `trim` beside the `path` or the "
