@@ -155,9 +155,8 @@ class Randoms(Editable):
                 "`weight`, or set it to []."
             )
         rows, labels = Rows(table, options), None
-        if len(rows.index):
-            index = table.meta["rows_before"] + rows.index
-            of_angles(rows.lon, rows.lat, index, assumed=False, name=rows.name)
+        index = table.meta["rows_before"] + rows.index
+        of_angles(rows.lon, rows.lat, index, assumed=False, name=rows.name)
         usual = "PHOTSYS" if options.preset == "desi" and "photsys" in present else None
         if column := options.shuffled_within or usual:
             labels = np.asarray(table[find_column(table, column)])[rows.index]

@@ -53,8 +53,7 @@ class Rows:
         self.warnings: list[str] = []
         self.hopeless: list[str] = []
         """What to say of each cut that no row passes."""
-        unit = o.angle_unit
-        if unit is not None:
+        if (unit := o.angle_unit) is not None:
             unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
         assert o.lon is not None and o.lat is not None
         equatorial = self.coordinates in ("icrs", "b1950")
@@ -197,8 +196,7 @@ def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None)
     sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
     values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
     for sentinel in sentinels:
-        number = to_number(str(sentinel))
-        if number is not None:
+        if (number := to_number(str(sentinel))) is not None:
             # The tolerance is for a sentinel such as -9.99 that was stored as float32.
             values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
 
@@ -300,15 +298,12 @@ def _signs(table: Table, label: str) -> Array | None:
 
 
 def _join(table: Table, labels: list[str], sign: Array | None, scale: float) -> Array:
-    parts = [numeric_column(table, label) for label in labels]
+    parts = np.array([numeric_column(table, label) for label in labels])
     total = np.zeros(len(table))
     for rank, (label, values) in enumerate(zip(labels, parts, strict=True)):
         fine = re.fullmatch(r"(?:ra|de)\w*(dm|ds|cs)", label.casefold())
-        step = scale
-        if rank:
-            step = _file_scale(table, label) or scale * (
-                _FINE_LABELS[fine[1]] if fine else 60**-rank
-            )
+        share = _FINE_LABELS[fine[1]] if fine else 60**-rank
+        step = (_file_scale(table, label) or scale * share) if rank else scale
         # Rounding leaves the odd 60.0 in real catalogues.
         limit = scale * 60.0 ** (1 - rank) if rank else 360.0
         if (over := np.abs(values) > limit / step * (1 + 1e-9)).any():
@@ -320,7 +315,7 @@ def _join(table: Table, labels: list[str], sign: Array | None, scale: float) -> 
             )
         # Catalogues leave the seconds blank where a position is known only to the minute.
         total += step * np.abs(np.nan_to_num(values) if rank == 2 else values)
-    negative = np.any([np.signbit(values) & ~np.isnan(values) for values in parts], axis=0)
+    negative = (np.signbit(parts) & ~np.isnan(parts)).any(axis=0)
     if sign is not None:
         return np.where(negative, -1, sign) * total
     zero = parts[0] == 0
