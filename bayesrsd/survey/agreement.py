@@ -22,20 +22,16 @@ def diagnose(regions: Sequence[Region]) -> list[Finding]:
     """All that looks amiss in some regions, and in the files that they were read from."""
     findings = []
     for region in regions:
-        survey = region.survey
-        noted = [*survey.catalogue.warnings, *survey.mask.warnings]
+        noted = [*region.survey.catalogue.warnings, *region.survey.mask.warnings]
         noted += region.randoms.warnings if region.randoms else []
         own = [*map(Finding, noted), *of_sky(region), *_of_counts(region), *_of_templates(region)]
-        own += _of_randoms(region) if region.randoms else []
+        own += map(Finding, _of_randoms(region)) if region.randoms else []
         label = f"{region.name}: " if len(regions) > 1 else ""
         findings += [Finding(label + f.message, f.certain) for f in own]
     for first, second in itertools.combinations(regions, 2):
         pairs = (first, second), (second, first)
-        if (
-            shared := max(
-                (a.expected.mask.at(b.found.points.directions) > 0).mean() for a, b in pairs
-            )
-        ) > 0.02:
+        shared = max((a.expected.mask.at(b.found.points.directions) > 0).mean() for a, b in pairs)
+        if shared > 0.02:
             message = (
                 f"The regions {first.name} and {second.name} share {shared:.0%} of their sky, but "
                 "are taken as independent. Join them into one, or mask the overlap in one of them."
@@ -46,11 +42,8 @@ def diagnose(regions: Sequence[Region]) -> list[Finding]:
 
 def of_sky(region: Region) -> list[Finding]:
     """Whether the galaxies fill the mask, or follow the randoms, across the sky."""
-    mask, cone, (directions, _, weights) = (
-        region.expected.mask,
-        region.expected.cone,
-        region.found.points,
-    )
+    mask, cone = region.expected.mask, region.expected.cone
+    directions, _, weights = region.found.points
     if not region.randoms:
         return of_coverage(region.survey.catalogue, mask) or of_edges(mask, directions, weights)
     mismatch = f"The randoms ({mask.name}) do not match the galaxies"
@@ -103,7 +96,7 @@ def _worst(region: Region, seen: Array, expected: Array, volumes: Array) -> tupl
     return int(excess.argmax()), float(excess.max())
 
 
-def _of_randoms(region: Region) -> list[Finding]:
+def _of_randoms(region: Region) -> list[str]:
     messages, wanted, frame = [], region.expected.cone.frame, region.expected.frame
     if (share := region.expected.noise.share) > 1 / _FEWEST_RANDOMS:
         messages.append(
@@ -115,7 +108,7 @@ def _of_randoms(region: Region) -> list[Finding]:
             f"With randoms the analysis works in the catalogue's frame, {frame}, and not in "
             f"{wanted}. Our own motion is modelled either way; remove the analysis's `frame`."
         )
-    return list(map(Finding, messages))
+    return messages
 
 
 def _of_templates(region: Region) -> list[Finding]:

@@ -65,25 +65,21 @@ def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
         # A fixed seed, so that the verdict is the same on every run.
         directions = np.random.default_rng(0).choice(directions, _MAX_GALAXIES, replace=False)
     own = directions @ rotation("galactic", mask.coordinates).T
-    probed = mask.values[_probes(mask.nside)]
-    found = _coverage(own, mask.values, probed)
+    found = _coverage(own, mask.values)
     if found.inside and (found.empty < SUSPICIOUS or found.empty_cells < 5):
         return []
 
     cures = []
     # A few galaxies can miss a small mask by chance, and then no alternative is better founded.
-    if found.inside or len(own) * probed.mean() > PER_CELL:
-        for mend, turned, values, sampled in _alternatives(catalogue, mask, own, probed):
-            if _cures(trial := _coverage(turned, values, sampled), found):
+    if found.inside or len(own) * mask.values[_probes(mask.nside)].mean() > PER_CELL:
+        for mend, turned, values in _alternatives(catalogue, mask, own):
+            if _cures(trial := _coverage(turned, values), found):
                 cures.append((trial, mend))
+    problem = f"No galaxies of {catalogue.name} are left: the mask ({mask.name}) hides them all."
     if found.inside:
         problem = (
             f"The mask ({mask.name}) does not fit the galaxies of {catalogue.name}: "
             f"{found.empty:.0%} of the sky that it leaves open is empty."
-        )
-    else:
-        problem = (
-            f"No galaxies of {catalogue.name} are left: the mask ({mask.name}) hides them all."
         )
     if cures:
         # A wrong frame for the mask and one for the catalogue can be the very same rotation.
@@ -95,9 +91,9 @@ def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
         "The mask has to hide all the sky that was not surveyed. Check it, `galactic_cut`, any "
         "cuts on position, and the `coordinates` of both."
     )
-    if not found.inside or (found.empty > 0.7 and found.empty_cells >= 30):
-        return [Finding(f"{problem} {advice}", certain=True)]
-    return [Finding(f"{problem} {advice} In a very shallow sample, voids can do the same.")]
+    certain = not found.inside or (found.empty > 0.7 and found.empty_cells >= 30)
+    doubt = "" if certain else " In a very shallow sample, voids can do the same."
+    return [Finding(f"{problem} {advice}{doubt}", certain)]
 
 
 def _cures(trial: _Coverage, found: _Coverage) -> bool:
@@ -106,9 +102,10 @@ def _cures(trial: _Coverage, found: _Coverage) -> bool:
     return filled and trial.leak < min(0.7, 0.7 * found.leak + 1e-9)
 
 
-def _coverage(directions: Array, values: Array, probed: Array) -> _Coverage:
-    """Compare unit vectors with a RING map in their frame, and that map at the `_probes`."""
-    seen = values[hp.vec2pix(hp.npix2nside(len(values)), *directions.T)] > 0
+def _coverage(directions: Array, values: Array) -> _Coverage:
+    """Compare unit vectors with a RING map in their frame."""
+    seen = values[hp.vec2pix(hp.get_nside(values), *directions.T)] > 0
+    probed = values[_probes(hp.get_nside(values))]
     inside, area, open_share = int(seen.sum()), probed.sum(dtype=float), (probed > 0).mean()
     if not inside or not area:
         return _Coverage(inside, float(not inside), 0, np.inf)
@@ -119,17 +116,15 @@ def _coverage(directions: Array, values: Array, probed: Array) -> _Coverage:
     # Neighbours in NESTED order merge in pairs. Over a wide survey, cells stay above 3 deg², so
     # that the small holes of a dense catalogue do not count.
     merges, fewest = 0, 4 if open_share > 0.1 else 0
-    while len(expected) > 12 and (merges < fewest or _typical(expected) < PER_CELL):
+    while len(expected) > 12:
+        typical = (expected**2).sum() / expected.sum()  # The count in a typical galaxy's cell.
+        if merges >= fewest and typical >= PER_CELL:
+            break
         expected, merges = expected[::2] + expected[1::2], merges + 1
     cells = hp.vec2pix(_PROBE_NSIDE, *directions.T, nest=True) >> merges
     counts = np.bincount(cells, minlength=len(expected))
     empty = (counts == 0) & (expected > 0.7 * PER_CELL)
     return _Coverage(inside, expected[empty].sum() / expected.sum(), int(empty.sum()), leak)
-
-
-def _typical(expected: Array) -> float:
-    """The expected count in the cell of a typical galaxy."""
-    return float((expected**2).sum() / expected.sum())
 
 
 @cache
@@ -139,10 +134,10 @@ def _probes(nside: int) -> Array:
 
 
 def _alternatives(
-    catalogue: Catalogue, mask: Mask, own: Array, probed: Array
-) -> Iterator[tuple[str, Array, Array, Array]]:
+    catalogue: Catalogue, mask: Mask, own: Array
+) -> Iterator[tuple[str, Array, Array]]:
     """Each common mistake undone: what to tell the user, and the arguments of `_coverage`."""
-    yield "the mask is inverted: it should be 1 where the sky was surveyed", own, *_inverse(mask)
+    yield "the mask is inverted: it should be 1 where the sky was surveyed", own, 1 - mask.values
 
     stated = mask.stated
     to_mask = rotation(catalogue.coordinates, mask.coordinates)
@@ -152,45 +147,33 @@ def _alternatives(
         if system != stated:
             turn = rotation(stated, mask.coordinates) @ rotation(mask.coordinates, system)
             mend = f"the mask's `coordinates` are {system}, not {stated}"
-            yield mend, own @ turn.T, mask.values, probed
+            yield mend, own @ turn.T, mask.values
         if system != catalogue.coordinates:
             mend = f"the catalogue's `coordinates` are {system}, not {catalogue.coordinates}"
-            yield mend, given @ rotation(system, mask.coordinates).T, mask.values, probed
+            yield mend, given @ rotation(system, mask.coordinates).T, mask.values
 
-    for mend, lon, lat in _misreadings(*lon_lat(given)):
-        yield mend, unit_vectors(lon, lat) @ to_mask.T, mask.values, probed
+    # The other readings that the ranges of the catalogue's angles allow.
+    lon, lat = lon_lat(given)
+    signed = (lon + 180) % 360 - 180
+    if np.abs(signed).max() <= 90:
+        mend = "longitude and latitude are swapped: exchange `lon` and `lat`"
+        yield mend, unit_vectors(lat, signed) @ to_mask.T, mask.values
+    if lon.max() <= 24:
+        mend = 'the longitudes are in hours: set angle_unit = "hour"'
+        yield mend, unit_vectors(15 * lon, lat) @ to_mask.T, mask.values
+    if np.abs(signed).max() <= 6.284 and np.abs(lat).max() <= 1.571:
+        mend = 'the angles are in radians: set angle_unit = "rad"'
+        yield mend, unit_vectors(*np.degrees([signed, lat])) @ to_mask.T, mask.values
+
     for mend, signs in (
         ("the mask is rotated by 180° in longitude", (-1, -1, 1)),
         ("the mask is mirrored in longitude", (1, -1, 1)),
         ("the mask is mirrored in latitude", (1, 1, -1)),
     ):
-        yield mend, own * signs, mask.values, probed
+        yield mend, own * signs, mask.values
     if mask.nside <= 256 and hp.isnsideok(mask.nside, nest=True):
-        for order, values in (
-            ("NESTED, not RING", hp.reorder(mask.values, n2r=True)),
-            ("RING, not NESTED", hp.reorder(mask.values, r2n=True)),
-        ):
-            yield f"the mask's ordering is {order}", own, values, values[_probes(mask.nside)]
-
-
-def _inverse(mask: Mask) -> tuple[Array, Array]:
-    values = 1 - mask.values
-    return values, values[_probes(mask.nside)]
-
-
-def _misreadings(lon: Array, lat: Array) -> Iterator[tuple[str, Array, Array]]:
-    """The other readings that the ranges of the catalogue's angles allow."""
-    signed = (lon + 180) % 360 - 180
-    if np.abs(signed).max() <= 90:
-        yield "longitude and latitude are swapped: exchange `lon` and `lat`", lat, signed
-    if lon.max() <= 24:
-        yield 'the longitudes are in hours: set angle_unit = "hour"', 15 * lon, lat
-    if np.abs(signed).max() <= 6.284 and np.abs(lat).max() <= 1.571:
-        yield (
-            'the angles are in radians: set angle_unit = "rad"',
-            np.degrees(signed),
-            np.degrees(lat),
-        )
+        yield "the mask's ordering is NESTED, not RING", own, hp.reorder(mask.values, n2r=True)
+        yield "the mask's ordering is RING, not NESTED", own, hp.reorder(mask.values, r2n=True)
 
 
 @dataclass(frozen=True)
@@ -237,14 +220,12 @@ def of_edges(mask: Mask, directions: Array, weights: Array) -> list[Finding]:
         return []
 
     rings = np.digitize(cells.depths, width * np.arange(1, 4))
-    densities = [
-        f"{n / area:.3g}"
-        for n, area in zip(np.bincount(rings, counts), np.bincount(rings, cells.areas), strict=True)
-    ]
+    densities = np.bincount(rings, counts) / np.bincount(rings, cells.areas)
+    *outer, last = (f"{density:.3g}" for density in densities)
     problem = (
         f"There are too few galaxies near the edges of the mask "
         f"({mask.name}), by {score:.1f} standard deviations: going inwards in steps of "
-        f"{width:g}°, a square degree holds {', '.join(densities[:-1])} and then {densities[-1]}. "
+        f"{width:g}°, a square degree holds {', '.join(outer)} and then {last}. "
         "That adds false power, and biases β and the amplitude."
     )
     # A shortfall fades inwards, so the advice is one step beyond where it can last be seen.

@@ -70,7 +70,7 @@ class BinnedPoints:
 
     def digest(self) -> str:
         """A checksum, whatever the order of the points."""
-        counts = np.append(self._coarse(self._sky[0], 16), self.shells[0].reshape(24, -1).sum(1))
+        counts = np.append(_coarse(self._sky[0], 16), self.shells[0].reshape(24, -1).sum(1))
         sums = f"{self.totals[1]:.7g} {self.totals[2]:.7g} {len(self._parts)}".encode()
         return hashlib.sha256(counts.astype("<i8").tobytes() + sums).hexdigest()[:16]
 
@@ -85,15 +85,15 @@ class BinnedPoints:
             nside //= 2
         level = 0.0
         for wider in (nside, nside // 4, nside // 16, 1):  # Very few points make no pairs.
-            _, sums, squares = self._coarse(self._sky, max(wider, 1))
+            _, sums, squares = _coarse(self._sky, max(wider, 1))
             pairs = (sums @ sums - squares.sum()) / sums.sum()
             level = level or pairs * (max(wider, 1) / nside) ** 2 * (pairs > squares.sum() / count)
         maps = [self._sky[1], *(self._parts[label] for label in sorted(self._parts, key=str))]
-        whole, *parts = (hp.reorder(self._coarse(x, nside) / level, n2r=True) for x in maps)
+        whole, *parts = (hp.reorder(_coarse(x, nside) / level, n2r=True) for x in maps)
         return whole, parts
 
     def occupied(self, nside: int) -> Array:
-        return self._coarse(self._sky[1], nside) > 0
+        return _coarse(self._sky[1], nside) > 0
 
     def density(self, area: float, name: str) -> Selection:
         """A smooth n̄ over this solid angle, continued beyond both ends, for galaxies to scale."""
@@ -119,18 +119,13 @@ class BinnedPoints:
         while nside > 1 and self.occupied(nside).sum() < 3.4 * self.occupied(nside // 2).sum():
             nside //= 2
         ends = self._wide_shells()
+        binned = _coarse(self._sky, nside), np.add.reduceat(self.shells, ends[:-1], axis=1)
         sky, profile = (
             np.divide(squares, sums, out=np.full(len(sums), overall), where=sums > 0)
-            for _, sums, squares in (
-                self._coarse(self._sky, nside),
-                np.add.reduceat(self.shells, ends[:-1], axis=1),
-            )
+            for _, sums, squares in binned
         )
         centres = (self.edges[ends[1:]] + self.edges[ends[:-1]]) / 2
         return MeanWeight(hp.reorder(sky, n2r=True), centres, profile / overall)
-
-    def _coarse(self, sky: Array, nside: int) -> Array:
-        return sky.reshape(*sky.shape[:-1], 12 * nside**2, -1).sum(axis=-1)
 
     def _wide_shells(self) -> Array:
         """Indices of edges, half way between equal widths and equal counts."""
@@ -241,6 +236,10 @@ class UsedRandoms:
 def describe_rows(rows: Mapping[str, int]) -> str:
     """The account of a catalogue's rows, in words."""
     return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in rows.items())
+
+
+def _coarse(sky: Array, nside: int) -> Array:
+    return sky.reshape(*sky.shape[:-1], 12 * nside**2, -1).sum(axis=-1)
 
 
 def _cells(points: Points, fineness: float) -> Array:

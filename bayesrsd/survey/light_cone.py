@@ -10,6 +10,7 @@ from bayesrsd.core.errors import InputError
 from bayesrsd.core.options import NotNegative, Positive, validate
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology import background
+from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT, RestFrame
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class LightCone:
     z_max: Positive | None = None
     z_min: NotNegative | None = None
     z_pivot: NotNegative | None = None
-    frame: background.RestFrame | None = None
+    frame: RestFrame | None = None
     distance: Literal["comoving", "hubble"] = "comoving"
     omega_m: Positive = 0.3
     bias: Bias | LuminosityBias | None = None
@@ -116,25 +117,17 @@ class LightCone:
         return self.z_max is not None
 
     def redshift(self, r: Array) -> Array:
-        return background.to_cz(r, self.distance, self.omega_m) / background.SPEED_OF_LIGHT
+        return background.to_cz(r, self.distance, self.omega_m) / SPEED_OF_LIGHT
 
     def distance_at(self, z: Array) -> Array:
-        return background.to_distance(
-            background.SPEED_OF_LIGHT * np.asarray(z), self.distance, self.omega_m
-        )
+        return background.to_distance(SPEED_OF_LIGHT * np.asarray(z), self.distance, self.omega_m)
 
-    def seen_from(
-        self, cz: Array, directions: Array, old: background.RestFrame, new: background.RestFrame
-    ) -> Array:
+    def seen_from(self, cz: Array, directions: Array, old: RestFrame, new: RestFrame) -> Array:
         """cz in another rest frame. The factor 1 + z is kept only where there is evolution."""
         shifted = background.change_frame(cz, directions, old, new)
-        return (
-            shifted + (shifted - cz) * cz / background.SPEED_OF_LIGHT if self.evolves else shifted
-        )
+        return shifted + (shifted - cz) * cz / SPEED_OF_LIGHT if self.evolves else shifted
 
-    def place(
-        self, cz: Array, directions: Array, old: background.RestFrame, new: background.RestFrame
-    ) -> Array:
+    def place(self, cz: Array, directions: Array, old: RestFrame, new: RestFrame) -> Array:
         """The distances that redshifts in one rest frame imply in another."""
         return background.to_distance(
             self.seen_from(cz, directions, old, new), self.distance, self.omega_m
@@ -147,8 +140,8 @@ class LightCone:
         """cz without a peculiar velocity, and the factor 1 + z by which that enters it."""
         if self.distance == "hubble":
             return cz - velocity, np.ones_like(velocity)
-        corrected = (cz - velocity) / (1 + velocity / background.SPEED_OF_LIGHT)
-        return corrected, 1 + corrected / background.SPEED_OF_LIGHT
+        corrected = (cz - velocity) / (1 + velocity / SPEED_OF_LIGHT)
+        return corrected, 1 + corrected / SPEED_OF_LIGHT
 
     def _from_redshifts(self) -> None:
         if self.distance != "comoving":
@@ -156,10 +149,8 @@ class LightCone:
         limits = [z for z in (self.z_min, self.z_max) if z is not None]
         if len(limits) == 2 and limits[0] >= limits[1]:
             raise InputError(f"z_min = {limits[0]:g} must be below z_max = {limits[1]:g}.")
-        if max(*limits, self.z_pivot or 0) > background.MAX_REDSHIFT / 2:
-            raise InputError(
-                f"z_max and z_pivot are redshifts, at most {background.MAX_REDSHIFT / 2:g}."
-            )
+        if max(*limits, self.z_pivot or 0) > MAX_REDSHIFT / 2:
+            raise InputError(f"z_max and z_pivot are redshifts, at most {MAX_REDSHIFT / 2:g}.")
         for end in ("min", "max"):
             if (z := getattr(self, f"z_{end}")) is not None:
                 r = float(self.distance_at(z))

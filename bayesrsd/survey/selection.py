@@ -17,6 +17,7 @@ from bayesrsd.io.curves import Quantity, read_curve
 
 _MIDDLE = r"(mid|c|cen|cent(er|re)|mean|avg|eff|bin)?"
 _DISTANCE = rf"(r|d|s|chi|(comoving)?dist(ance)?){_MIDDLE}(com.*|h?mpch?)?"
+_WRONG_UNIT = r"(?i)[kg]pc|\A(?!.*(?<![a-gi-z])(little)?h).*mpc[^h]*\Z"
 _R = Quantity("r", rf"{_DISTANCE}|(c?z|redshift){_MIDDLE}", _DISTANCE, {})
 _DENSITY = Quantity(
     "n̄",
@@ -162,15 +163,11 @@ class TabulatedSelection(Selection):
                 f"{curve.name} is against {curve.labels[0]!r}, but `redshift` is false. Remove it."
             )
         # The redshift for each unit of the first column, or 0 if that is a distance.
-        self._to_z = (
-            1 / SPEED_OF_LIGHT
-            if named and named[1].lower() == "cz"
-            else float(bool(named or redshift))
-        )
+        self._to_z = float(bool(named or redshift))
+        if named and named[1].lower() == "cz":
+            self._to_z /= SPEED_OF_LIGHT
         for label in curve.labels:
-            if re.search(r"(?i)[kg]pc", label) or re.fullmatch(
-                r"(?i)(?!.*(?<![a-gi-z])(little)?h).*mpc[^h]*", label
-            ):
+            if re.search(_WRONG_UNIT, label):
                 raise InputError(
                     f"{curve.name} has the column {label!r}, but r must be in Mpc/h and n̄ in "
                     "(h/Mpc)³. Convert it, or correct its unit."

@@ -27,12 +27,7 @@ def describe(regions: Sequence[Region]) -> dict[str, Any]:
         "f_sky": sum(region.expected.mask.f_sky for region in regions),
     }
     rows = {key: sum(region.found.rows[key] for region in regions) for key in regions[0].found.rows}
-    return whole | {
-        "rows": rows,
-        "mask": mask,
-        "selection": {"kind": "regions"},
-        "regions": each,
-    }
+    return whole | {"rows": rows, "mask": mask, "selection": {"kind": "regions"}, "regions": each}
 
 
 def plot_arrays(regions: Sequence[Region]) -> dict[str, Array]:
@@ -40,12 +35,13 @@ def plot_arrays(regions: Sequence[Region]) -> dict[str, Array]:
     edges, seen, expected = zip(*(region.histogram() for region in regions), strict=True)
     mask = _shades(regions, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
     shown = np.vstack([region.found.points.directions for region in regions])
+    shown = shown[:: 1 + len(shown) // 50_000]
     return {
         "counts_edges": edges[0],
         "counts_seen": np.sum(seen, axis=0),
         "counts_expected": np.sum(expected, axis=0),
         "sky_mask": mask,
-        "sky_galaxies": np.array(lon_lat(shown[:: 1 + len(shown) // 50_000]), dtype=np.float32),
+        "sky_galaxies": np.array(lon_lat(shown), dtype=np.float32),
     } | _detail(regions, mask, shown)
 
 
@@ -79,7 +75,7 @@ def _shades(regions: Sequence[Region], column: Array, row: Array) -> Array:
 def _detail(regions: Sequence[Region], mask: Array, galaxies: Array) -> dict[str, Array]:
     """For a small footprint, the cells in and beside it, and a finer grid within each."""
     used = mask > 0
-    used.flat[_cells(galaxies[:: 1 + len(galaxies) // 50_000])[0]] = True
+    used.flat[_cells(galaxies)[0]] = True
     cells = np.flatnonzero(maximum_filter(used, 3, mode=("nearest", "wrap")))
     side = min(32, int(np.sqrt(_DETAIL / len(cells))))
     if side < 2:

@@ -92,9 +92,6 @@ def snapshot(survey: Survey, share: bool = False) -> Survey:
             if isinstance(value, np.ndarray) and value.flags.writeable:
                 part[name] = value if share else value.copy()
                 part[name].flags.writeable = False
-    randoms, templates = (
-        survey.randoms and read_once(survey.randoms),
-        map(copy.copy, survey.templates),
-    )
+    randoms = survey.randoms and read_once(survey.randoms)
     parts = {"catalogue": catalogue, "mask": mask, "selection": selection, "randoms": randoms}
-    return replaced(survey, **parts, templates=tuple(templates))
+    return replaced(survey, **parts, templates=tuple(map(copy.copy, survey.templates)))
