@@ -43,14 +43,14 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def _file(value: str, info: ValidationInfo) -> str:
-    assert info.context is not None
-    return value if is_url(value) else str(locate(value, info.context["folder"]))
+    assert info.context is not None  # It is the config's folder.
+    return value if is_url(value) else str(locate(value, info.context))
 
 
 def _files(given: str | list[str], info: ValidationInfo) -> str | list[str]:
     """One file, or those of a list or a pattern."""
     assert info.context is not None
-    folder, found = info.context["folder"], []
+    folder, found = info.context, []
     for name in [given] if isinstance(given, str) else given:
         literal = is_url(name) or not re.search(r"[*?[]", name) or (folder / name).exists()
         matches = [] if literal else sorted(glob.glob(os.path.expanduser(name), root_dir=folder))  # noqa: PTH111, PTH207
@@ -106,8 +106,7 @@ def _chosen(pick: Callable[[Any], Any]) -> Any:
 
 
 def _by_kind(kinds: Mapping[str, Callable[..., Any]], **own: Any) -> Any:
-    sections = {name: section(target, kind=(str, ...)) for name, target in kinds.items()}
-    sections |= {name: section(kinds[name], kind=(str, ...), **keys) for name, keys in own.items()}
+    sections = {name: section(kinds[name], kind=(str, ...), **own.get(name, {})) for name in kinds}
 
     def pick(given: Any) -> Any:
         if not isinstance(given, Mapping) or "kind" not in given:
@@ -199,33 +198,26 @@ def read_config(path: Path) -> dict[str, Any]:
 
     def validated(kind: Any, given: Any, region: str = "") -> Any:
         try:
-            return pydantic.TypeAdapter(kind).validate_python(
-                given, context={"folder": path.parent}
-            )
+            return pydantic.TypeAdapter(kind).validate_python(given, context=path.parent)
         except ValidationError as error:
             for problem in error.errors():
                 # Pydantic adds the members of a union to the location; only keys are of use.
                 keys = [k for k in problem["loc"] if isinstance(k, str) and k.isidentifier()]
                 table, *rest = [k for k in keys if k not in ("str", "int", "float", "bool")] or [""]
                 where = f"[{table}] {'.'.join(rest)}".strip() if table else "top level"
-                problems.setdefault(
-                    region + where.removeprefix(region and "top level"), _explain(problem)
-                )
+                where = region + where.removeprefix(region and "top level")
+                problems.setdefault(where, f"{path}: {where.strip()}: {_explain(problem)}")
 
     listed, shared = tables.get("regions", [{}]), {k: tables[k] for k in _SURVEY if k in tables}
     if not (listed and isinstance(listed, list) and all(isinstance(x, dict) for x in listed)):
         raise InputError(f"{path}: write each region as a table under its own [[regions]].")
-    labels = [f"region {x.get('name', i)} " if x else "" for i, x in enumerate(listed, 1)]
-    if len(set(labels)) < len(labels):
+    labelled = {f"region {x.get('name', i)} " if x else "": x for i, x in enumerate(listed, 1)}
+    if len(labelled) < len(listed):
         raise InputError(f"{path}: two regions are the same. Give each its own `name` and files.")
-    regions = [
-        validated(_REGION, _overridden(shared, x), y) for x, y in zip(listed, labels, strict=True)
-    ]
+    regions = [validated(_REGION, _overridden(shared, x), label) for label, x in labelled.items()]
     config = validated(_CONFIG, tables)
     if problems:
-        raise InputError(
-            "\n".join(f"{path}: {at.strip()}: {text}" for at, text in problems.items())
-        )
+        raise InputError("\n".join(problems.values()))
     return {k: v for k, v in config.items() if k not in _SURVEY} | {"regions": regions}
 
 
