@@ -53,7 +53,8 @@ class Rows:
         self.warnings: list[str] = []
         self.hopeless: list[str] = []
         """What to say of each cut that no row passes."""
-        if (unit := o.angle_unit) is not None:
+        unit = o.angle_unit
+        if unit is not None:
             unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
         assert o.lon is not None and o.lat is not None
         equatorial = self.coordinates in ("icrs", "b1950")
@@ -196,7 +197,8 @@ def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None)
     sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
     values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
     for sentinel in sentinels:
-        if (number := to_number(str(sentinel))) is not None:
+        number = to_number(str(sentinel))
+        if number is not None:
             # The tolerance is for a sentinel such as -9.99 that was stored as float32.
             values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
 
