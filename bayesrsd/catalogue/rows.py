@@ -300,15 +300,12 @@ def _signs(table: Table, label: str) -> Array | None:
 
 
 def _join(table: Table, labels: list[str], sign: Array | None, scale: float) -> Array:
-    parts = [numeric_column(table, label) for label in labels]
+    parts = np.array([numeric_column(table, label) for label in labels])
     total = np.zeros(len(table))
     for rank, (label, values) in enumerate(zip(labels, parts, strict=True)):
         fine = re.fullmatch(r"(?:ra|de)\w*(dm|ds|cs)", label.casefold())
-        step = scale
-        if rank:
-            step = _file_scale(table, label) or scale * (
-                _FINE_LABELS[fine[1]] if fine else 60**-rank
-            )
+        share = _FINE_LABELS[fine[1]] if fine else 60**-rank
+        step = (_file_scale(table, label) or scale * share) if rank else scale
         # Rounding leaves the odd 60.0 in real catalogues.
         limit = scale * 60.0 ** (1 - rank) if rank else 360.0
         if (over := np.abs(values) > limit / step * (1 + 1e-9)).any():
@@ -320,7 +317,7 @@ def _join(table: Table, labels: list[str], sign: Array | None, scale: float) -> 
             )
         # Catalogues leave the seconds blank where a position is known only to the minute.
         total += step * np.abs(np.nan_to_num(values) if rank == 2 else values)
-    negative = np.any([np.signbit(values) & ~np.isnan(values) for values in parts], axis=0)
+    negative = (np.signbit(parts) & ~np.isnan(parts)).any(axis=0)
     if sign is not None:
         return np.where(negative, -1, sign) * total
     zero = parts[0] == 0
