@@ -17,7 +17,7 @@ from bayesrsd.core.errors import InputError, RunError
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics.basis import Basis, Volume
-from bayesrsd.harmonics.functions import polar_factors_of
+from bayesrsd.harmonics.functions import polar_factors_of, sparse_rows
 from bayesrsd.sky.pixels import power_of_two, resample
 
 _SPACING = 0.9  # between the mesh's nodes, times the highest ℓ
@@ -126,15 +126,13 @@ class Footprint(Basis):
 
     def _corners(self, theta: Array, phi: Array) -> tuple[Array, Array]:
         """Indices among the nodes in use, and weights. At any other node the modes are zero."""
-        corners, weights = self._mesh.corners(theta, phi)
+        corners, down, along, _ = self._mesh.locate(theta, phi)
         index = np.minimum(self._nodes.searchsorted(corners), len(self._nodes) - 1)
-        return index, weights * (self._nodes[index] == corners)
+        return index, down * along * (self._nodes[index] == corners)
 
     def _spread(self, theta: Array, phi: Array) -> sparse.csr_array:
         """The matrix from values at the nodes to values at these points."""
-        index, weights = self._corners(theta, phi)
-        rows = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, 4)
-        return sparse.csr_array(rows, (len(theta), len(self._nodes)))
+        return sparse_rows(*self._corners(theta, phi), len(self._nodes))
 
     def _harmonics(self, big_l: int) -> Iterator[tuple[Array, Array]]:
         """Some orders m, and W as [cosine or sine, m, L, α], by Fourier sums on the rings."""
@@ -187,11 +185,6 @@ class Mesh:
         self._sizes = self._sizes.astype(int)
         self._starts = np.cumsum(self._sizes) - self._sizes
 
-    def corners(self, theta: Array, phi: Array) -> tuple[Array, Array]:
-        """The four nodes around each point, and their weights: each of shape (n, 4)."""
-        nodes, down, along, _ = self._locate(theta, phi)
-        return nodes, down * along
-
     def eigenfunctions(
         self, theta: Array, phi: Array, areas: Array, ell_max: int
     ) -> tuple[Array, Array, Array]:
@@ -199,13 +192,11 @@ class Mesh:
 
         Returns the nodes in use, each function's ℓ in rising order, and its values at the nodes.
         """
-        corners, down, along, density = self._locate(theta, phi)
+        corners, down, along, density = self.locate(theta, phi)
         nodes, index = np.unique(corners, return_inverse=True)
 
         def gram(weights: Array) -> sparse.csr_array:
-            rows = (weights * np.sqrt(areas)[:, None]).ravel(), index.ravel()
-            shape = len(areas), len(nodes)
-            matrix = sparse.csr_array((*rows, np.arange(0, 4 * len(areas) + 1, 4)), shape)
+            matrix = sparse_rows(index, weights * np.sqrt(areas)[:, None], len(nodes))
             return (matrix.T @ matrix).tocsr()
 
         mass = gram(down * along)
@@ -229,7 +220,7 @@ class Mesh:
             columns[-1][own] = vectors[:, 1:] - share @ vectors[:, 1:] / share.sum()
         return nodes, *_by_degree(np.concatenate(found), np.hstack(columns))
 
-    def _locate(self, theta: Array, phi: Array) -> tuple[Array, Array, Array, Array]:
+    def locate(self, theta: Array, phi: Array) -> tuple[Array, Array, Array, Array]:
         """Corners, their weights between and along the rings, and the rings' nodes per radian."""
         ring = np.minimum((theta / self.spacing).astype(int), len(self._sizes) - 2)[:, None]
         t = theta[:, None] / self.spacing - ring

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
-from scipy.special import sph_legendre_p_all, spherical_jn
+from scipy.special import spherical_jn
 
 from bayesrsd.core.types import Array
 
@@ -48,11 +48,14 @@ def evaluate(spline: CubicSpline, x: Array, slope: bool) -> Array:
     t = x.ravel() - spline.x[cell]
     powers = [3 * t * t, 2 * t, t**0] if slope else [t * t * t, t * t, t, t**0]
     columns = cell[:, None] + cells * np.arange(len(powers))
-    rows = np.arange(0, columns.size + 1, len(powers))
-    design = csr_array(
-        (np.column_stack(powers).ravel(), columns.ravel(), rows), (x.size, 4 * cells)
-    )
+    design = sparse_rows(columns, np.column_stack(powers), 4 * cells)
     return (design @ spline.c.reshape(4 * cells, -1)).reshape(*x.shape, -1)
+
+
+def sparse_rows(columns: Array, values: Array, width: int) -> csr_array:
+    """The matrix whose rows have these values in these columns, and zeros elsewhere."""
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    return csr_array((values.ravel(), columns.ravel(), starts), (len(columns), width))
 
 
 def harmonic_indices(ell_max: int) -> tuple[Array, Array]:
@@ -61,14 +64,8 @@ def harmonic_indices(ell_max: int) -> tuple[Array, Array]:
     return ell, np.arange(len(ell)) - ell * (ell + 1)
 
 
-def polar_factors(ell_max: int, theta: Array) -> Array:
-    """The θ part of each real harmonic: shape ((ell_max + 1)², len(theta))."""
-    ell, m = harmonic_indices(ell_max)
-    return sph_legendre_p_all(ell_max, ell_max, theta)[0][ell, np.abs(m)]
-
-
 def polar_factors_of(m: Array, ell_max: int, theta: Array) -> Array:
-    """The same for a few consecutive orders, as [m, ℓ, θ], by a recurrence good to ℓ = 3,500."""
+    """The θ part of the harmonics of a few consecutive orders, as [m, ℓ, θ]; good to ℓ = 3,500."""
     steps = np.cumsum(np.log1p(0.5 / np.arange(1, m[-1] + 1)))
     size = (np.append(0, steps)[m, None] - np.log(4 * np.pi)) / 2
     # Values are carried e⁶⁰⁰ too large, or the first of each order could underflow.
@@ -81,12 +78,6 @@ def polar_factors_of(m: Array, ell_max: int, theta: Array) -> Array:
         rise = np.sqrt((4 * ell**2 - 1) / (ell**2 - below**2))
         own[:, ell] = rise * (z * own[:, ell - 1] - lower * own[:, ell - 2])
     return factors[:, :-1] * np.exp(-600)
-
-
-def azimuthal_factors(m_max: int, phi: Array) -> Array:
-    """The φ part for m from −m_max to m_max: √2 sin |m|φ, 1, or √2 cos mφ."""
-    angles = np.arange(1, m_max + 1)[:, None] * phi
-    return np.vstack([2**0.5 * np.sin(angles[::-1]), np.ones_like(phi), 2**0.5 * np.cos(angles)])
 
 
 def real_harmonics(ell_max: int, directions: Array) -> Array:

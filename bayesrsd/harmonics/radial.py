@@ -1,6 +1,5 @@
 """Radial test functions, and their response to the waves of the density field."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -132,17 +131,16 @@ class RadialModes:
         big = np.arange(self.big_l + 1) if every else self.basis.multipoles(self.big_l)
         bessel = bessel_spline(big, waves.k.max() * r.max())
         transfer = np.empty((len(kernels), len(big), self.coefficients.shape[1], waves.k.shape[1]))
-        for start, velocity in itertools.product(
-            range(0, waves.k.shape[1], _AT_ONCE), (False, True)
-        ):
+        for start in range(0, waves.k.shape[1], _AT_ONCE):
             k = waves.k[:, start : start + _AT_ONCE].T
-            j = evaluate(bessel, r[:, None, None] * k, velocity)
-            # Continuous waves share one k among all L.
-            j = j[:, :, 0] if k.shape[1] == 1 else j[:, :, big, big]
-            for out, each, g in zip(transfer, kernels, weighted, strict=True):
-                if each.velocity == velocity:
-                    sums = np.tensordot(g, j, 1) / k**velocity
-                    out[..., start : start + _AT_ONCE] = sums.transpose(2, 0, 1)
+            for velocity in (False, True):
+                j = evaluate(bessel, r[:, None, None] * k, velocity)
+                # Continuous waves share one k among all L.
+                j = j[:, :, 0] if k.shape[1] == 1 else j[:, :, big, big]
+                for out, each, g in zip(transfer, kernels, weighted, strict=True):
+                    if each.velocity == velocity:
+                        sums = np.tensordot(g, j, 1) / k**velocity
+                        out[..., start : start + _AT_ONCE] = sums.transpose(2, 0, 1)
         for out, each in zip(transfer, kernels, strict=True):
             out *= (np.sqrt(waves.measure) * (each.scale(waves.k) if each.scale else 1))[:, None]
         return transfer

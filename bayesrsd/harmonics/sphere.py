@@ -10,7 +10,7 @@ from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics import functions
 from bayesrsd.harmonics.basis import Basis, Volume
-from bayesrsd.harmonics.functions import azimuthal_factors, harmonic_indices, polar_factors
+from bayesrsd.harmonics.functions import harmonic_indices, real_harmonics
 
 _CHUNK = 4096  # Enough galaxies that threads spend their time outside the interpreter.
 _TASK = 8 * _CHUNK
@@ -35,11 +35,10 @@ class Sphere(Basis):
         return math.ceil(2 * x**3 / (9 * math.pi) + x**2 / 4)
 
     def radial(self, s: Array) -> Array:
-        bessel = functions.bessel_spline(
-            np.arange(self.ell_max + 1), self.volume.k_max * self.volume.r_max
-        )
+        v = self.volume
+        bessel = functions.bessel_spline(np.arange(self.ell_max + 1), v.k_max * v.r_max)
         j = [bessel(k * s)[:, ell] for ell, k in zip(self.ell, self.k, strict=True)]
-        return np.transpose(j) * functions.normalisation(self.ell, self.k, self.volume.r_max)
+        return np.transpose(j) * functions.normalisation(self.ell, self.k, v.r_max)
 
     def window(self, big_l: int, whole: bool = False) -> list[Array]:
         matrix = _window_matrix(self.volume.mask, self.ell_max, big_l)[1:]
@@ -61,7 +60,7 @@ class Sphere(Basis):
             modes = np.zeros(self.size)
             for start in range(first, min(first + _TASK, len(distances)), _CHUNK):
                 chunk = slice(start, start + _CHUNK)
-                harmonics = functions.real_harmonics(self.ell_max, directions[chunk])[1:]
+                harmonics = real_harmonics(self.ell_max, directions[chunk])[1:]
                 g = components(distances[chunk]) @ coefficients.T * weights[chunk, None]
                 for d in self.degrees:
                     modes[d.modes] += (harmonics[d.angular] @ g[:, d.radial]).T.ravel()
@@ -77,8 +76,11 @@ def _window_matrix(mask: Array, ell_max: int, big_l: int) -> Array:
     theta, phi = np.arccos(cos_theta), np.linspace(0, 2 * np.pi, 2 * band + 1, endpoint=False)
     smooth = _band_limited(mask, band, theta, phi) * (weights * 2 * np.pi / len(phi))[:, None]
 
-    polar, around = polar_factors(big_l, theta), azimuthal_factors(big_l, phi)
-    m = harmonic_indices(big_l)[1]
+    # A harmonic is its θ part, which is that of order |m| at φ = 0, times cos mφ or sin |m|φ.
+    ell, m = harmonic_indices(big_l)
+    polar = real_harmonics(big_l, hp.ang2vec(theta, 0 * theta))[ell * (ell + 1) + abs(m)]
+    angles = np.arange(big_l + 1)[:, None] * phi
+    around = np.vstack([np.sin(angles[:0:-1]), np.cos(angles)])
     window = np.empty(((ell_max + 1) ** 2, len(m)))
     for order in range(-ell_max, ell_max + 1):
         rings = around @ (smooth * around[order + big_l]).T
@@ -101,6 +103,7 @@ def _band_limited(mask: Array, band: int, theta: Array, phi: Array) -> Array:
         alm = hp.map2alm(fine - mean, lmax=band, iter=0)
     ell, m = hp.Alm.getlm(band)
     rings = np.zeros((band + 1, len(theta)), dtype=complex)
-    np.add.at(rings, m, alm[:, None] * polar_factors(band, theta)[ell * (ell + 1) + m])
-    rings[1:] *= 2
+    polar = real_harmonics(band, hp.ang2vec(theta, 0 * theta))[ell * (ell + 1) + m]
+    np.add.at(rings, m, alm[:, None] * polar)
+    rings[1:] *= 2**0.5
     return mean + (rings.T @ np.exp(1j * np.arange(band + 1)[:, None] * phi)).real

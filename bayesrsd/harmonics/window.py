@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import threading
 import weakref
 from collections.abc import Iterator
 
@@ -22,20 +21,17 @@ _CACHE_BYTES = 200e6
 _COLUMNS = 400  # of the couplings, at a time
 
 _in_use: "weakref.WeakValueDictionary[tuple[object, ...], Window]" = weakref.WeakValueDictionary()
-_lock = threading.Lock()
 
 
 def window_of(volume: Volume, discrete: bool) -> "Window":
     """A volume's basis and window. Analyses of one volume, such as its mocks', share them."""
     mask = hashlib.sha256(np.ascontiguousarray(volume.mask).data).digest()
     key = mask, volume.r_min, volume.r_max, volume.k_max, volume.modes, discrete
-    with _lock:
-        window = _in_use.get(key)
+    window = _in_use.get(key)
     if window is None:
         basis = BASES[volume.modes](volume)
         window = Window(basis, discrete_limits(basis)[0] if discrete else basis.big_l)
-        with _lock:
-            _in_use[key] = window
+        _in_use[key] = window
     return window
 
 
@@ -75,12 +71,10 @@ class Window:
             left = coefficients[row.radial] @ radial
             left = left if late else left @ coefficients[: row.radial.stop].T
             for column, coupling in zip(degrees, couplings, strict=False):
+                part = left if late else left[:, :, column.radial]
+                block = np.tensordot(part, coupling, axes=(0, 0)).transpose(0, 2, 1, 3)
                 if late:
-                    block = np.tensordot(left, coupling, axes=(0, 0)).transpose(0, 2, 1, 3)
                     block = coefficients[column.radial] @ block
-                else:
-                    block = np.tensordot(left[:, :, column.radial], coupling, axes=(0, 0))
-                    block = block.transpose(0, 2, 1, 3)
                 block = block.reshape(row.modes.stop - row.modes.start, -1)
                 signal[row.modes, column.modes], signal[column.modes, row.modes] = block, block.T
         return signal
