@@ -1,5 +1,6 @@
 """The posterior and evidence by quadrature, for at most three parameters and any nuisances."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,8 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 from bayesrsd.core.quadrature import lagrange_weights
-from bayesrsd.core.types import Array, Profile
-from bayesrsd.inference.distributions import Distribution
+from bayesrsd.core.types import Array
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Evidence
 from bayesrsd.inference.samplers.base import Chain, Job, reweighted
@@ -34,9 +34,9 @@ def run(job: Job) -> Chain:
     marginal = Marginalised(job.log_likelihood, job.prior)
     chain = _reported(replace(job, log_likelihood=marginal, prior=job.prior.reported))
     # Importance weights mend the errors of the integrals' interpolation.
-    draws, log_proposal = marginal.completed(chain.draws, job.rng)
+    draws, total, gain = marginal.completed(chain.draws, job.rng)
     log_l = job.log_likelihood(draws)
-    log_weights = log_l - log_proposal
+    log_weights = log_l - (total + gain)
     kept = resample(log_weights, len(draws), job.rng)
     effective, problem = len(kept) ** 2 / (np.bincount(kept) ** 2).sum(), chain.problem
     if effective < job.options.effective_samples:
@@ -111,60 +111,39 @@ def _moments(prior: JointPrior, u: Array, log_l: Array) -> Array:
 
 
 class Marginalised:
-    """The local amplitudes are integrated at each of a few σ_v, and then σ_v itself."""
+    """ln L, integrated over the nuisance parameters, or over the last ones with these ``names``.
 
-    def __init__(self, log_likelihood: LogLikelihood, prior: JointPrior) -> None:
-        self._integrals: list[_Integral] = []
-        local = [each for name, each in prior.nuisance.items() if name != "sigma_v"]
-        if local:
-            self._integrals.append(log_likelihood := _Integral(log_likelihood, local, np.log))
-        if "sigma_v" in prior.nuisance:
-            own = [prior.nuisance["sigma_v"]]
-            self._integrals.append(_Integral(log_likelihood, own, lambda x: 1 / (_KNEE**2 + x**2)))
-
-    def __call__(self, theta: Array) -> Array:
-        return self._integrals[-1](theta)
-
-    def completed(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """These points with the nuisance parameters drawn too, and the ln L that they stand for."""
-        *inner, outer = self._integrals
-        theta, total, gain = outer.completed(theta, rng)
-        for integral in inner:
-            theta, _, more = integral.completed(theta, rng)
-            gain += more
-        return theta, total + gain
-
-
-class _Integral:
-    """Over the last parameters, each in a term of ln L of its own, as those of regions are.
-
-    ln L is interpolated as a polynomial in ``variable`` of each.
+    The local amplitudes, each in a term of ln L of its own, are integrated at each of a few σ_v,
+    and then σ_v itself. ln L is interpolated as a polynomial in a variable that suits each.
     """
 
     def __init__(
-        self, log_likelihood: LogLikelihood, priors: Sequence[Distribution], variable: Profile
+        self, log_likelihood: LogLikelihood, prior: JointPrior, names: Sequence[str] = ()
     ) -> None:
-        self._log_likelihood = log_likelihood
+        names = names or list(prior.nuisance)
+        if "sigma_v" in names and len(names) > 1:
+            log_likelihood, names = Marginalised(log_likelihood, prior, names[1:]), names[:1]
+        self._log_likelihood, priors = log_likelihood, [prior.nuisance[name] for name in names]
+        variable = (lambda x: 1 / (_KNEE**2 + x**2)) if "sigma_v" in names else np.log
         self._nodes, self._fine = ([p.ppf(ndtr(z)) for p in priors] for z in (_NODES, _FINE))
         pairs = zip(self._nodes, self._fine, strict=True)
         self._between = np.array([lagrange_weights(*map(variable, x)).T[1:] for x in pairs])
 
     def __call__(self, theta: Array) -> Array:
-        if len(theta) > _CHUNK:
-            return np.concatenate(
-                [self(x) for x in np.array_split(theta, -(-len(theta) // _CHUNK))]
-            )
-        centre, changes = self._along(theta)
-        return centre + _log_means(changes).sum(axis=1)
+        pieces = map(self._along, np.array_split(theta, math.ceil(len(theta) / _CHUNK)))
+        return np.concatenate([centre + _log_mean(changes) for centre, changes in pieces])
 
     def completed(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """The points with these parameters drawn; the integral; and ln L there, less that."""
         centre, changes = self._along(theta)
         chosen = (changes + _LOG_PRIOR + rng.gumbel(size=changes.shape)).argmax(axis=2)
         drawn = [fine[i] for fine, i in zip(self._fine, chosen.T, strict=True)]
-        there = np.take_along_axis(changes, chosen[..., None], 2).sum(axis=(1, 2))
-        mean = _log_means(changes).sum(axis=1)
-        return np.column_stack([theta, *drawn]), centre + mean, there - mean
+        theta, mean = np.column_stack([theta, *drawn]), _log_mean(changes)
+        gain = np.take_along_axis(changes, chosen[..., None], 2).sum(axis=(1, 2)) - mean
+        if isinstance(self._log_likelihood, Marginalised):
+            theta, _, more = self._log_likelihood.completed(theta, rng)
+            gain += more
+        return theta, centre + mean, gain
 
     def _along(self, theta: Array) -> tuple[Array, Array]:
         """ln L at the priors' medians, and its change along each: (draws, parameters, fine)."""
@@ -181,7 +160,7 @@ class _Integral:
         return np.where(good, log_l[:, 0], -np.inf), changes
 
 
-def _log_means(changes: Array) -> Array:
+def _log_mean(changes: Array) -> Array:
     terms = changes + _LOG_PRIOR
     peaks = terms.max(axis=2, keepdims=True)
-    return np.log(np.exp(terms - peaks).sum(axis=2)) + peaks[..., 0]
+    return (np.log(np.exp(terms - peaks).sum(axis=2)) + peaks[..., 0]).sum(axis=1)
