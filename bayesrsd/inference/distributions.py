@@ -19,6 +19,9 @@ from bayesrsd.core.types import Array
 class Distribution(ABC):
     """A prior on one parameter."""
 
+    low: float
+    high: float
+
     @abstractmethod
     def logpdf(self, x: Array) -> Array:
         """The log of the density."""
@@ -37,7 +40,7 @@ class Distribution(ABC):
 
     def support(self) -> tuple[float, float]:
         """The least and greatest value."""
-        return -np.inf, np.inf
+        return self.low, self.high
 
     def quantiles(self, count: int) -> Array:
         """So many values that stand for equal shares of the probability."""
@@ -76,9 +79,6 @@ class Uniform(_BuiltIn):
     def ppf(self, u: Array) -> Array:
         return self.low + u * (self.high - self.low)
 
-    def support(self) -> tuple[float, float]:
-        return self.low, self.high
-
 
 @dataclass(frozen=True)
 class LogUniform(_BuiltIn):
@@ -101,9 +101,6 @@ class LogUniform(_BuiltIn):
     def ppf(self, u: Array) -> Array:
         return self.low * (self.high / self.low) ** u
 
-    def support(self) -> tuple[float, float]:
-        return self.low, self.high
-
 
 @dataclass(frozen=True)
 class Normal(_BuiltIn):
@@ -112,6 +109,7 @@ class Normal(_BuiltIn):
     mean: float
     sd: float
     key = "normal"
+    low, high = -np.inf, np.inf
 
     def __post_init__(self) -> None:
         self._require(np.isfinite(self.mean + self.sd) and self.sd > 0, "a mean and a positive sd")
@@ -133,6 +131,7 @@ class LogNormal(_BuiltIn):
     median: float
     width: float
     key = "log_normal"
+    low, high = 0.0, np.inf
 
     def __post_init__(self) -> None:
         self._require(0 < self.median < np.inf and 0 < self.width < np.inf, "positive numbers")
@@ -146,9 +145,6 @@ class LogNormal(_BuiltIn):
 
     def ppf(self, u: Array) -> Array:
         return np.exp(self._of_log.ppf(u))
-
-    def support(self) -> tuple[float, float]:
-        return 0.0, np.inf
 
     @cached_property
     def _of_log(self) -> Normal:
@@ -172,9 +168,6 @@ class Truncated(Distribution):
 
     def ppf(self, u: Array) -> Array:
         return np.clip(self.base.ppf(self._below + u * self.mass), self.low, self.high)
-
-    def support(self) -> tuple[float, float]:
-        return self.low, self.high
 
     def describe(self) -> dict[str, Any]:
         return self.base.describe()
@@ -208,6 +201,7 @@ class Frozen(Distribution):
         self.frozen = frozen
         if not np.isfinite(frozen.ppf(0.5)):
             raise InputError(f"{self!r} is not a prior: its shape parameters are out of range.")
+        self.low, self.high = map(float, frozen.support())
 
     def logpdf(self, x: Array) -> Array:
         return self.frozen.logpdf(x)
@@ -217,10 +211,6 @@ class Frozen(Distribution):
 
     def ppf(self, u: Array) -> Array:
         return self.frozen.ppf(u)
-
-    def support(self) -> tuple[float, float]:
-        low, high = self.frozen.support()
-        return float(low), float(high)
 
     def describe(self) -> dict[str, Any]:
         return {"scipy": repr(self)}
