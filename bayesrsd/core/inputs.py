@@ -1,10 +1,9 @@
 """Keeping a likelihood's inputs apart from the user's, and telling two sets of them apart."""
 
+import math
 import weakref
 from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 _edits: dict[int, list[str]] = {}
 _NEWER = {"random_points"}  # Not every stored run has these, so they count only where both do.
@@ -53,6 +52,6 @@ def _alike(a: Any, b: Any) -> bool:
         return not differences(a, b)
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_alike, a, b))
-    return bool(
-        np.isclose(a, b, 1e-9, 0) if isinstance(a, float) and isinstance(b, float) else a == b
-    )
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-9)
+    return a == b

@@ -71,8 +71,7 @@ def _aside(action: Callable[[], object]) -> None:
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], bytes_each: float = 0) -> list[R]:
     """``function`` of each item, in order, using the local cores."""
-    results = dict(completed(function, list(items), bytes_each=bytes_each))
-    return [results[i] for i in range(len(results))]
+    return [result for _, result in sorted(completed(function, list(items), bytes_each=bytes_each))]
 
 
 def completed(

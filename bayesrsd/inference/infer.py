@@ -66,9 +66,7 @@ def infer(
     some = every[:: 1 + len(every) // (200 if slow else 4000)]
     peak = evaluator.parts(whole.padded(best[None], held), "interpolated" if held else "exact")
     chi_squared, log_det = (part.item() for part in peak)
-    goodness = statistics.goodness_of_fit(
-        chi_squared, n_modes, float(likelihood.parts(some)[1].var())
-    )
+    goodness = statistics.goodness_of_fit(chi_squared, n_modes, likelihood.parts(some)[1].var())
     power = summarise_power(model, evaluator.spectrum, prior.values(chain.draws), local)
     failed = evaluator.failed + ([] if slow else likelihood.failed)
     fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)

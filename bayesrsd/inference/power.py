@@ -39,10 +39,8 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Arr
         sigma = sigma * ratio.mean()
         if ratio.std() > max(_STAND_IN_TOLERANCE * np.log(sigma).std(), 1e-6):
             warnings.append(f"Each draw's sigma_8 is good only to {ratio.std():.1%}.")
-    beta, delta = (
-        values["beta"][:, 0],
-        dimensionless(spectrum, np.array([PIVOT]), values)[:, 0] ** 0.5,
-    )
+    beta = values["beta"][:, 0]
+    delta = dimensionless(spectrum, np.array([PIVOT]), values)[:, 0] ** 0.5
     named = {
         "sigma_8": (r"\sigma_8", sigma),
         "f_sigma_8": (r"f\sigma_8", beta * sigma),
@@ -85,11 +83,9 @@ def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:
 
 def sigma_8(spectrum: Spectrum, values: Values, k_max: float) -> tuple[Array, float]:
     """Eq. (19): σ₈ of each draw, and the mean share of σ₈² that comes from beyond ``k_max``."""
-    low, breaks = max(spectrum.k_min, 1e-5), np.log([k_max, *spectrum.breaks])
-    fine = np.log(np.arange(0.4, 4, 0.4))  # The window oscillates here.
-    log_k, weights = gauss_legendre(
-        panel_edges(np.log(low), np.log(HIGHEST_K), [*breaks, *fine], 1), 6
-    )
+    fine = np.arange(0.4, 4, 0.4)  # The window oscillates here.
+    low, breaks = max(spectrum.k_min, 1e-5), np.log([k_max, *spectrum.breaks, *fine])
+    log_k, weights = gauss_legendre(panel_edges(np.log(low), np.log(HIGHEST_K), breaks, 1), 6)
     k = np.exp(log_k)
     # Far out, the square of the window is replaced by its mean over an oscillation.
     window = np.where(k < 3.6, (3 * spherical_jn(1, 8 * k) / (8 * k)) ** 2, 4.5 / (8 * k) ** 4)

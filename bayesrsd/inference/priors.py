@@ -82,9 +82,7 @@ def _parse(name: str, prior: Any) -> Distribution | float | str:
     if isinstance(prior, Distribution):
         return prior
     try:
-        if all(hasattr(prior, attribute) for attribute in ("dist", "logpdf", "ppf")) and hasattr(
-            prior.dist, "pdf"
-        ):
+        if hasattr(prior, "ppf") and hasattr(getattr(prior, "dist", None), "pdf"):
             return Frozen(prior)
         if not isinstance(prior, Mapping) or len(prior) != 1:
             raise InputError(

@@ -50,10 +50,8 @@ def seconds(volumes: Sequence[Volume], terms: int, evaluations: float) -> float:
         start = time.perf_counter()
         matrix @ matrix
         speed = 2 * 400**3 / (time.perf_counter() - start)
-    operations = sum(float(n) ** 3 for n in count_modes(volumes)) * (
-        1 + (0.3 * terms + 0.3 * evaluations) / resources.cores()
-    )
-    return 8 + terms / 3 + operations / speed
+    passes = 1 + 0.3 * (terms + evaluations) / resources.cores()
+    return 8 + terms / 3 + passes * sum(float(n) ** 3 for n in count_modes(volumes)) / speed
 
 
 def in_words(duration: float) -> str:

@@ -55,14 +55,13 @@ class Settings(LightCone):
     def settled(self, regions: Sequence["Expected"]) -> "Settings":
         """With the defaults that depend on the survey filled in."""
         narrow = self.evolves or any(x.shuffled or x.mask.f_sky < _WIDE for x in regions)
-        usual = "survey" if narrow and self.covariance == "continuous" else "sphere"
+        modes = self.modes or ("survey" if narrow and self.covariance == "continuous" else "sphere")
         pivot = self.z_pivot
         if self.evolves and pivot is None:
             r, weights = np.hstack([each.effective_volume() for each in regions])
             pivot = float(f"{np.average(self.redshift(r), weights=weights):.3g}")
         frame = self.frame or (None if any(x.shuffled for x in regions) else regions[0].frame)
-        changes: dict[str, Any] = {"modes": self.modes or usual, "z_pivot": pivot, "frame": frame}
-        return replace(self, **changes)
+        return replace(self, modes=modes, z_pivot=pivot, frame=frame)
 
     @property
     def data_sigma_v(self) -> float:

@@ -15,7 +15,7 @@ _TRACE_WALKERS, _TRACE_STEPS = 8, 500
 def run(job: Job) -> Chain:
     import emcee
 
-    prior = job.prior
+    prior, goal = job.prior, job.options.effective_samples
 
     def log_probability(theta: Array) -> Array:
         log_p = prior.log_prior(theta)
@@ -36,21 +36,15 @@ def run(job: Job) -> Chain:
     state = emcee.State(rough[-walkers:], random_state=legacy.get_state())
 
     most, wanted = max(job.options.max_calls // walkers, 20), 100
-    with bar(
-        "emcee", int(job.options.effective_samples), job.progress, "effective samples"
-    ) as progress:
+    with bar("emcee", goal, job.progress, "effective samples") as progress:
         while True:
             steps = min(wanted, most) - sampler.iteration
             state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
             burn = int(_BURN_IN * sampler.iteration)
             chain = sampler.get_chain(discard=burn)
             tau = _autocorrelation_time(chain)
-            needed = tau.max() * max(
-                _TRUSTED_LENGTH, 1.03 * job.options.effective_samples / walkers
-            )
-            progress.update(
-                int(job.options.effective_samples * min(len(chain) / needed, 1)) - progress.n
-            )
+            needed = tau.max() * max(_TRUSTED_LENGTH, 1.03 * goal / walkers)
+            progress.update(int(goal * min(len(chain) / needed, 1)) - progress.n)
             if len(chain) >= needed or sampler.iteration >= most:
                 break
             wanted = int(min(1.05 * needed / (1 - _BURN_IN), 3 * sampler.iteration)) + 10

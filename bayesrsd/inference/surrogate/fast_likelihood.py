@@ -1,6 +1,5 @@
 """The fast likelihood: small models of ln det C and χ², trained where the posterior lies."""
 
-import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -111,11 +110,9 @@ class ChiSquared:
         try:
             return np.linalg.cholesky(system)[:, -1, :-1] ** 2
         except np.linalg.LinAlgError:
-            parts = np.full((len(weights), self.rank), np.nan)
-            for part, matrix in zip(parts, system, strict=True):
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    part[:] = np.linalg.cholesky(matrix)[-1, :-1] ** 2
-            return parts
+            if len(weights) == 1:
+                return np.full((1, self.rank), np.nan)
+            return np.vstack([self.by_direction(row[None]) for row in weights])
 
     def trimmed(self, weights: Array, exact: Array) -> "ChiSquared":
         """The same with the fewest leading directions that give ``exact`` closely enough."""
@@ -222,7 +219,6 @@ class Trainer:
         weights = covariance.weights(prior.values(self._theta))
         log_determinant = LogDeterminant.through(covariance.uncoupled, weights, self._log_det)
         exact = -2 * self._log_l - self._log_det[:, None] - n * np.log(2 * np.pi)
-        rows = range(len(evaluator.data))
         parts = {row: surrogate.chi_squared for row, surrogate in enumerate(self.surrogates)}
         # Projecting is costly, so a basis that predicted the new points is kept.
         stale = [row for row in active if not self._predicts(row, weights, exact, good.sum())]
@@ -233,7 +229,7 @@ class Trainer:
                 full = ChiSquared.bordered(matrices, basis @ evaluator.data[row])
                 parts[row] = full.trimmed(weights[near], exact[near, row])
         self.surrogates = [
-            Surrogate(prior, covariance.weights, log_determinant, parts[row], n) for row in rows
+            Surrogate(prior, covariance.weights, log_determinant, x, n) for x in parts.values()
         ]
         if any(parts[row].rank == self._rank for row in stale):
             self._rank = min(self._rank * 5 // 4, _HIGHEST_RANK, n)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Literal, TypeAlias
@@ -59,18 +59,18 @@ class Factor:
 
     def solve(self, vectors: Array) -> Array:
         """C⁻¹ applied to each row."""
-        return np.hstack([lapack.divide(*pair, "NT") for pair in self._split(vectors)])
+        return np.hstack([lapack.divide(*pair, "NT") for pair in self.split(vectors)])
 
     def whiten(self, vectors: Array) -> Array:
         """L⁻¹ applied to each row, which turns data of this covariance into unit Gaussians."""
-        return np.hstack([lapack.divide(*pair) for pair in self._split(vectors)])
+        return np.hstack([lapack.divide(*pair) for pair in self.split(vectors)])
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A data vector with this covariance."""
         units = rng.standard_normal((1, sum(map(lapack.order, self.lowers))))
-        return np.hstack([lapack.multiply(*pair) for pair in self._split(units)])[0]
+        return np.hstack([lapack.multiply(*pair) for pair in self.split(units)])[0]
 
-    def _split(self, vectors: Array) -> list[tuple[Array, Array]]:
+    def split(self, vectors: Array) -> list[tuple[Array, Array]]:
         ends = np.cumsum(list(map(lapack.order, self.lowers)))
         return list(zip(self.lowers, np.hsplit(vectors, ends[:-1]), strict=True))
 
@@ -157,9 +157,8 @@ class Covariance:
         # A block ends where no signal reaches across.
         ends = [n for n in range(len(sizes) + 1) if not any(j < n <= i for i, j in signals)]
         self._blocks = [range(*pair) for pair in itertools.pairwise(ends)]
-        self._mode_ends = np.cumsum([sum(sizes[i] for i in block) for block in self._blocks])
         self.batch = cost.batch(most)
-        self.workspace = (self.batch + 1) * 4 * (np.diff(self._mode_ends, prepend=0) ** 2).sum()
+        self.workspace = (self.batch + 1) * 4 * (np.diff(np.cumsum([0, *sizes])[ends]) ** 2).sum()
         """The bytes that one batch of draws takes."""
 
     def has(self, nodes: Mapping[str, int] | None) -> bool:
@@ -224,10 +223,9 @@ class Covariance:
     def score(self, values: Values, slopes: Array, data: Array) -> Score:
         """At one point, along directions in which the weights change by ``slopes``."""
         factor = self.at(values, "interpolated")
-        solved = np.hsplit(factor.solve(data), self._mode_ends[:-1])
         quadratic, fisher, traces = [], [], []
         by_block = zip(*self._sums(slopes), strict=True)
-        for lower, x, sums in zip(factor.lowers, solved, by_block, strict=True):
+        for (lower, x), sums in zip(factor.split(factor.solve(data)), by_block, strict=True):
             packed = np.asarray(sums, float)
             quadratic.append([np.ravel(lapack.within(matrix, [*x[:, None]])) for matrix in packed])
             changes, lower = [lapack.unpack(matrix) for matrix in packed], lapack.unpack(lower)
@@ -240,10 +238,9 @@ class Covariance:
 
     def _factors(self, values: Values, quality: Quality) -> Iterator[Factor | None]:
         covered, log_det = self.covers(values, quality), sum(x.log_det for x in self._noises)
-        sums = self._sums(self.weights(values)) if covered.any() else None
-        for i, summed in enumerate(covered):
-            blocks: Iterable[Array] = next(sums) if sums else ()
-            if not summed:
+        sums = self._sums(self.weights(values)) if covered.any() else [[]] * len(covered)
+        for i, blocks in enumerate(sums):
+            if not covered[i]:
                 blocks = self._from_scratch(select(values, slice(i, i + 1)))
             lowers = [x for packed in blocks if (x := _factorised(packed, quality)) is not None]
             yield Factor(lowers, log_det) if len(lowers) == len(self._blocks) else None

@@ -48,20 +48,17 @@ def cosmic_variance(
     for low, high in itertools.pairwise(edges):
         r, dr = gauss_legendre(panel_edges(low, high, [], 10 / k_limit), 12)
         galaxies, ends = dr * r**2 * expected.selection(r), np.array([max(low, 1e-6), high])
+        counts = galaxies * weight(r)
         # A flow moves galaxies along the weight's slope, and carries them across both ends.
         slopes = galaxies * (weight(r + 1e-4) - weight(r)) / 1e-4
         slopes = np.append(slopes, [1, -1] * ends**2 * expected.selection(ends) * weight(ends))
         response = np.zeros((len(k), big_l + 1))
         for w, kernel in tracer:
-            at, values = (
-                (np.append(r, ends), slopes) if kernel.velocity else (r, galaxies * weight(r))
-            )
+            at, values = (np.append(r, ends), slopes) if kernel.velocity else (r, counts)
             values = w * values * kernel.profile(at)
-            part = np.array(
-                [values @ bessel(q * at, kernel.velocity) / q**kernel.velocity for q in k]
-            )
-            response += part * (kernel.scale(k)[:, None] if kernel.scale else 1)
-        shells.append(response / (galaxies @ weight(r)))
+            part = [values @ bessel(q * at, kernel.velocity) / q**kernel.velocity for q in k]
+            response += np.array(part) * (kernel.scale(k)[:, None] if kernel.scale else 1)
+        shells.append(response / counts.sum())
     measure = 2 / np.pi * dk * k**2 * power(k)
     return np.einsum("ikl,jkl,k,l->ij", shells, shells, measure, _spectrum(volume.mask, big_l))
 
@@ -99,12 +96,10 @@ def _first_fit(transfer: Transfer, fluctuation: Array, matter: Array, rate: floa
     """The bias that best explains the variance of each mode, taken on its own."""
     modes = transfer.modes
     seen = np.concatenate([(x**2).mean(axis=1) for x in modes.by_degree(fluctuation)])
-    density, velocity = (
-        transfer.response(w, modes.settings.data_sigma_v) for w in np.diag([1, rate])
-    )
+    responses = [transfer.response(w, modes.settings.data_sigma_v) for w in np.diag([1, rate])]
     terms = [
         np.concatenate([x.diagonal() for x in transfer.uncoupled(transfer.radial(matter, *pair))])
-        for pair in ((density, density), (density, velocity), (velocity, velocity))
+        for pair in itertools.combinations_with_replacement(responses, 2)
     ]
 
     def misfit(bias: float) -> float:

@@ -87,9 +87,7 @@ class Transfer:
         summed = "l,laq->aq" if len(self.waves.k) == 1 else "l,laq->alq"
         parts = zip(m.window.mixing, self._whitening, strict=True)
         windows = [np.einsum(summed, mixing, (w @ response) ** 2) for mixing, w in parts]
-        return Sensitivity(
-            np.concatenate(windows).reshape(len(m.basis.k), -1), m.basis.multiplicity
-        )
+        return Sensitivity(np.concatenate(windows).reshape(-1, len(self.k)), m.basis.multiplicity)
 
 
 class GalaxyModes(Observable, SentOnce):
@@ -176,17 +174,15 @@ class Clustering(Signal):
     def fill(self, out: Array, spectra: Array, dampings: Mapping[str, float]) -> list[list[Array]]:
         transfer = self.transfer
         responses = [transfer.response(mixture, dampings["sigma_v"]) for mixture in self._mixtures]
-        terms = list(
-            itertools.product(spectra, itertools.combinations_with_replacement(responses, 2))
-        )
+        terms = itertools.product(spectra, itertools.combinations_with_replacement(responses, 2))
 
-        def build(index: int) -> list[Array]:
-            power, pair = terms[index]
+        def build(term: Any) -> list[Array]:
+            index, (power, pair) = term
             radial = transfer.radial(power, *pair)
             transfer.matrix(radial, out=out[index])
             return transfer.uncoupled(radial)
 
-        return thread_map(build, range(len(out)), 2.5 * transfer.modes.projection.noise.nbytes)
+        return thread_map(build, enumerate(terms), 2.5 * transfer.modes.projection.noise.nbytes)
 
     def exact(self, power: Array, one: Values) -> Array:
         return self.transfer.matrix(self.radial(power, one))
