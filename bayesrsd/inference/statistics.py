@@ -19,10 +19,8 @@ def marginal(draws: Array, held: Array) -> dict[str, Any]:
     quantiles = np.quantile(draws, [0.025, 0.05, 0.16, 0.5, 0.84, 0.95, 0.975]).tolist()
     design = np.column_stack([np.ones(len(draws)), held])
     left = float((draws - design @ np.linalg.lstsq(design, draws)[0]).std(ddof=1))
-    moments = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
-    return moments | dict(
-        zip(names, quantiles, strict=True), gaussian_sd=left if held.size else None
-    )
+    sds = {"sd": float(draws.std(ddof=1)), "gaussian_sd": left if held.size else None}
+    return dict(zip(names, quantiles, strict=True), mean=float(draws.mean()), **sds)
 
 
 def enclosing(draws: Array, point: Array, bounds: Array) -> float:

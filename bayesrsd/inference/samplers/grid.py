@@ -63,10 +63,8 @@ def _reported(job: Job) -> Chain:
     while True:
         u, log_l = _evaluate(job, low, high, cells)
         calls += len(u)
-        peak = log_l.reshape((cells,) * len(prior)) > log_l.max() - _NEGLIGIBLE
-        below, above = np.array(
-            [[peak.take(i, a).any() for a in range(peak.ndim)] for i in (0, -1)]
-        )
+        likely = u[log_l > log_l.max() - _NEGLIGIBLE]
+        below, above = (likely == u[0]).any(axis=0), (likely == u[-1]).any(axis=0)
         wider = np.clip([low - below * (high - low) / 3, high + above * (high - low) / 3], 0, 1)
         if np.array_equal(wider, [low, high]):
             break
