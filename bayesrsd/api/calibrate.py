@@ -44,11 +44,11 @@ class Calibration(Result[Ensemble]):
 
     def _write(self, folder: Path, name: str) -> None:
         storage.write_json(folder / "calibration.json", self.summary)
-        canvas.save(folder / "estimates.png", self.plot_estimates, whole_figure=True)
-        figures = [("estimates.png", "The mean and standard deviation of each posterior.")]
+        caption = "The mean and standard deviation of each posterior."
+        figures = [("estimates.png", self.plot_estimates, caption)]
         if any(p.coverage_68 is not None for p in self.result.parameters.values()):
-            canvas.save(folder / "ranks.png", self.plot_ranks, whole_figure=True)
-            figures.append(("ranks.png", "The share of each posterior that lies below the truth."))
+            caption = "The share of each posterior that lies below the truth."
+            figures.append(("ranks.png", self.plot_ranks, caption))
         sections = [Section("Result", table=self._listing()), Section("Plots", figures=figures)]
         write_report(folder, f"Calibration on {self.result.n_mocks} mocks", self.warnings, sections)
 

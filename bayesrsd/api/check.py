@@ -44,20 +44,19 @@ class Consistency(Result[Verdicts]):
 
     def plot(self, test: str, fig: Figure | None = None) -> Figure:
         """One test. Its bars are the 1σ scatter expected of a difference from the line."""
-        run = {name: verdict for name, verdict in self.result.tests.items() if verdict.panels}
+        run = {name: each.panels for name, each in self.result.tests.items() if each.panels}
         return diagnostics.test(run[choose("test", test, run)], fig or canvas.shown_figure())
 
     def _write(self, folder: Path, name: str) -> None:
         storage.write_json(folder / "check.json", self.summary)
         sections = [Section("Result", table=self._listing())]
+        caption = "Bars are the 1σ scatter expected of a difference."
         for name, test in self.result.tests.items():
             if test.panels:
-                canvas.save(folder / f"{name}.png", partial(self.plot, name), whole_figure=True)
-                figure = (f"{name}.png", "Bars are the 1σ scatter expected of a difference.")
+                figure = (f"{name}.png", partial(self.plot, name), caption)
                 sections.append(Section(f"{name}: {test.status}", [test.text], None, [figure]))
-        write_report(
-            folder, f"Consistency tests of {self.result.catalogue}", self.warnings, sections
-        )
+        title = f"Consistency tests of {self.result.catalogue}"
+        write_report(folder, title, self.warnings, sections)
 
     def _listing(self) -> Listing:
         result = self.result

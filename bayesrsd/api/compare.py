@@ -18,7 +18,7 @@ from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
 from bayesrsd.output import storage, tables
 from bayesrsd.output.plots import canvas, corner
 from bayesrsd.output.plots.runs import bayes_factors, power
-from bayesrsd.output.result import Result, Section, write_report
+from bayesrsd.output.result import Illustration, Result, Section, write_report
 
 # The least ln B for each strength of evidence, on the Jeffreys scale as cosmologists use it.
 _SCALE = ((5.0, "strongly"), (2.5, "moderately"), (1.0, "weakly"))
@@ -87,13 +87,11 @@ class Comparison(Result[Ranking]):
     def _write(self, folder: Path, name: str) -> None:
         storage.write_json(folder / "comparison.json", self.summary)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
-        canvas.save(folder / "evidence.png", self.plot_evidence)
-        canvas.save(folder / "power.png", self.plot_power)
-        canvas.save(folder / "corner.png", lambda fig: self.corner(fig=fig), whole_figure=True)
-        figures = [
-            ("evidence.png", "Bayes factors, with the Jeffreys scale."),
-            ("power.png", "Each model's 68% and 95% envelopes, or its band powers."),
-            ("corner.png", "The parameters that the models share."),
+        envelopes = "Each model's 68% and 95% envelopes, or its band powers."
+        figures: list[Illustration] = [
+            ("evidence.png", self.plot_evidence, "Bayes factors, with the Jeffreys scale."),
+            ("power.png", self.plot_power, envelopes),
+            ("corner.png", self.corner, "The parameters that the models share."),
         ]
         results = {name: run.result for name, run in self._runs.items()}
         priors = tables.settings({name: r.priors for name, r in results.items()})
@@ -117,11 +115,9 @@ class Comparison(Result[Ranking]):
             ]
             for i, row in enumerate(self.result.models)
         ]
-        volume = (
-            "Information is how far the data shrank the prior, in nats. ln Z pays for each one."
-        )
+        note = "Information is how far the data shrank the prior, in nats. ln Z pays for each one."
         header = ["model", "ln Z", "ln B", "probability", "best ln L", "information"]
-        return tables.Listing(header, rows, [self.verdict, volume])
+        return tables.Listing(header, rows, [self.verdict, note])
 
 
 def compare(runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg]) -> Comparison:

@@ -1,6 +1,7 @@
 """The result of a run: its table, its plots and its folder."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from bayesrsd.core.types import PathArg
 from bayesrsd.inference import arviz_adapter
 from bayesrsd.output import storage, tables
 from bayesrsd.output.plots import canvas, corner, runs, sky
-from bayesrsd.output.result import Record, Section, write_report
+from bayesrsd.output.result import Illustration, Record, Section, write_report
 from bayesrsd.survey.found import describe_rows
 
 
@@ -61,7 +62,7 @@ class Posterior(Record):
 
     def plot_traces(self, fig: Figure | None = None) -> Figure:
         """The sampler's path in each parameter."""
-        return runs.traces(self, canvas.shown_figure() if fig is None else fig)
+        return runs.traces(self, fig or canvas.shown_figure())
 
     def plot_counts(self, ax: Axes | None = None) -> Figure:
         """N(z) against the selection function, or the randoms."""
@@ -92,34 +93,31 @@ class Posterior(Record):
         storage.write_getdist(self, folder)
         storage.write_nested(self, folder)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
-
-        canvas.save(folder / "corner.png", lambda fig: self.corner(fig=fig), whole_figure=True)
-        canvas.save(folder / "traces.png", self.plot_traces, whole_figure=True)
-        canvas.save(folder / "power.png", self.plot_power)
-        canvas.save(folder / "counts.png", self.plot_counts)
-        canvas.save(folder / "sky.png", lambda fig: sky.page(self.arrays, fig), whole_figure=True)
-        if "surface" in self.arrays:
-            canvas.save(folder / "contours.png", self.plot_contours)
         result, kind = self.result, self.result.spectrum["kind"]
         title = f"{name}: {kind} fit to {result.catalogue}"
         used = [result.sampler, kind, "corner"]
         write_report(folder, title, self.warnings, self._sections(), used)
 
     def _sections(self) -> list[Section]:
-        result = self.result
-        figures = [
-            ("corner.png", "The marginal posteriors, with 68% and 95% contours."),
-            ("power.png", "The real-space power spectrum of the galaxies."),
+        result, expected = self.result, self._expectation()
+        figures: list[Illustration] = [
+            ("corner.png", self.corner, "The marginal posteriors, with 68% and 95% contours."),
+            ("power.png", self.plot_power, "The real-space power spectrum of the galaxies."),
         ]
         if "surface" in self.arrays:
-            figures.append(("contours.png", "The likelihood, any other parameter at its best fit."))
+            caption = "The likelihood, any other parameter at its best fit."
+            figures.append(("contours.png", self.plot_contours, caption))
         errors = (
             "A marginal interval allows for all the other parameters. A conditional error holds "
             "them at their best fit, and so is smaller."
         )
-        views = [
-            ("sky.png", "The galaxies used, over the mask (grey)."),
-            ("counts.png", f"Their distances, against the {self._expectation()}."),
+        views: list[Illustration] = [
+            ("sky.png", partial(sky.page, self.arrays), "The galaxies used, over the mask (grey)."),
+            (
+                "counts.png",
+                self.plot_counts,
+                f"Their distances, against the {expected}.",
+            ),
         ]
         effort = (
             f"{result.likelihood_calls:,} calls of the likelihood and {result.exact_evaluations:,} "
@@ -134,9 +132,9 @@ class Posterior(Record):
                 "Convergence",
                 [effort, tables.fast_path(result.fast_path)],
                 tables.Listing(["parameter", "effective samples"], mixing),
-                [("traces.png", "The sampler's path.")],
+                [("traces.png", self.plot_traces, "The sampler's path.")],
             ),
-            Section("Goodness of fit", [tables.goodness(result.goodness_of_fit)]),
+            Section("Goodness of fit", [tables.goodness(result)]),
             Section("Settings", table=tables.settings(self.config)),
         ]
 

@@ -4,7 +4,7 @@ import base64
 import html
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -19,6 +19,7 @@ from bayesrsd.output.plots import canvas
 from bayesrsd.output.tables import Listing
 
 T = TypeVar("T")
+Illustration = tuple[str, Callable[..., object], str]  # a PNG's name, its plot and its caption
 _CITATIONS = {
     "method": "The method: Tadros et al. 1999, MNRAS 305, 527; "
     "Heavens & Taylor 1995, MNRAS 275, 483.",
@@ -85,31 +86,27 @@ def write(result: Result[Any], destination: Folder) -> None:
             result._write(scratch, destination.path.name)
 
 
+@dataclass(eq=False, repr=False)
 class Record(Result[Inference]):
     """All that a run found. It holds no likelihood and no code, so it can always be stored."""
 
     _type = Inference
 
-    def __init__(
-        self,
-        summary: dict[str, Any],
-        draws: dict[str, Array],
-        derived: dict[str, Array],
-        arrays: dict[str, Array],
-        config: dict[str, Any],
-    ) -> None:
-        super().__init__(summary)
-        self.draws, self.derived, self.arrays, self.config = draws, derived, arrays, config
+    summary: dict[str, Any]
+    draws: dict[str, Array]
+    derived: dict[str, Array]
+    arrays: dict[str, Array]
+    config: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Section:
-    """A heading over text, a table and figures; each figure is a PNG's name and a caption."""
+    """A heading over text, a table and figures."""
 
     title: str
     text: Sequence[str] = ()
     table: Listing | None = None
-    figures: Sequence[tuple[str, str]] = ()
+    figures: Sequence[Illustration] = ()
 
 
 def write_report(
@@ -119,7 +116,10 @@ def write_report(
     sections: Sequence[Section],
     used: Sequence[str] = (),
 ) -> None:
-    """Write report.html, embedding figures from the folder. ``used`` names what else to cite."""
+    """Write the figures, and report.html, which embeds them. ``used`` names what else to cite."""
+    for section in sections:
+        for name, draw, _ in section.figures:
+            canvas.save(folder / name, draw)
     cited = {"method", "healpy", *used}
     citations = [text for key, text in _CITATIONS.items() if key in cited]
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)

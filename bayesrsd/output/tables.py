@@ -7,14 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bayesrsd.inference.results import (
-    Dispersion,
-    Estimate,
-    FastPath,
-    GoodnessOfFit,
-    Inference,
-    Marginal,
-)
+from bayesrsd.inference.results import Dispersion, Estimate, FastPath, Inference, Marginal
 
 _SYMBOLS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ±"
 _COMMANDS = (
@@ -157,7 +150,7 @@ def _notes(result: Inference) -> list[str]:
         notes.append(_dispersion(result.sigma_v))
     if evidence := result.log_evidence:
         notes.append(f"ln Z = {in_nats(evidence.value, evidence.error)}.")
-    notes += [goodness(result.goodness_of_fit), fast_path(result.fast_path)]
+    notes += [goodness(result), fast_path(result.fast_path)]
     share = result.derived["sigma_8"].share_beyond_k_max
     notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
     return notes
@@ -174,9 +167,9 @@ def _dispersion(found: Dispersion) -> str:
     return f"{fixed} Marginalising it would move beta by about {found.beta_shift:+z.2f}."
 
 
-def goodness(found: GoodnessOfFit) -> str:
+def goodness(result: Inference) -> str:
     """The overall goodness of fit, in a sentence."""
-    return f"{found} (p = {found.p_value:.2g})."
+    return f"{result.goodness_of_fit} (p = {result.goodness_of_fit.p_value:.2g})."
 
 
 def fast_path(path: FastPath) -> str:

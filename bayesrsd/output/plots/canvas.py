@@ -1,11 +1,11 @@
 """Figures, colours and labels that the plots share."""
 
 import contextlib
+import inspect
 import textwrap
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -84,13 +84,14 @@ def with_pdf(wanted: bool = True) -> Iterator[None]:
         _PDF.reset(token)
 
 
-def save(path: Path, draw: Callable[[Any], object], whole_figure: bool = False) -> None:
-    """Draw on new axes, or on a whole new figure, and write a PNG. No window is involved."""
+def save(path: Path, draw: Callable[..., object]) -> None:
+    """Give ``draw`` the new ``fig`` or ``ax`` that it takes, and write a PNG. No window opens."""
+    whole_figure = "fig" in inspect.signature(draw).parameters
     # Laying out many panels automatically takes longer than drawing them.
     layout: Any = "none" if whole_figure else "constrained"
     figure = Figure(figsize=SIZE, layout=layout)
     FigureCanvasAgg(figure)
-    draw(figure if whole_figure else figure.add_subplot())
+    draw(**{"fig": figure} if whole_figure else {"ax": figure.add_subplot()})
     figure.savefig(path, dpi=min(150, 3000 / figure.get_figwidth()))
     if _PDF.get():
         # Journals refuse Matplotlib's default, Type 3 fonts. The dpi is for the rasterised layers.

@@ -1,22 +1,13 @@
 """Plots of a calibration and of the consistency tests."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.inference.results import Ensemble, Verdict
+from bayesrsd.inference.results import Ensemble, Panel
 from bayesrsd.output.plots.canvas import BLUE, GREY, ORANGE, label, plain
-
-_ABOVE: dict[str, Any] = {
-    "loc": "lower left",
-    "bbox_to_anchor": (0, 1),
-    "ncols": 2,
-    "frameon": False,
-}
 
 
 def estimates(result: Ensemble, fig: Figure) -> Figure:
@@ -35,9 +26,7 @@ def estimates(result: Ensemble, fig: Figure) -> Figure:
             low, high = p.stacked - p.stacked_sd, p.stacked + p.stacked_sd
             ax.axhspan(low, high, color=GREY, alpha=0.3, lw=0, label="stacked")
         ax.set(xlabel="true value" if varies else "mock", ylabel=label(name, p.label))
-    if fig.axes[0].get_legend_handles_labels()[0]:
-        fig.axes[0].legend(**_ABOVE)
-    return fig
+    return _with_legend(fig)
 
 
 def ranks(result: Ensemble, fig: Figure) -> Figure:
@@ -54,9 +43,8 @@ def ranks(result: Ensemble, fig: Figure) -> Figure:
     return fig
 
 
-def test(result: Verdict, fig: Figure) -> Figure:
+def test(panels: list[Panel], fig: Figure) -> Figure:
     """A consistency test: what was measured, against what is expected and its 1σ scatter."""
-    panels = result.panels
     for ax, panel in zip(_panels(fig, len(panels), 4.4), panels, strict=False):
         named = isinstance(panel.x[0], str)
         x = np.arange(len(panel.x)) if named else np.array(panel.x)
@@ -67,7 +55,12 @@ def test(result: Verdict, fig: Figure) -> Figure:
             ax.set_xticks(x, [plain(name) for name in panel.x])
             ax.margins(x=0.3)
         ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
-    fig.axes[0].legend(**_ABOVE)
+    return _with_legend(fig)
+
+
+def _with_legend(fig: Figure) -> Figure:
+    if fig.axes[0].get_legend_handles_labels()[0]:
+        fig.axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return fig
 
 
