@@ -15,7 +15,6 @@ from bayesrsd.inference.distributions import Uniform
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import SIGNIFICANCE, Panel, Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator, stand_in
-from bayesrsd.inference.surrogate.fast_likelihood import Trainer
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.settings import HEADLINE
 
@@ -49,9 +48,7 @@ class Baseline:
     def of(cls, analysis: Analysis, prior: JointPrior, rng: np.random.Generator) -> "Baseline":
         """Any other free parameter is estimated first, and then held at its median."""
         if not set(prior.reported.names) <= set(HEADLINE):
-            medians = np.median(
-                _draws(Evaluator(analysis.model, prior, analysis.data), rng)[0][0], axis=0
-            )
+            medians = np.median(_draws(analysis, prior, rng), axis=0)
             point = prior.fixed | dict(zip(prior.reported.names, medians.tolist(), strict=False))
             shape = FixedShape(stand_in(analysis.model, prior), point)
             delta = float(np.sqrt(shape.base(PIVOT, **shape.values) * PIVOT**3 / (2 * np.pi**2)))
@@ -60,12 +57,16 @@ class Baseline:
             priors |= {name: prior.free[name] for name in HEADLINE if name in prior.free}
             analysis = analysis.with_spectrum(shape)
             prior = JointPrior(analysis.model.parameters, priors, prior.nuisance)
-        draws = _draws(Evaluator(analysis.model, prior, analysis.data), rng)[0][0]
+        draws = _draws(analysis, prior, rng)
         return cls(analysis, prior, draws.mean(axis=0)[: len(prior.reported)], prior.typical(draws))
 
     @property
     def prior(self) -> JointPrior:
         return self.whole.reported
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"${self.prior.parameters[name].label}$" for name in self.prior.names]
 
     @property
     def values(self) -> Values:
@@ -88,21 +89,20 @@ class Baseline:
         variance = np.linalg.inv(score.fisher + np.diag(precision))
         gradient = score.gradient + precision * (median - centre)
         evaluator.data = evaluator.data[:fitted]
-        draws, warnings = _draws(evaluator, rng)
+        fits = [quick_posterior(each, prior, rng) for each in trained(evaluator, rng).surrogates]
         return {
             "linear": self.centre + gradient @ variance[:, :n],
             "variance": variance.diagonal()[:n],
             "absorbed": score.log_det_gradient @ variance @ score.log_det_gradient,
-            "mean": np.array([sample.mean(axis=0)[:n] for sample in draws]),
-            "sd": np.array([sample.std(axis=0)[:n] for sample in draws]),
-            "warnings": warnings + coarse(evaluator),
+            "mean": np.array([fit.draws.mean(axis=0)[:n] for fit in fits]),
+            "sd": np.array([fit.draws.std(axis=0)[:n] for fit in fits]),
+            "warnings": [fit.problem for fit in fits if fit.problem] + coarse(evaluator),
         }
 
 
-def _draws(evaluator: Evaluator, rng: np.random.Generator) -> tuple[list[Array], list[str]]:
-    surrogates = trained(Trainer(evaluator, rng)).surrogates
-    fits = [quick_posterior(surrogate, evaluator.prior, rng) for surrogate in surrogates]
-    return [fit.draws for fit in fits], [fit.problem for fit in fits if fit.problem]
+def _draws(analysis: Analysis, prior: JointPrior, rng: np.random.Generator) -> Array:
+    (surrogate,) = trained(Evaluator(analysis.model, prior, analysis.data), rng).surrogates
+    return quick_posterior(surrogate, prior, rng).draws
 
 
 def verdict(p_values: Any, text: str, advice: str, panels: list[Panel]) -> Verdict:

@@ -21,12 +21,7 @@ from bayesrsd.inference.samplers.base import Chain
 from bayesrsd.inference.samplers.explore import LogLikelihood
 from bayesrsd.inference.samplers.grid import Marginalised
 from bayesrsd.inference.surrogate.evaluator import Evaluator, explain, stand_in, that_matter
-from bayesrsd.inference.surrogate.fast_likelihood import (
-    ChiSquared,
-    LogDeterminant,
-    Surrogate,
-    Trainer,
-)
+from bayesrsd.inference.surrogate.fast_likelihood import ChiSquared, LogDeterminant, Surrogate
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import signals_of
 from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
@@ -34,6 +29,7 @@ from bayesrsd.likelihood.covariance.observable import Interpolation
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import HEADLINE
 from bayesrsd.mocks.observer import as_catalogue
+from bayesrsd.survey.region import Region
 from bayesrsd.survey.survey import Survey, replaced
 
 _BATCH = 25  # It is fixed, so that results do not depend on the number of workers.
@@ -44,19 +40,18 @@ _DROPS = {68: 0.5, 95: 1.92}  # in ln L, at the ends of a conditional interval
 
 def mock_analyses(analysis: Analysis, sources: Sequence[Any]) -> list[Analysis]:
     """The analysis of each mock. A catalogue stands in for those regions that it fills."""
-    surveys: list[list[Survey]] = [[] for _ in analysis.regions]
+    surveys: dict[Region, list[Survey]] = {region: [] for region in analysis.regions}
     for source in sources:
-        for region, own in zip(analysis.regions, surveys, strict=True):
+        for region, own in surveys.items():
             catalogue = as_catalogue(source, region.survey.catalogue)
             inside = catalogue.directions[region.expected.mask.at(catalogue.directions) > 0]
             if len(surveys) == 1 or len(inside) > 0.2 * region.found.rows["used"]:
                 own.append(replaced(region.survey, catalogue=catalogue))
-    if sources and (len({len(own) for own in surveys}) > 1 or len(surveys[0]) < 2):
-        counts = (
-            f"{len(own)} for {s.name}" for s, own in zip(analysis.regions, surveys, strict=True)
-        )
+    sizes = set(map(len, surveys.values()))
+    if sources and (len(sizes) > 1 or min(sizes) < 2):
+        counts = (f"{len(own)} for {region.name}" for region, own in surveys.items())
         raise InputError(f"Give each region as many mocks, at least two; got {', '.join(counts)}.")
-    mocks = [analysis.varied(regions) for regions in zip(*surveys, strict=True)]
+    mocks = [analysis.varied(regions) for regions in zip(*surveys.values(), strict=True)]
     for mock in mocks:
         mock.refuse_misfits()
     return mocks
@@ -71,12 +66,12 @@ def true_values(
     if recorded and isinstance(recorded[0], Mapping) and all(r == recorded[0] for r in recorded):
         values = {name: value for name, value in recorded[0].items() if name in prior.names}
     free = {name: prior.parameters[name] for name in prior.names}
-    given = ungroup(free, given or {})
-    for name, value in (values | given).items():
+    values |= ungroup(free, given or {})
+    for name, value in values.items():
         low, high = prior.bounds[prior.names.index(choose("free parameter", name, prior.names))]
         if not low <= value <= high:
             raise InputError(f"The true {name} = {value} lies outside its prior. Widen the prior.")
-    return np.array([(values | given).get(name, np.nan) for name in prior.names], dtype=float)
+    return np.array([values.get(name, np.nan) for name in prior.names], dtype=float)
 
 
 def batches(
@@ -221,7 +216,7 @@ def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
 def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Generator) -> Outcome:
     prior, reported = evaluator.prior, evaluator.prior.reported
     truths = truths[:, : len(reported)]
-    trainer = trained(Trainer(evaluator, rng))
+    trainer = trained(evaluator, rng)
     rows, warnings = [], []
     for surrogate, truth in zip(trainer.surrogates, truths, strict=True):
         chain = quick_posterior(surrogate, prior, rng)
@@ -253,17 +248,14 @@ def _row(surrogate: Surrogate, chain: Chain, truth: Array) -> dict[str, Array]:
 
     best = statistics.maximise(log_l, prior, draws, chain.log_likelihood)
     pair = [prior.names.index(name) for name in HEADLINE if name in prior.names]
-    joint = len(pair) == 2 and np.isfinite(truth[pair]).all()
-    row = {
+    row: dict[str, Any] = {
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0),
         "rank": (draws < truth).mean(axis=0),
-        "contour": np.array(
-            statistics.enclosing(draws[:, pair], truth[pair], prior.bounds[pair])
-            if joint
-            else np.nan
-        ),
+        "contour": np.nan,
     }
+    if len(pair) == 2 and np.isfinite(truth[pair]).all():
+        row["contour"] = statistics.enclosing(draws[:, pair], truth[pair], prior.bounds[pair])
     # The truth is within a conditional interval if ln L, along that axis alone, has not fallen
     # too far at the true value.
     known = np.where(np.isnan(truth), best, np.clip(truth, *statistics.search_bounds(prior).T))

@@ -25,7 +25,6 @@ _MISFIT = "The mask, the selection function or the model of P(k) is wrong."
 
 def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     """The whole sample's fit, and its whitened modes summed in groups."""
-    rng = np.random.default_rng(seed)
     evaluator = Evaluator(base.analysis.model, base.whole, base.analysis.data)
     regions = base.analysis.modes
     factor, bases = evaluator.covariance.at(base.values), [each.basis for each in regions]
@@ -41,12 +40,10 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     def sums(groups: Array) -> Array:
         """For each label from 0: Σ z², its mean and its variance."""
         rows = []
-        for group in range(groups.max() + 1):
-            block = labelled[:, groups == group]
+        for own in groups == np.arange(groups.max() + 1)[:, None]:
+            block = labelled[:, own]
             overlap = block.T @ block
-            rows.append(
-                [(modes[groups == group] ** 2).sum(), overlap.trace(), 2 * (overlap**2).sum()]
-            )
+            rows.append([(modes[own] ** 2).sum(), overlap.trace(), 2 * (overlap**2).sum()])
         return np.array(rows)
 
     ell = np.concatenate([b.ell[b.radial_index] for b in bases])
@@ -55,8 +52,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     # Errors on large angular scales would be lost among the many modes of high ℓ.
     tops = np.unique(np.maximum(ell.max() // np.array([4, 2, 1]), ell.min()))
     variance = (labelled**2).sum(axis=0)
-    outcome = base.estimate(evaluator, rng)
-    return outcome | {
+    return base.estimate(evaluator, np.random.default_rng(seed)) | {
         "by_ell": sums(ell - 1),
         "by_k": sums(np.minimum((_K_BINS * k).astype(int), _K_BINS - 1)),
         "first_by_ell": sums(np.where(first, ell - 1, -1)),
@@ -76,10 +72,9 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     )
     both = [found.expected, found.chi_squared]
     plot = panel(["model", "data"], both, [found.sd, 0], found.expected, "", r"$\chi^2$")
-    overall = verdict(found.p_value, f"{found}.", _MISFIT, [plot])
     return {
         "angular_variance": _angular_variance(ell, outcome),
-        "goodness_of_fit": overall,
+        "goodness_of_fit": verdict(found.p_value, f"{found}.", _MISFIT, [plot]),
         "fit_by_ell": _by_group(ell, outcome["by_ell"], "ℓ = {}", r"$\ell$"),
         "fit_by_k": _by_group(k, outcome["by_k"], "k ≈ {:.2g}", r"$k$ [$h$/Mpc]"),
         "gaussianity": _gaussianity(outcome["modes"]),
@@ -129,15 +124,8 @@ def _gaussianity(modes: Array) -> Verdict:
         return not_run("It needs at least 20 well-measured modes.")
     text = f"Skewness {stats.skew(modes):+.2f} and excess kurtosis {stats.kurtosis(modes):+.2f}."
     shown = np.unique(np.linspace(0, len(modes) - 1, 200).astype(int))
-    quantiles = stats.norm.ppf((shown + 0.5) / len(modes))
-    plot = panel(
-        quantiles,
-        np.sort(modes)[shown],
-        0 * quantiles,
-        quantiles,
-        "Gaussian quantile",
-        "whitened mode",
-    )
+    normal, found = stats.norm.ppf((shown + 0.5) / len(modes)), np.sort(modes)[shown]
+    plot = panel(normal, found, 0 * normal, normal, "Gaussian quantile", "whitened mode")
     advice = "A few modes stand out. Look for a fault in the mask, or lower k_max."
     return verdict(stats.shapiro(modes[:5000]).pvalue, text, advice, [plot])
 
@@ -170,7 +158,7 @@ def _selection(base: Baseline) -> Verdict:
         )
     advice = 'The selection function does not describe this catalogue: try kind = "fit".'
     advice = "The randoms do not describe this catalogue." if region.randoms else advice
-    return verdict(np.array(chances), worst[1], advice, panels)
+    return verdict(chances, worst[1], advice, panels)
 
 
 def _coverage(base: Baseline) -> Verdict:

@@ -58,16 +58,8 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
         f"for the faint, a difference of {abs(z[worst]):.1f}σ."
     )
     panels = [
-        panel(
-            halves,
-            y,
-            [s / 2**0.5] * 2,
-            y.mean(),
-            "",
-            f"${base.prior.parameters[n].label}$",
-            "their mean",
-        )
-        for n, y, s in zip(names, means.T, scatter, strict=True)
+        panel(halves, y, [s / 2**0.5] * 2, y.mean(), "", label, "their mean")
+        for label, y, s in zip(base.labels, means.T, scatter, strict=True)
     ]
     parameters = verdict(p, text, _ADVICE, panels)
 

@@ -26,7 +26,16 @@ from bayesrsd.survey.survey import Survey, replaced
 
 NO_FLUX = "It needs a `flux` or `magnitude` column, named in [catalogue]."
 
-_K_SHARES, _R_SHARES, _SKY_SHARES, _FLUX_SHARES = (0.7, 0.85), (0.6, 0.8), (0.75,), (0.5, 0.75)
+_SHARES = {"k_max": (0.7, 0.85), "r_max": (0.6, 0.8), "mask": (0.75,), "flux_limit": (0.5, 0.75)}
+_OTHER_SHARE = _SHARES["flux_limit"][-1]
+# The label of each test's axis, and the words for a value on it.
+_AXES = {
+    "k_max": (r"$k_\mathrm{max}$ [$h$/Mpc]", "k_max = {:.3g}"),
+    "r_max": (r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.0f}"),
+    "mask": ("share of the open sky", "{:.0%} of the sky"),
+    "flux_limit": ("share of the galaxies, brightest first", "the brightest {:.0%}"),
+    "other_flux": (f"the brightest {_OTHER_SHARE:.0%} by", "{}"),
+}
 
 # A smaller sample's modes are not quite a subset of the larger's, so it keeps some noise of its
 # own: this share of its variance.
@@ -61,11 +70,11 @@ def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
 
 def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
     """A fit for each variation; `judge` expects these names."""
-    shares: dict[str, Any] = {"k_max": _K_SHARES, "r_max": _R_SHARES, "mask": _SKY_SHARES}
+    variations = [(test, share) for test in ("k_max", "r_max", "mask") for share in _SHARES[test]]
     if has_flux(base.analysis) and not any(region.randoms for region in base.analysis.regions):
-        shares["flux_limit"] = (*_FLUX_SHARES, 1.0)  # The whole sample's selection is refitted too.
-        shares["other_flux"] = _FLUX_SHARES[-1:] if other_flux else ()
-    variations = [(test, share) for test, some in shares.items() for share in some]
+        # The whole sample's selection is refitted too.
+        variations += [("flux_limit", share) for share in (*_SHARES["flux_limit"], 1.0)]
+        variations += [("other_flux", _OTHER_SHARE)] if other_flux else []
     return {
         f"{test} {share}": partial(_fit, base, test, share, other_flux, (seed, i))
         for i, (test, share) in enumerate(variations)
@@ -76,62 +85,43 @@ def judge(
     base: Baseline, outcomes: dict[str, Outcome], other_flux: str | None
 ) -> dict[str, Verdict]:
     """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``whole``."""
-    settings, whole = base.analysis.settings, outcomes["whole"]
-    axes = {
-        "k_max": (_K_SHARES, settings.k_max, r"$k_\mathrm{max}$ [$h$/Mpc]", "k_max = {:.3g}"),
-        "r_max": (_R_SHARES, settings.r_max, r"$r_\mathrm{max}$ [Mpc/$h$]", "r_max = {:.0f}"),
-        "mask": (_SKY_SHARES, 1, "share of the open sky", "{:.0%} of the sky"),
-        "flux_limit": (
-            _FLUX_SHARES,
-            1,
-            "share of the galaxies, brightest first",
-            "the brightest {:.0%}",
-        ),
-    }
     why = "The randoms describe only the whole sample." if has_flux(base.analysis) else NO_FLUX
-    verdicts = {"flux_limit": not_run(why), "other_flux": not_run(why)}
-    for test, (shares, scale, xlabel, wording) in axes.items():
-        fits = {
-            _value(settings, test, s): fit for s in shares if (fit := outcomes.get(f"{test} {s}"))
-        }
-        usable = {x: fit for x, fit in fits.items() if "mean" in fit}
-        large = outcomes.get(f"{test} 1.0", whole)
-        if usable and "mean" in large:
-            thinned = (test, settings.modes) == ("mask", "sphere")
-            variances = [_nested_variance(y, large, x if thinned else 1) for x, y in usable.items()]
-            x = [*usable, scale]
-            names = [wording.format(value) for value in x]
-            verdicts[test] = _compare(
-                base, test, [*usable.values(), large], variances, x, names, xlabel
-            )
-        elif fits:
-            verdicts[test] = not_run(messages(*fits.values(), large)[0])
+    verdicts = dict.fromkeys(_ADVICE, not_run(why))
+    for test, shares in _SHARES.items():
+        if f"{test} {shares[0]}" in outcomes:
+            verdicts[test] = _nested(base, test, outcomes)
     if "flux_limit 1.0" in outcomes:
         verdicts["other_flux"] = _other_flux(base, outcomes, other_flux)
-    return {test: verdicts[test] for test in _ADVICE}
+    return verdicts
+
+
+def _nested(base: Baseline, test: str, outcomes: dict[str, Outcome]) -> Verdict:
+    settings, large = base.analysis.settings, outcomes.get(f"{test} 1.0", outcomes["whole"])
+    fits = {_value(settings, test, share): outcomes[f"{test} {share}"] for share in _SHARES[test]}
+    usable = {x: fit for x, fit in fits.items() if "mean" in fit}
+    if not usable or "mean" not in large:
+        return not_run(messages(*fits.values(), large)[0])
+    thinned = (test, settings.modes) == ("mask", "sphere")
+    variances = [_nested_variance(fit, large, x if thinned else 1) for x, fit in usable.items()]
+    x = [*usable, _value(settings, test, 1)]
+    return _compare(base, test, [*usable.values(), large], variances, x)
 
 
 def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
-    share, catalogue = _FLUX_SHARES[-1], base.analysis.regions[0].survey.catalogue
+    share, regions = _OTHER_SHARE, base.analysis.regions
     fits = [outcomes[x] for x in (f"other_flux {share}", f"flux_limit {share}", "flux_limit 1.0")]
     if not all("mean" in fit for fit in fits):
         return not_run("The selection function could not be fitted to these samples.")
     # Each sample differs from the whole by the galaxies it drops; the two differ by those that
     # only one of them drops.
-    swapped = np.concatenate(
-        [
-            (_brightest(s, share) & ~_brightest(s, share, column))[s.found.used]
-            for s in base.analysis.regions
-        ]
-    ).mean()
-    unshared = min(swapped / (share * (1 - share)), 1)
+    lost = [(_brightest(x, share) & ~_brightest(x, share, column))[x.found.used] for x in regions]
+    unshared = min(np.concatenate(lost).mean() / (share * (1 - share)), 1)
     variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
-    names = [column, catalogue.flux or catalogue.magnitude or ""]
-    return _compare(
-        base, "other_flux", fits[:2], [variance], names, names, f"the brightest {share:.0%} by"
-    )
+    catalogue = regions[0].survey.catalogue
+    names = [column, catalogue.flux or catalogue.magnitude]
+    return _compare(base, "other_flux", fits[:2], [variance], names)
 
 
 def _nested_variance(small: Outcome, large: Outcome, sky: float = 1.0) -> Array:
@@ -145,26 +135,20 @@ def _nested_variance(small: Outcome, large: Outcome, sky: float = 1.0) -> Array:
 
 
 def _compare(
-    base: Baseline,
-    test: str,
-    fits: list[Outcome],
-    variances: list[Array],
-    x: Sequence[Any],
-    names: list[str],
-    xlabel: str,
+    base: Baseline, test: str, fits: list[Outcome], variances: list[Array], x: Sequence[Any]
 ) -> Verdict:
     """Each fit against the last, given the variance of each difference."""
+    xlabel, wording = _AXES[test]
     means, scatter = np.array([fit["mean"][0] for fit in fits]), np.sqrt(variances)
     z = np.array([fit["linear"][0] - fits[-1]["linear"][0] for fit in fits[:-1]]) / scatter
     worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
     text = (
-        f"{base.prior.names[i]} is {means[worst, i]:.2f} with {names[worst]} and "
-        f"{means[-1, i]:.2f} with {names[-1]}, a difference of {abs(z[worst, i]):.1f}σ."
+        f"{base.prior.names[i]} is {means[worst, i]:.2f} with {wording.format(x[worst])} and "
+        f"{means[-1, i]:.2f} with {wording.format(x[-1])}, a difference of {abs(z[worst, i]):.1f}σ."
     )
-    labels = [f"${base.prior.parameters[name].label}$" for name in base.prior.names]
     panels = [
         panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "reference")
-        for j, label in enumerate(labels)
+        for j, label in enumerate(base.labels)
     ]
     return verdict(2 * ndtr(-np.abs(z)), text, _ADVICE[test], panels)
 

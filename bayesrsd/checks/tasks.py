@@ -57,8 +57,9 @@ def _packed(task: Callable[[], Outcome]) -> bytes:
     return buffer.getvalue()
 
 
-def trained(trainer: Trainer) -> Trainer:
-    """The trainer, once its surrogates have predicted fresh exact evaluations well."""
+def trained(evaluator: Evaluator, rng: np.random.Generator) -> Trainer:
+    """A trainer whose surrogates have predicted fresh exact evaluations well."""
+    trainer = Trainer(evaluator, rng)
     if not trainer.train():
         raise RunError(
             f"The fast likelihood still errs by {trainer.errors.max():.2f} in ln L, too much for "
