@@ -42,7 +42,7 @@ class Calibration(Result[Ensemble]):
         """Where the truth falls within each posterior; uniform, for draws from the prior."""
         return diagnostics.ranks(self.result, fig or canvas.shown_figure())
 
-    def _write(self, folder: Path, name: str) -> None:
+    def _write(self, folder: Path, name: str, pdf: bool) -> None:
         storage.write_json(folder / "calibration.json", self.summary)
         caption = "The mean and standard deviation of each posterior."
         figures = [("estimates.png", self.plot_estimates, caption)]
@@ -50,7 +50,8 @@ class Calibration(Result[Ensemble]):
             caption = "The share of each posterior that lies below the truth."
             figures.append(("ranks.png", self.plot_ranks, caption))
         sections = [Section("Result", table=self._listing()), Section("Plots", figures=figures)]
-        write_report(folder, f"Calibration on {self.result.n_mocks} mocks", self.warnings, sections)
+        title = f"Calibration on {self.result.n_mocks} mocks"
+        write_report(folder, title, self.warnings, sections, pdf)
 
     def _listing(self) -> Listing:
         def coverage(rate: float | None, error: float | None) -> str:
@@ -134,8 +135,8 @@ def calibrate(
             "mocks": [m.fingerprint()["galaxies"] for m in mocks],
         }
         seed = destination.begin(provenance(analysis, prior) | inputs, seed)
-        if destination.finished and destination.path:
-            return Calibration(storage.read_json(destination.path / "calibration.json"))
+        if destination.finished:
+            return Calibration(storage.read_json(destination.finished / "calibration.json"))
 
         rng = np.random.default_rng(seed)
         truths = np.tile(np.append(known, [np.nan] * len(prior.nuisance)), (draws or len(mocks), 1))

@@ -47,7 +47,7 @@ class Consistency(Result[Verdicts]):
         run = {name: each.panels for name, each in self.result.tests.items() if each.panels}
         return diagnostics.test(run[choose("test", test, run)], fig or canvas.shown_figure())
 
-    def _write(self, folder: Path, name: str) -> None:
+    def _write(self, folder: Path, name: str, pdf: bool) -> None:
         storage.write_json(folder / "check.json", self.summary)
         sections = [Section("Result", table=self._listing())]
         caption = "Bars are the 1σ scatter expected of a difference."
@@ -56,7 +56,7 @@ class Consistency(Result[Verdicts]):
                 figure = (f"{name}.png", partial(self.plot, name), caption)
                 sections.append(Section(f"{name}: {test.status}", [test.text], None, [figure]))
         title = f"Consistency tests of {self.result.catalogue}"
-        write_report(folder, title, self.warnings, sections)
+        write_report(folder, title, self.warnings, sections, pdf)
 
     def _listing(self) -> Listing:
         result = self.result
@@ -104,8 +104,8 @@ def check(
         plan(analysis.model, prior, Options())
         fluxes = [f"{flux @ np.linspace(1, 2, len(flux)):.10g}" for flux in columns]
         seed = destination.begin(provenance(analysis, prior) | {"fluxes": fluxes}, seed)
-        if destination.finished and destination.path:
-            return Consistency(storage.read_json(destination.path / "check.json"))
+        if destination.finished:
+            return Consistency(storage.read_json(destination.finished / "check.json"))
 
         with serial_blas():
             base = Baseline.of(analysis, prior, np.random.default_rng(seed))

@@ -84,7 +84,7 @@ class Comparison(Result[Ranking]):
         """Each model's envelope of Δ²(k), over any band powers."""
         return power(self._runs, canvas.axes(ax))
 
-    def _write(self, folder: Path, name: str) -> None:
+    def _write(self, folder: Path, name: str, pdf: bool) -> None:
         storage.write_json(folder / "comparison.json", self.summary)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
         envelopes = "Each model's 68% and 95% envelopes, or its band powers."
@@ -100,8 +100,8 @@ class Comparison(Result[Ranking]):
             Section("Plots", figures=figures),
             Section("Priors", ["An evidence holds only for the priors it was made with."], priors),
         ]
-        used = [name for r in results.values() for name in (r.sampler, r.spectrum["kind"])]
-        write_report(folder, "Comparison of models", self.warnings, sections, [*used, "corner"])
+        used = [x for r in results.values() for x in (r.sampler, r.spectrum["kind"], "corner")]
+        write_report(folder, "Comparison of models", self.warnings, sections, pdf, used)
 
     def _listing(self) -> tables.Listing:
         rows = [

@@ -74,14 +74,8 @@ def mock(
         field = LognormalField(power, reach, settings.k_max)
         notes, scatter = field.shortcomings, settings.smearing(point["sigma_v"])
         for observer in observers:
-            draws.append(
-                partial(
-                    field.galaxies,
-                    observer.density,
-                    model.tracer(observer.region.expected, point),
-                    observer.cone,
-                )
-            )
+            tracer = model.tracer(observer.region.expected, point)
+            draws.append(partial(field.galaxies, observer.density, tracer, observer.cone))
     else:
         notes = simulation.shortcomings(observers[0].density, settings.r_min, settings.r_max)
         notes += ["A snapshot does not evolve, as this analysis expects."] * settings.evolves
@@ -94,19 +88,15 @@ def mock(
         seed = destination.begin({}, seed)
 
         def make(index: int, region: int) -> Table:
-            rng, observer = (
-                np.random.default_rng([seed, index, *[region] * bool(region)]),
-                observers[region],
-            )
+            rng = np.random.default_rng([seed, index, region] if region else [seed, index])
             positions, shifts = draws[region](rng)
             if simulation is not None:  # Its velocities have yet to become displacements.
-                shifts *= observer.region.expected.evolution.stretch(
-                    np.linalg.norm(positions, axis=1)
-                )[:, None]
-            table = observer.observe(positions, shifts, scatter, flux_limit, rng)
-            label = re.sub(r"\W", "", observer.region.survey.name or str(region + 1))
+                r = np.linalg.norm(positions, axis=1)
+                shifts *= regions[region].expected.evolution.stretch(r)[:, None]
+            table = observers[region].observe(positions, shifts, scatter, flux_limit, rng)
+            label = re.sub(r"\W", "", regions[region].survey.name or str(region + 1))
             table.meta |= {
-                "name": f"mock_{index:03d}{f'_{label}' if observers[1:] else ''}.ecsv",
+                "name": f"mock_{index:03d}{f'_{label}' if regions[1:] else ''}.ecsv",
                 "source": "lognormal" if simulation is None else simulation.name,
                 "truth": dict(truth),
                 "seed": seed,
@@ -116,10 +106,10 @@ def mock(
             }
             return table
 
-        pairs = list(itertools.product(range(count), range(len(observers))))
+        pairs = itertools.product(range(count), range(len(regions)))
         tables = thread_map(lambda pair: make(*pair), pairs, bytes_each=2e9)
         if out is not None:
             with destination.writing() as folder:
                 for table in tables:
-                    table.write(folder / table.meta["name"], format="ascii.ecsv")
+                    table.write(folder / table.meta["name"])
     return tables

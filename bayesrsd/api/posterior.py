@@ -88,7 +88,7 @@ class Posterior(Record):
     def _truths(self, given: Mapping[str, float] | None) -> Mapping[str, float]:
         return (self.result.truth or {}) if given is None else given
 
-    def _write(self, folder: Path, name: str) -> None:
+    def _write(self, folder: Path, name: str, pdf: bool) -> None:
         storage.write(self, folder)
         storage.write_getdist(self, folder)
         storage.write_nested(self, folder)
@@ -96,7 +96,7 @@ class Posterior(Record):
         result, kind = self.result, self.result.spectrum["kind"]
         title = f"{name}: {kind} fit to {result.catalogue}"
         used = [result.sampler, kind, "corner"]
-        write_report(folder, title, self.warnings, self._sections(), used)
+        write_report(folder, title, self.warnings, self._sections(), pdf, used)
 
     def _sections(self) -> list[Section]:
         result, expected = self.result, self._expectation()

@@ -15,11 +15,10 @@ from bayesrsd.core.parameters import Values, columns, complete
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.fields.correlation import Quantity
 from bayesrsd.fields.products import cube, with_velocities
-from bayesrsd.fields.wiener import Wiener
+from bayesrsd.fields.wiener import Wiener, evenly
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
-from bayesrsd.output.plots.canvas import with_pdf
 from bayesrsd.output.plots.fields import write_maps
 from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
 from bayesrsd.survey.summary import describe
@@ -78,9 +77,7 @@ class Fields:
         coordinates: str = "galactic",
     ) -> FieldValues:
         """The overdensity in real space of the galaxies that ``delta_01`` describes."""
-        return self._scalar(
-            _quantity("density", smoothing), *self._points(lon, lat, r, cz, coordinates)
-        )
+        return self._scalar("density", smoothing, *self._points(lon, lat, r, cz, coordinates))
 
     def velocity(
         self,
@@ -93,9 +90,7 @@ class Fields:
         coordinates: str = "galactic",
     ) -> FieldValues:
         """The radial peculiar velocity, which is positive away from us."""
-        return self._scalar(
-            _quantity("radial", smoothing), *self._points(lon, lat, r, cz, coordinates)
-        )
+        return self._scalar("radial", smoothing, *self._points(lon, lat, r, cz, coordinates))
 
     def velocity_vector(
         self,
@@ -115,11 +110,7 @@ class Fields:
         """The mean velocity within this distance of us, along the axes of ``coordinates``."""
         if not 0 < radius < 1e4:
             raise InputError(f"A bulk flow's radius must be positive, in Mpc/h; got {radius}.")
-        here = (
-            np.array([[0, 0, 1.0]]),
-            np.zeros(()),
-            np.array(radius < self._analysis.settings.r_max),
-        )
+        here = np.zeros(3), np.zeros(()), np.array(radius < self._analysis.settings.r_max)
         return self._vector(Quantity("potential", sphere=float(radius)), *here, coordinates)
 
     def velocity_covariance(
@@ -177,19 +168,19 @@ class Fields:
         pdf: bool = False,
     ) -> None:
         """Write the cube, the maps and a report, with ``at`` a table from `add_velocities`."""
-        with claim(path, overwrite) as destination, destination.writing() as folder, with_pdf(pdf):
+        with claim(path, overwrite) as destination, destination.writing() as folder:
             logger.info("Filling the cube, which takes a minute or several")
             self.cube(cells, smoothing=smoothing).writeto(folder / "fields.fits")
             if at is not None:
                 at.write(folder / "velocities.ecsv")
             logger.info("Drawing the maps")
             notes = [f"The table: {x}" for x in (at.meta["warnings"] if at else ())]
-            write_maps(folder, self._wiener, smoothing, self.parameters["beta"], notes)
+            write_maps(folder, self._wiener, smoothing, self.parameters["beta"], notes, pdf)
 
     def _scalar(
-        self, quantity: Quantity, directions: Array, r: Array, inside: Array
+        self, kind: str, smoothing: float, directions: Array, r: Array, inside: Array
     ) -> FieldValues:
-        mean, sd = self._wiener.moments([quantity], directions, r.ravel())[0]
+        mean, sd = self._wiener.moments([_quantity(kind, smoothing)], directions, r.ravel())[0]
         return FieldValues(mean.reshape(r.shape), sd.reshape(r.shape), r, inside)
 
     def _vector(
@@ -207,21 +198,17 @@ class Fields:
         """Galactic unit vectors in a list; and, shaped as given, distances and which are inside."""
         if (r is None) == (cz is None):
             raise InputError("Give the points' distances `r` or else their redshifts `cz`.")
-        given = {"deg": [lon, lat], "Mpc" if cz is None else "km/s": [r if cz is None else cz]}
+        given = (lon, "deg"), (lat, "deg"), (r, "Mpc") if cz is None else (cz, "km/s")
         try:
-            plain = [
-                x.to_value(u) if hasattr(x, "to_value") else x for u in given for x in given[u]
-            ]
+            plain = [x.to_value(unit) if hasattr(x, "to_value") else x for x, unit in given]
             lon, lat, depth = np.broadcast_arrays(
                 *(np.ma.filled(np.ma.asarray(x, float), np.nan) for x in plain)
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"The points must be numbers of one shape: {error}") from None
-        bad = ~(
-            np.isfinite(lon + depth) & (abs(lat) <= 90) & (depth >= (0 if cz is None else -2000))
-        )
-        if bad.any():
-            i = int(bad.argmax())
+        good = np.isfinite(lon + depth) & (abs(lat) <= 90) & (depth >= (0 if cz is None else -2000))
+        if not good.all():
+            i = int(good.argmin())
             raise InputError(
                 f"Point {i} is at ({lon.flat[i]:g}°, {lat.flat[i]:g}°, {depth.flat[i]:g}). Each "
                 "needs finite numbers, a latitude within ±90°, and no negative distance."
@@ -275,10 +262,8 @@ def _draws(analysis: Analysis, posterior: Posterior) -> Values:
         )
     if not posterior.converged:
         logger.warning("This posterior has NOT CONVERGED, so the fields' errors may be wrong.")
-    order = np.argsort(
-        posterior.draws.get("beta", next(iter(posterior.draws.values()))), kind="stable"
-    )
-    chosen = order[((np.arange(_DRAWS) + 0.5) * len(order) / _DRAWS).astype(int)]
+    beta = posterior.draws.get("beta", next(iter(posterior.draws.values())))
+    chosen = np.argsort(beta, kind="stable")[evenly(len(beta), _DRAWS)]
     fixed = {name: x for name, x in result.priors.items() if name not in posterior.draws}
     fixed |= {"sigma_v": result.sigma_v.value} if result.sigma_v else {}
     points = [{name: x[i] for name, x in posterior.draws.items()} | fixed for i in chosen]

@@ -78,8 +78,8 @@ def sample(
         sampler = asdict(how)
         sampler = {"name": sampler.pop("sampler"), **sampler}
         seed = folder.begin(provenance(analysis, prior) | {"sampler": sampler}, seed)
-        if folder.finished and folder.path:
-            return load(folder.path)
+        if folder.finished:
+            return load(folder.finished)
         with serial_blas():
             run = infer(analysis, prior, how, seed, truth, folder.journal, executor, progress)
         config = config_of(analysis, prior) | {"sampler": sampler | {"seed": seed}}

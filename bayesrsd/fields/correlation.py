@@ -125,7 +125,7 @@ class Correlation:
         modes[:, basis.angular_index, basis.radial_index] = self._modes.projection.transposed(
             solved
         )
-        self._solved = radial.coefficients.T @ modes.swapaxes(1, 2)
+        self._solved = radial.coefficients.T @ modes.mT
         self._cache: dict[tuple[Quantity, int], Array] = {}
 
     def filter(
@@ -190,9 +190,7 @@ class Correlation:
     def _whitened(self, kernel: Array, between: Array, sky: Array) -> Array:
         own, rows = self._modes, []
         for draw, factor in self._factors.items():
-            radial = np.tensordot(
-                between, own.radial.coefficients @ kernel[draw].transpose(0, 2, 1), 1
-            )
+            radial = np.tensordot(between, own.radial.coefficients @ kernel[draw].mT, 1)
             parts = [radial[:, d.radial] @ sky[:, :, d.angular] for d in own.basis.degrees]
             modes = np.hstack([part.reshape(len(sky), -1) for part in parts])
             rows.append(factor.whiten(own.projection.vectors(modes)))

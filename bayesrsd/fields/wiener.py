@@ -25,12 +25,12 @@ class Wiener:
         self.analysis, self.model = analysis, (model := analysis.model)
         # One field pervades every region, and its fingers of God have one length.
         rms = np.mean([many[name] ** 2 for name in model.local_names], axis=0) ** 0.5
-        many = {**many, **dict.fromkeys(model.local_names, 1 * rms)}
+        many = {**many, **dict.fromkeys(model.local_names, rms)}
         many["sigma_v"] = np.full_like(rms, many["sigma_v"].mean())
         self._many, draws = many, min(count(many), _DRAWS)
-        self._values = values = select(many, _spread(count(many), draws))
+        self._values = values = select(many, evenly(count(many), draws))
         local = values[model.local_names[0]] ** 2
-        self._few = _spread(draws, min(_FEW, draws)).tolist()
+        self._few = evenly(draws, min(_FEW, draws)).tolist()
         with serial_blas():
             covariance = model.covariance(values)
             solved = covariance.solve(values, analysis.data[None]).vectors[:, 0]
@@ -81,17 +81,15 @@ class Wiener:
             means, whitened = (y.reshape(len(y), len(own), 2, 3, -1) for y in (x.means, x.whitened))
             means, whitened = ((y[:, :, 0] - y[:, :, 1]) / (2 * step) for y in (means, whitened))
             mean[own], spread = means.mean(axis=0)[..., 0], means - means.mean(axis=0)
-            known, between = ((y @ y.swapaxes(2, 3)).mean(axis=0) for y in (whitened, spread))
+            known, between = ((y @ y.mT).mean(axis=0) for y in (whitened, spread))
             covariance[own] = every * (np.eye(3) - known / few) + between
         epoch = self.epoch(potential, r)[:, None]
         return mean * epoch, covariance * epoch[..., None] ** 2
 
     def covariance(self, radial: Quantity, directions: Array, r: Array) -> Array:
         """Between the radial velocities at all these points."""
-        (x,), (every, few) = (
-            self._filter([radial], directions, r, True),
-            self._prior_variances(radial),
-        )
+        (x,) = self._filter([radial], directions, r, errors=True)
+        every, few = self._prior_variances(radial)
         left = self._prior(radial, few=True).radial_covariance(radial, directions, r)
         for whitened in x.whitened:
             left -= whitened @ whitened.T / len(self._few)
@@ -164,7 +162,8 @@ class Wiener:
         return every.variance(quantity), max(few.variance(quantity), 1e-300)
 
 
-def _spread(total: int, some: int) -> Array:
+def evenly(total: int, some: int) -> Array:
+    """The indices of ``some`` items, spread evenly among them all."""
     return ((np.arange(some) + 0.5) * total / some).astype(int)
 
 

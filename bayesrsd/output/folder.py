@@ -35,16 +35,13 @@ class Folder:
     """A destination that this process has claimed. Use `claim` to get one."""
 
     def __init__(
-        self,
-        path: Path | None,
-        resume: bool,
-        overwrite: bool = False,
-        owned: Callable[[], bool] = lambda: True,
+        self, path: Path | None, resume: bool, overwrite: bool, owned: Callable[[], bool]
     ) -> None:
         self.path, self._resume, self._overwrite, self._owned = path, resume, overwrite, owned
         self.journal = Journal(_partial(path) / "journal" if path else None)
-        self.finished = bool(path and resume and (path / _MANIFEST).exists())
-        """Whether the run to be resumed turns out to be complete."""
+        complete = path and resume and not overwrite and (path / _MANIFEST).exists()
+        self.finished = path if complete else None
+        """The path, if the run to be resumed turns out to be complete."""
         self._inputs: dict[str, Any] = {}
 
     def begin(self, inputs: Mapping[str, Any], seed: int | None) -> int:
@@ -53,8 +50,8 @@ class Folder:
             raise InputError(f"The seed must not be negative; got {seed}.")
         before = json.loads(self.journal.get(b"inputs") or "{}")
         self.journal.reused = 0
-        if self.finished and self.path:
-            before = _manifest(self.path).get("inputs", {})
+        if self.finished:
+            before = _manifest(self.finished).get("inputs", {})
         if seed is None:
             seed = before.get("seed", secrets.randbelow(2**31))
         self._inputs = now = json.loads(json.dumps({"seed": int(seed), **inputs}))
@@ -114,7 +111,7 @@ def claim(path: PathArg | None, overwrite: bool = False, resume: bool = False) -
     if path is None:
         if resume:
             raise InputError("Resuming needs the output folder of the run that was interrupted.")
-        yield Folder(None, resume=False)
+        yield Folder(None, resume, overwrite, owned=lambda: True)
         return
     target = Path(path).resolve()
     if Path.cwd().is_relative_to(target) or target.is_file():
@@ -123,13 +120,11 @@ def claim(path: PathArg | None, overwrite: bool = False, resume: bool = False) -
         with _ownership(target) as owned:
             _settle(target)
             folder = Folder(target, resume, overwrite, owned)
-            if target.exists() and any(target.iterdir()):
-                folder.finished &= not overwrite
-                if not (overwrite or folder.finished):
-                    raise InputError(
-                        f"{path} already exists and is not empty. Choose another folder, or "
-                        "replace the run in it with --overwrite (overwrite=True in Python)."
-                    )
+            if target.exists() and any(target.iterdir()) and not (overwrite or folder.finished):
+                raise InputError(
+                    f"{path} already exists and is not empty. Choose another folder, or replace "
+                    "the run in it with --overwrite (overwrite=True in Python)."
+                )
             yield folder
     except OSError as error:
         if error.filename and not _concerns(Path(os.fsdecode(error.filename)), target):

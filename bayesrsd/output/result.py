@@ -63,27 +63,27 @@ class Result(ABC, Generic[T]):
 
         With ``pdf``, each plot is written as a PDF too.
         """
-        with claim(path, overwrite) as destination, canvas.with_pdf(pdf):
-            write(self, destination)
+        with claim(path, overwrite) as destination:
+            write(self, destination, pdf)
 
     def save_pdf(self, path: PathArg, *, overwrite: bool = False) -> list[Path]:
         """Add every plot as a PDF to a folder, such as the result's own, and return the files."""
-        with tempfile.TemporaryDirectory() as scratch, canvas.with_pdf():
-            self._write(Path(scratch), Path(path).name)
+        with tempfile.TemporaryDirectory() as scratch:
+            self._write(Path(scratch), Path(path).name, pdf=True)
             return add(Path(path), sorted(Path(scratch).glob("*.pdf")), overwrite)
 
     @abstractmethod
     def _listing(self) -> Listing: ...
 
     @abstractmethod
-    def _write(self, folder: Path, name: str) -> None: ...
+    def _write(self, folder: Path, name: str, pdf: bool) -> None: ...
 
 
-def write(result: Result[Any], destination: Folder) -> None:
+def write(result: Result[Any], destination: Folder, pdf: bool = False) -> None:
     """Save a result to a destination that has been claimed, if it has a path."""
     if destination.path is not None:
         with destination.writing() as scratch:
-            result._write(scratch, destination.path.name)
+            result._write(scratch, destination.path.name, pdf)
 
 
 @dataclass(eq=False, repr=False)
@@ -114,12 +114,13 @@ def write_report(
     title: str,
     warnings: Sequence[str],
     sections: Sequence[Section],
+    pdf: bool = False,
     used: Sequence[str] = (),
 ) -> None:
     """Write the figures, and report.html, which embeds them. ``used`` names what else to cite."""
     for section in sections:
         for name, draw, _ in section.figures:
-            canvas.save(folder / name, draw)
+            canvas.save(folder / name, draw, pdf)
     cited = {"method", "healpy", *used}
     citations = [text for key, text in _CITATIONS.items() if key in cited]
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)

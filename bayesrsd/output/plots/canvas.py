@@ -1,11 +1,10 @@
 """Figures, colours and labels that the plots share."""
 
-import contextlib
 import inspect
 import textwrap
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -22,8 +21,6 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
 SIZE = (6.4, 4.4)
-
-_PDF = ContextVar("pdf", default=False)
 
 
 def shown_figure(layout: str = "none") -> Figure:
@@ -74,18 +71,8 @@ def panels(
     return np.array(fig.axes).reshape(rows, columns)
 
 
-@contextlib.contextmanager
-def with_pdf(wanted: bool = True) -> Iterator[None]:
-    """Within this block, `save` writes a PDF beside each PNG."""
-    token = _PDF.set(wanted)
-    try:
-        yield
-    finally:
-        _PDF.reset(token)
-
-
-def save(path: Path, draw: Callable[..., object]) -> None:
-    """Give ``draw`` the new ``fig`` or ``ax`` that it takes, and write a PNG. No window opens."""
+def save(path: Path, draw: Callable[..., object], pdf: bool = False) -> None:
+    """Give ``draw`` a new ``fig`` or ``ax``, whichever it takes, and save it. No window opens."""
     whole_figure = "fig" in inspect.signature(draw).parameters
     # Laying out many panels automatically takes longer than drawing them.
     layout: Any = "none" if whole_figure else "constrained"
@@ -93,7 +80,7 @@ def save(path: Path, draw: Callable[..., object]) -> None:
     FigureCanvasAgg(figure)
     draw(**{"fig": figure} if whole_figure else {"ax": figure.add_subplot()})
     figure.savefig(path, dpi=min(150, 3000 / figure.get_figwidth()))
-    if _PDF.get():
+    if pdf:
         # Journals refuse Matplotlib's default, Type 3 fonts. The dpi is for the rasterised layers.
         with matplotlib.rc_context({"pdf.fonttype": 42}):
             undated = {"CreationDate": None}

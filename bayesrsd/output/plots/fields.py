@@ -25,7 +25,7 @@ _ARROWS = 30  # across a slice
 
 
 def write_maps(
-    folder: Path, wiener: Wiener, smoothing: float, beta: float, notes: Sequence[str]
+    folder: Path, wiener: Wiener, smoothing: float, beta: float, notes: Sequence[str], pdf: bool
 ) -> None:
     """``beta`` is its mean, and ``notes`` join the analysis's own warnings."""
     analysis, s = wiener.analysis, wiener.analysis.settings
@@ -57,7 +57,7 @@ def write_maps(
         header = ["radius [Mpc/h]", "Galactic x [km/s]", "y", "z", "mean"]
         sections.append(Section("Bulk flow", table=Listing(header, flows)))
     warnings = [*analysis.warnings, *notes]
-    write_report(folder, f"Density and velocity from {analysis.name}", warnings, sections)
+    write_report(folder, f"Density and velocity from {analysis.name}", warnings, sections, pdf)
 
 
 class _Slice:

@@ -11,7 +11,7 @@ from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
-from bayesrsd.inference.results import Estimate, Rank
+from bayesrsd.inference.results import BandPowers, Rank
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
 from bayesrsd.output.result import Record
@@ -30,9 +30,8 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
         if bands := record.result.bands:
             title = plain("marginal, 68%") if alone else canvas.wrapped(name)
             ax.plot([], [], "o", ms=4, color=colour, label=title)
-            limits |= _marginal_bands(record, bands.edges, ax, colour, next(nudges))
+            limits |= _bands(record, bands, ax, colour, next(nudges), conditional=alone)
             if alone:
-                _conditional_bands(record, ax)
                 ax.plot(k, record.arrays["power_base"], color=GREY, lw=1, label="$P_0$ ($f = 0$)")
         else:
             quantiles = np.ma.masked_less_equal(record.arrays["power_quantiles"], 0)
@@ -53,22 +52,16 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     return figure_of(ax)
 
 
-def _free_bands(record: Record) -> list[tuple[int, float, float, Estimate]]:
-    """Each one's index, its effective k, the base's Δ² there, and the estimate of its f."""
-    bands, parameters = record.result.bands, record.result.parameters
-    centres = zip(bands.k_effective, bands.base_delta2, strict=True) if bands else ()
-    found = ((i, k, base, parameters.get(f"f_{i + 1}")) for i, (k, base) in enumerate(centres))
-    return [(i, k, base, f) for i, k, base, f in found if f]
-
-
-def _marginal_bands(
-    record: Record, inner: list[float], ax: Axes, colour: str, nudge: float
+def _bands(
+    record: Record, bands: BandPowers, ax: Axes, colour: str, nudge: float, conditional: bool
 ) -> bool:
-    """Draw them, and say whether any is an upper limit."""
-    shown, limits = record.arrays["power_k"], False
-    edges = [shown[0], *inner, shown[-1]]
+    """Draw those that are free, and say whether any is an upper limit."""
+    shown, limits, bounded = record.arrays["power_k"], False, False
+    edges = [shown[0], *bands.edges, shown[-1]]
     style: dict[str, Any] = {"color": colour, "elinewidth": 1.2, "zorder": 3}
-    for i, centre, base, f in _free_bands(record):
+    for i, (centre, base) in enumerate(zip(bands.k_effective, bands.base_delta2, strict=True)):
+        if not (f := record.result.parameters.get(f"f_{i + 1}")):
+            continue
         k = nudge * centre
         across = np.maximum([[k - edges[i]], [edges[i + 1] - k]], 0)
         low, middle, high, top = (base * 10**q for q in (f.q16, f.median, f.q84, f.q95))
@@ -77,17 +70,14 @@ def _marginal_bands(
             limits = True
         else:
             ax.errorbar(k, middle, [[middle - low], [high - middle]], across, "o", ms=4, **style)
-    return limits
-
-
-def _conditional_bands(record: Record, ax: Axes) -> None:
-    bounded = [band for band in _free_bands(record) if band[-1].conditional_sd is not None]
-    for _, k, base, f in bounded:
-        best = base * 10**f.maximum_likelihood
-        bars = np.abs(base * 10.0 ** np.array(f.conditional_interval) - best)[:, None]
-        ax.errorbar(_NUDGE * k, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2)
+        if conditional and f.conditional_sd is not None:
+            best = base * 10**f.maximum_likelihood
+            bars = np.abs(base * 10.0 ** np.array(f.conditional_interval) - best)[:, None]
+            ax.errorbar(_NUDGE * centre, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2)
+            bounded = True
     if bounded:
         ax.plot([], [], "s", ms=3, color=ORANGE, label="conditional")
+    return limits
 
 
 def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
