@@ -93,12 +93,7 @@ class Posterior(Record):
         storage.write_getdist(self, folder)
         storage.write_nested(self, folder)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
-        result, kind = self.result, self.result.spectrum["kind"]
-        title = f"{name}: {kind} fit to {result.catalogue}"
-        used = [result.sampler, kind, "corner"]
-        write_report(folder, title, self.warnings, self._sections(), pdf, used)
 
-    def _sections(self) -> list[Section]:
         result, expected = self.result, self._expectation()
         figures: list[Illustration] = [
             ("corner.png", self.corner, "The marginal posteriors, with 68% and 95% contours."),
@@ -124,7 +119,7 @@ class Posterior(Record):
             f"exact evaluations, of which {result.failed_evaluations:,} failed; seed {result.seed}."
         )
         mixing = [[name, f"{p.effective_samples:,}"] for name, p in result.parameters.items()]
-        return [
+        sections = [
             Section("Result", [errors], self._listing()),
             Section("Posterior", figures=figures),
             Section("Survey", list(map(_in_words, self._regions())), figures=views),
@@ -137,6 +132,9 @@ class Posterior(Record):
             Section("Goodness of fit", [tables.goodness(result)]),
             Section("Settings", table=tables.settings(self.config)),
         ]
+        kind = result.spectrum["kind"]
+        title = f"{name}: {kind} fit to {result.catalogue}"
+        write_report(folder, title, self.warnings, sections, pdf, [result.sampler, kind, "corner"])
 
 
 def _in_words(region: Mapping[str, Any]) -> str:

@@ -136,9 +136,7 @@ class Fields:
     ) -> FieldValues:
         """The cosmological cz, in km/s, that is left once the flow is taken out."""
         found = self.velocity(lon, lat, cz=cz, coordinates=coordinates)
-        corrected, stretch = self._analysis.settings.without_flow(
-            np.broadcast_to(cz, found.r.shape), found.mean
-        )
+        corrected, stretch = self._analysis.settings.without_flow(np.asarray(cz), found.mean)
         return FieldValues(corrected, found.sd * stretch, found.r, found.inside)
 
     def add_velocities(self, source: Any, **options: Any) -> Table:
@@ -154,8 +152,9 @@ class Fields:
         """The fields in a box around the survey, as a FITS ``HDUList`` with world coordinates."""
         if cells not in range(2, 513):
             raise InputError(f"A cube has 2 to 512 cells a side; got {cells}.")
-        smoothing = _quantity("density", smoothing).gaussian
-        return cube(self._wiener, int(cells), smoothing, canonical(coordinates))
+        return cube(
+            self._wiener, int(cells), _quantity("density", smoothing), canonical(coordinates)
+        )
 
     def save(
         self,

@@ -90,14 +90,13 @@ def batches(
     galaxies = [[region.found.points for region in mock.regions] for mock in mocks]
     tasks: dict[str, Callable[[], Outcome]] = {}
     for i, batch in enumerate(np.array_split(np.arange(len(truths)), count)):
-        rest = (prior, truths[batch], stack, (seed, i + 1))
         if not mocks:
-            task = partial(fit_draws, analysis.model, *rest)
+            fit = partial(fit_draws, analysis.model)
         elif shared:
-            task = partial(fit_catalogues, analysis, [galaxies[j] for j in batch], *rest)
+            fit = partial(fit_catalogues, analysis, [galaxies[j] for j in batch])
         else:
-            task = partial(fit_catalogues, mocks[i], None, *rest)
-        tasks[f"batch {i}"] = task
+            fit = partial(fit_catalogues, mocks[i], None)
+        tasks[f"batch {i}"] = partial(fit, prior, truths[batch], stack, (seed, i + 1))
     return tasks
 
 

@@ -32,7 +32,7 @@ _PLANES = {
 }
 
 
-def cube(wiener: Wiener, cells: int, smoothing: float, coordinates: str) -> fits.HDUList:
+def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fits.HDUList:
     """The box that holds the galaxies, in cubic cells, with ``cells`` along its longest side."""
     model, turn = wiener.model, rotation("galactic", coordinates)
     galaxies = wiener.galaxies() @ turn.T
@@ -54,7 +54,7 @@ def cube(wiener: Wiener, cells: int, smoothing: float, coordinates: str) -> fits
             values = make_interp_spline(old, values, degree, axis=i)(new, int(i == slope))
         return values
 
-    density, radial = Quantity("density", smoothing), Quantity("radial")
+    radial = Quantity("radial")
     coarse, points = nodes(_ERRORS)
     errors = [refined(sd, coarse, 3) for _, sd in wiener.moments([density, radial], *points)]
     coarse, points = nodes(_MEANS)
@@ -75,7 +75,7 @@ def cube(wiener: Wiener, cells: int, smoothing: float, coordinates: str) -> fits
         header.update({f"CRPIX{i}": 1.0, f"CRVAL{i}": float(axis[0]), f"CDELT{i}": cell})
     header["COORDSYS"] = coordinates, "X to longitude 0, Z to the north pole"
     header["SPECSYS"] = "CMBDIPOL", "the rest frame of the velocities"
-    header["SMOOTH"] = smoothing, "[Mpc/h] Gaussian radius, of the density only"
+    header["SMOOTH"] = density.gaussian, "[Mpc/h] Gaussian radius, of the density only"
     header["KMAX"] = model.settings.k_max, "[h/Mpc] the finest scale that was measured"
     header["CREATOR"] = f"bayesrsd {__version__}"
     units = fits.HDUList()

@@ -55,7 +55,7 @@ def read_json(path: Path) -> dict[str, Any]:
             f"{path} has format version {content['format_version']}, and bayesrsd {__version__} "
             f"reads up to {FORMAT_VERSION}. Upgrade bayesrsd to open it."
         )
-    return dict(content)
+    return content
 
 
 def identifiers(names: Iterable[str]) -> list[str]:
@@ -144,7 +144,7 @@ def write_getdist(record: Record, folder: Path) -> None:
         [name, *("N" if end is None else repr(end) for end in entry.prior_range)]
         for name, entry in zip(identifiers(free), free.values(), strict=True)
     ]
-    _write_rows(folder / "chain.ranges", ranges)
+    np.savetxt(folder / "chain.ranges", ranges, fmt="%s", delimiter="\t", encoding="utf-8")
 
 
 def write_nested(record: Record, folder: Path) -> None:
@@ -164,8 +164,4 @@ def _write_names(path: Path, entries: Mapping[str, Marginal], free: int) -> None
     for i, (name, entry) in enumerate(zip(identifiers(entries), entries.values(), strict=True)):
         label = entry.label or r"\mathrm{" + name.replace("_", r"\_") + "}"
         rows.append([name if i < free else f"{name}*", label])
-    _write_rows(path, rows)
-
-
-def _write_rows(path: Path, rows: list[list[str]]) -> None:
-    path.write_text("".join("\t".join(row) + "\n" for row in rows), encoding="utf-8")
+    np.savetxt(path, rows, fmt="%s", delimiter="\t", encoding="utf-8")

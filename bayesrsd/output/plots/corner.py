@@ -46,7 +46,7 @@ def corner(
     marks = [truths.get(name) for name in names]
     ranges = [_range(x, mark) for x, mark in zip(np.hstack(samples), marks, strict=True)]
 
-    fig = canvas.shown_figure() if fig is None else fig
+    fig = fig or canvas.shown_figure()
     count, alone = len(names), len(records) == 1
     panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
     grid = canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
