@@ -152,9 +152,8 @@ class Fields:
         """The fields in a box around the survey, as a FITS ``HDUList`` with world coordinates."""
         if cells not in range(2, 513):
             raise InputError(f"A cube has 2 to 512 cells a side; got {cells}.")
-        return cube(
-            self._wiener, int(cells), _quantity("density", smoothing), canonical(coordinates)
-        )
+        density = _quantity("density", smoothing)
+        return cube(self._wiener, int(cells), density, canonical(coordinates))
 
     def save(
         self,

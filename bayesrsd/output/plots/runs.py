@@ -56,7 +56,7 @@ def _bands(
     record: Record, bands: BandPowers, ax: Axes, colour: str, nudge: float, conditional: bool
 ) -> bool:
     """Draw those that are free, and say whether any is an upper limit."""
-    shown, limits, bounded = record.arrays["power_k"], False, False
+    shown, limits, bounded = record.arrays["power_k"], False, []
     edges = [shown[0], *bands.edges, shown[-1]]
     style: dict[str, Any] = {"color": colour, "elinewidth": 1.2, "zorder": 3}
     for i, (centre, base) in enumerate(zip(bands.k_effective, bands.base_delta2, strict=True)):
@@ -71,10 +71,11 @@ def _bands(
         else:
             ax.errorbar(k, middle, [[middle - low], [high - middle]], across, "o", ms=4, **style)
         if conditional and f.conditional_sd is not None:
-            best = base * 10**f.maximum_likelihood
-            bars = np.abs(base * 10.0 ** np.array(f.conditional_interval) - best)[:, None]
-            ax.errorbar(_NUDGE * centre, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2)
-            bounded = True
+            bounded.append((centre, base, f))
+    for centre, base, f in bounded:
+        best = base * 10**f.maximum_likelihood
+        bars = np.abs(base * 10.0 ** np.array(f.conditional_interval) - best)[:, None]
+        ax.errorbar(_NUDGE * centre, best, bars, fmt="s", ms=3, color=ORANGE, lw=1.2)
     if bounded:
         ax.plot([], [], "s", ms=3, color=ORANGE, label="conditional")
     return limits
