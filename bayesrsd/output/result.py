@@ -4,7 +4,7 @@ import base64
 import html
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -19,6 +19,7 @@ from bayesrsd.output.plots import canvas
 from bayesrsd.output.tables import Listing
 
 T = TypeVar("T")
+Illustration = tuple[str, Callable[..., object], str]  # a PNG's name, its plot and its caption
 _CITATIONS = {
     "method": "The method: Tadros et al. 1999, MNRAS 305, 527; "
     "Heavens & Taylor 1995, MNRAS 275, 483.",
@@ -62,54 +63,50 @@ class Result(ABC, Generic[T]):
 
         With ``pdf``, each plot is written as a PDF too.
         """
-        with claim(path, overwrite) as destination, canvas.with_pdf(pdf):
-            write(self, destination)
+        with claim(path, overwrite) as destination:
+            write(self, destination, pdf)
 
     def save_pdf(self, path: PathArg, *, overwrite: bool = False) -> list[Path]:
         """Add every plot as a PDF to a folder, such as the result's own, and return the files."""
-        with tempfile.TemporaryDirectory() as scratch, canvas.with_pdf():
-            self._write(Path(scratch), Path(path).name)
+        with tempfile.TemporaryDirectory() as scratch:
+            self._write(Path(scratch), Path(path).name, pdf=True)
             return add(Path(path), sorted(Path(scratch).glob("*.pdf")), overwrite)
 
     @abstractmethod
     def _listing(self) -> Listing: ...
 
     @abstractmethod
-    def _write(self, folder: Path, name: str) -> None: ...
+    def _write(self, folder: Path, name: str, pdf: bool) -> None: ...
 
 
-def write(result: Result[Any], destination: Folder) -> None:
+def write(result: Result[Any], destination: Folder, pdf: bool = False) -> None:
     """Save a result to a destination that has been claimed, if it has a path."""
     if destination.path is not None:
         with destination.writing() as scratch:
-            result._write(scratch, destination.path.name)
+            result._write(scratch, destination.path.name, pdf)
 
 
+@dataclass(eq=False, repr=False)
 class Record(Result[Inference]):
     """All that a run found. It holds no likelihood and no code, so it can always be stored."""
 
     _type = Inference
 
-    def __init__(
-        self,
-        summary: dict[str, Any],
-        draws: dict[str, Array],
-        derived: dict[str, Array],
-        arrays: dict[str, Array],
-        config: dict[str, Any],
-    ) -> None:
-        super().__init__(summary)
-        self.draws, self.derived, self.arrays, self.config = draws, derived, arrays, config
+    summary: dict[str, Any]
+    draws: dict[str, Array]
+    derived: dict[str, Array]
+    arrays: dict[str, Array]
+    config: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Section:
-    """A heading over text, a table and figures; each figure is a PNG's name and a caption."""
+    """A heading over text, a table and figures."""
 
     title: str
     text: Sequence[str] = ()
     table: Listing | None = None
-    figures: Sequence[tuple[str, str]] = ()
+    figures: Sequence[Illustration] = ()
 
 
 def write_report(
@@ -117,9 +114,13 @@ def write_report(
     title: str,
     warnings: Sequence[str],
     sections: Sequence[Section],
+    pdf: bool = False,
     used: Sequence[str] = (),
 ) -> None:
-    """Write report.html, embedding figures from the folder. ``used`` names what else to cite."""
+    """Write the figures, and report.html, which embeds them. ``used`` names what else to cite."""
+    for section in sections:
+        for name, draw, _ in section.figures:
+            canvas.save(folder / name, draw, pdf)
     cited = {"method", "healpy", *used}
     citations = [text for key, text in _CITATIONS.items() if key in cited]
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
