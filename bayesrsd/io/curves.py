@@ -85,7 +85,8 @@ def read_curve(
         raise InputError(f"{name} needs two or more rows of {both} that are not zero.")
     rows = np.arange(filled[0], filled[-1] + 1)[:: -1 if xs[filled[0]] > xs[filled[-1]] else 1]
     a, b = xs[rows], ys[rows]
-    if (bad := ~(np.isfinite(a + b) & (np.diff(a, prepend=0) > 0) & (b > 0))).any():
+    bad = ~np.isfinite(a + b)  # These are named first, as an infinity upsets the order too.
+    if bad.any() or (bad := (np.diff(a, prepend=0) <= 0) | (b <= 0)).any():
         row = rows[bad.argmax()]
         raise InputError(
             f"{name}, row {row + 1}: {x.symbol} = {xs[row]:g}, {y.symbol} = {ys[row]:g}. Both must "

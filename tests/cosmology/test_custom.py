@@ -40,6 +40,7 @@ def test_a_table_is_read_from_a_file(tmp_path):
         ((K * 1000, K), {}, "misses 0.1"),
         ((K[[0, 2, 1, -1]], K[:4]), {}, "row 3"),
         ((K, np.log(K)), {}, "row 1"),
+        ((np.append(np.inf, K[1:]), K), {}, "row 1: k = inf"),
         ((K, K[1:]), {}, "two or more rows"),
         ((K, K, K), {}, "a pair of arrays"),
         (np.column_stack([K, K]), {}, "a pair of arrays"),
