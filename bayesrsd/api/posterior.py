@@ -108,11 +108,7 @@ class Posterior(Record):
         )
         views: list[Illustration] = [
             ("sky.png", partial(sky.page, self.arrays), "The galaxies used, over the mask (grey)."),
-            (
-                "counts.png",
-                self.plot_counts,
-                f"Their distances, against the {expected}.",
-            ),
+            ("counts.png", self.plot_counts, f"Their distances, against the {expected}."),
         ]
         effort = (
             f"{result.likelihood_calls:,} calls of the likelihood and {result.exact_evaluations:,} "
