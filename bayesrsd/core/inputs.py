@@ -1,5 +1,6 @@
 """Keeping a likelihood's inputs apart from the user's, and telling two sets of them apart."""
 
+import hashlib
 import math
 import weakref
 from collections.abc import Mapping
@@ -38,6 +39,11 @@ def report(shown: object, edits: list[str]) -> None:
     """From now on, each change to this very object is added to ``edits``."""
     _edits[id(shown)] = edits
     weakref.finalize(shown, _edits.pop, id(shown), None)
+
+
+def digest(content: bytes) -> str:
+    """A short checksum, as a stored run's fingerprint holds them."""
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:

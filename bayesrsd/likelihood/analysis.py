@@ -1,7 +1,6 @@
 """A model together with the data that were found."""
 
 import copy
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.core.errors import Finding, InputError
+from bayesrsd.core.inputs import digest
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.sharing import SentOnce, built_once
 from bayesrsd.core.types import Array, Points
@@ -130,7 +130,7 @@ class Analysis(SentOnce):
 
 def _fingerprint(region: Region) -> dict[str, Any]:
     def of_map(sky: Any) -> str:
-        return f"{sky.coordinates} {_digest(np.asarray(sky.values, '<f4').tobytes())}"
+        return f"{sky.coordinates} {digest(np.asarray(sky.values, '<f4').tobytes())}"
 
     survey, frame = region.survey, region.expected.frame
     parts: dict[str, Any] = {"frame": frame if isinstance(frame, str) else list(frame)}
@@ -139,12 +139,8 @@ def _fingerprint(region: Region) -> dict[str, Any]:
     elif survey.selection:
         selection = survey.selection.describe()
         if selection["kind"] == "table":
-            selection = {"kind": "table", "digest": _digest(repr(selection).encode())}
+            selection = {"kind": "table", "digest": digest(repr(selection).encode())}
         parts |= {"mask": of_map(survey.mask), "selection": selection}
     if survey.templates:
         parts["templates"] = sorted(f"{of_map(t)} {t.options.degree}" for t in survey.templates)
     return parts | {"galaxies": f"{region.found.rows['used']} {region.found.digest()}"}
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]

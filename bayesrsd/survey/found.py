@@ -1,6 +1,5 @@
 """What a survey found: its galaxies and randoms, and the mask, n̄(r) and noise that they trace."""
 
-import hashlib
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from bayesrsd.catalogue.randoms import Chunk, Randoms
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.inputs import digest
 from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.background import RestFrame
 from bayesrsd.sky.mask import Mask
@@ -72,7 +72,7 @@ class BinnedPoints:
         """A checksum, whatever the order of the points."""
         counts = np.append(_coarse(self._sky[0], 16), self.shells[0].reshape(24, -1).sum(1))
         sums = f"{self.totals[1]:.7g} {self.totals[2]:.7g} {len(self._parts)}".encode()
-        return hashlib.sha256(counts.astype("<i8").tobytes() + sums).hexdigest()[:16]
+        return digest(counts.astype("<i8").tobytes() + sums)
 
     def completeness(self, coarsest: int) -> tuple[Array, list[Array]]:
         """Eq. (22)'s M as a RING map, and its share in each sub-region.
@@ -169,7 +169,7 @@ class Found:
     def digest(self) -> str:
         """A checksum, whatever the order of the galaxies."""
         rows = _cells(self.points, 1)[:, : 5 if self.weighted else 4]
-        return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()[:16]
+        return digest(rows[np.lexsort(rows.T)].tobytes())
 
 
 class UsedRandoms:
