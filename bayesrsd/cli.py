@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -212,7 +213,7 @@ def check(config: Path, out: Path | None, mpi: bool, pdf: bool, **options: Any) 
     "own",
     multiple=True,
     metavar="KEY=VALUE",
-    help="How that table differs from the catalogue, such as z=zCMB or frame=cmb.",
+    help="How that table differs from the catalogue, such as z=zCMB or missing=-999.",
 )
 @click.option(
     "--smoothing", type=click.FloatRange(0), default=10, help="Of the density, in Mpc/h [10]."
@@ -232,10 +233,7 @@ def fields(
     """Map the density and the velocity, with their errors."""
     from bayesrsd.output.folder import claim
 
-    keys = "lon lat cz z coordinates frame angle_unit redshift_unit missing hdu format delimiter"
-    columns = {
-        choose("key", k, keys.split()): v for k, _, v in (item.partition("=") for item in own)
-    }
+    columns = dict(map(_table_option, own))
     if columns and not at:
         raise InputError("--column describes the table of --at. Give that too.")
     setup, out = br.load_config(config), out or Path("chains", f"{config.stem}-fields")
@@ -244,8 +242,6 @@ def fields(
         posterior = br.load(fitted) if fitted else br.sample(like, setup.priors, **setup.sampling)
         found = br.reconstruct(like, posterior)
         table = found.add_velocities(at, **columns) if at else None
-    for message in table.meta["warnings"] if table else ():
-        logger.warning("%s: %s", at, message)
     found.save(out, at=table, **options)
     _show("\n".join(str(file) for file in sorted(out.glob("[!.]*"))), out)
 
@@ -271,6 +267,18 @@ def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
         result = br.load(folder)
     for file in result.save_pdf(out or folder, overwrite=overwrite):
         click.echo(file)
+
+
+def _table_option(given: str) -> tuple[str, Any]:
+    """KEY=VALUE, with a key of [catalogue]. A list or a table is written as in a config."""
+    from bayesrsd.catalogue.options import Columns
+
+    key, _, value = given.partition("=")
+    choose("key", key, vars(Columns()))
+    try:
+        return key, tomllib.loads(f"x = {value}")["x"] if value[:1] in ("[", "{") else value
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"--column {given} is not valid TOML: {error}.") from None
 
 
 def _seeded(setup: "br.Setup", options: dict[str, Any]) -> dict[str, Any]:

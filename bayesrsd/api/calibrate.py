@@ -147,7 +147,7 @@ def calibrate(
         )
         each = cost.memory(model.volumes, terms=3)
         outcomes = list(run_tasks(tasks, executor, destination.journal, each, progress).values())
-        warnings = messages(*outcomes)
+        warnings = list(dict.fromkeys(messages(*outcomes)))
         with serial_blas():
             stacked = (
                 calibration.stacked_draws(model, prior, outcomes, rng, warnings) if stack else None

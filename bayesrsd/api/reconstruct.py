@@ -13,9 +13,12 @@ from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import differences
 from bayesrsd.core.parameters import Values, columns, complete
 from bayesrsd.core.types import Array, PathArg
+from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.fields.correlation import Quantity
-from bayesrsd.fields.products import cube, with_velocities
+from bayesrsd.fields.products import cube
+from bayesrsd.fields.table import with_velocities
 from bayesrsd.fields.wiener import Wiener, evenly
+from bayesrsd.inference.power import envelope
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
@@ -136,7 +139,7 @@ class Fields:
     ) -> FieldValues:
         """The cosmological cz, in km/s, that is left once the flow is taken out."""
         found = self.velocity(lon, lat, cz=cz, coordinates=coordinates)
-        corrected, stretch = self._analysis.settings.without_flow(np.asarray(cz), found.mean)
+        corrected, stretch = self._analysis.settings.without_flow(_plain(cz, "km/s"), found.mean)
         return FieldValues(corrected, found.sd * stretch, found.r, found.inside)
 
     def add_velocities(self, source: Any, **options: Any) -> Table:
@@ -198,10 +201,7 @@ class Fields:
             raise InputError("Give the points' distances `r` or else their redshifts `cz`.")
         given = (lon, "deg"), (lat, "deg"), (r, "Mpc") if cz is None else (cz, "km/s")
         try:
-            plain = [x.to_value(unit) if hasattr(x, "to_value") else x for x, unit in given]
-            lon, lat, depth = np.broadcast_arrays(
-                *(np.ma.filled(np.ma.asarray(x, float), np.nan) for x in plain)
-            )
+            lon, lat, depth = np.broadcast_arrays(*(_plain(*each) for each in given))
         except (TypeError, ValueError) as error:
             raise InputError(f"The points must be numbers of one shape: {error}") from None
         good = np.isfinite(lon + depth) & (abs(lat) <= 90) & (depth >= (0 if cz is None else -2000))
@@ -250,13 +250,24 @@ def reconstruct(likelihood: Likelihood, parameters: Posterior | Mapping[str, flo
 def _draws(analysis: Analysis, posterior: Posterior) -> Values:
     """Draws at even quantiles of β, which sets the size of every velocity."""
     result, model = posterior.result, analysis.model
-    ours = {"spectrum": model.spectrum.describe(), "z_pivot": model.settings.z_pivot}
-    ours["bias"] = describe(analysis.regions)["bias"]
+    ours: dict[str, Any] = {
+        "spectrum": model.spectrum.describe(),
+        "z_pivot": model.settings.z_pivot,
+    }
     theirs = result.fingerprint | {key: getattr(result, key) for key in ours}
-    if differing := differences(analysis.fingerprint() | ours, theirs):
+    ours["bias"], theirs["bias"] = (
+        sorted((x["bias"] for x in each.get("regions") or [each]), key=lambda x: x["b"])
+        for each in (describe(analysis.regions), posterior.summary)
+    )
+    if result.priors.get("f_nl"):
+        for key in ("f_nl_p", "f_nl_gamma"):
+            ours[key], theirs[key] = vars(model.settings)[key], posterior.config["analysis"][key]
+    differing = differences(analysis.fingerprint() | ours, theirs)
+    if differing or not _same_power(model.spectrum, posterior):
         raise InputError(
-            f"This posterior is of other data or another model, in {', '.join(differing)}. "
-            "Give the likelihood that it came from, or sample this one."
+            "This posterior is of other data or another model, in "
+            f"{', '.join(differing) or 'the values of its spectrum'}. Give the likelihood that it "
+            "came from, or sample this one."
         )
     if not posterior.converged:
         logger.warning("This posterior has NOT CONVERGED, so the fields' errors may be wrong.")
@@ -267,6 +278,26 @@ def _draws(analysis: Analysis, posterior: Posterior) -> Values:
     points = [{name: x[i] for name, x in posterior.draws.items()} | fixed for i in chosen]
     points = [complete(model.parameters, point) for point in points]
     return {name: np.array([[point[name]] for point in points]) for name in model.parameters}
+
+
+def _same_power(spectrum: Spectrum, posterior: Posterior) -> bool:
+    """Whether it gives the run's own Δ²(k). A table or a function is known only by its values."""
+    if type(spectrum).for_ranges is not Spectrum.for_ranges:
+        return True  # The run used a quick imitation of it.
+    arrays, defaults = posterior.arrays, {n: p.default for n, p in spectrum.parameters.items()}
+    every: Any = defaults | posterior.result.priors | posterior.draws
+    values = {n: np.broadcast_to(every[n], len(arrays["log_prior"]))[:, None] for n in defaults}
+    found = envelope(spectrum, arrays["power_k"], values)
+    return np.allclose(found, arrays["power_quantiles"], rtol=1e-4, atol=0)
+
+
+def _plain(values: Any, unit: str) -> Array:
+    """Floats in this unit, from a Quantity or a table's column too, with NaN where masked."""
+    plain = np.ma.filled(np.ma.asarray(getattr(values, "value", values), float), np.nan)
+    own = getattr(values, "unit", None)
+    # A column's unit may be a mere label, such as Mpc/h, which astropy cannot convert.
+    convert = hasattr(values, "to_value") or (own is not None and own.is_equivalent(unit))
+    return own.to(unit, plain) if convert and own is not None else plain
 
 
 def _quantity(kind: Any, smoothing: float) -> Quantity:

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,17 +12,27 @@ import numpy as np
 from astropy.table import Table
 
 from bayesrsd.catalogue import mistakes
+from bayesrsd.catalogue.cuts import WHOLE, check_cuts
 from bayesrsd.catalogue.options import Columns
-from bayesrsd.catalogue.rows import Rows, check_cuts, factors, reader_options
+from bayesrsd.catalogue.rows import Rows, reader_options
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.inputs import Editable
 from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import as_frame
-from bayesrsd.io.columns import column_unit, find_column, name_key, numeric_column, origin
+from bayesrsd.io.columns import (
+    column_unit,
+    exact_column,
+    find_column,
+    name_key,
+    numeric_column,
+    origin,
+)
 from bayesrsd.io.files import absolute
 from bayesrsd.io.tables import expand, read_table
 from bayesrsd.sky.coordinates import canonical
+
+_FEW_WORDS = 30
 
 
 class Catalogue(Editable):
@@ -42,8 +53,8 @@ class Catalogue(Editable):
         The system of ``lon`` and ``lat``: ``galactic``, ``icrs``, ``b1950``, ``ecliptic``,
         ``ecliptic_b1950`` or ``supergalactic``.
     frame
-        The rest frame of the redshifts: ``heliocentric``, ``cmb``, ``local_group``, or a
-        Galactic velocity against the CMB in km/s.
+        The rest frame of the redshifts: ``heliocentric``, ``cmb``, ``local_group``,
+        ``galactocentric``, or a Galactic velocity against the CMB in km/s.
     weight
         The column of completeness weights, or a list of columns to multiply. A list within that
         list is 1 plus the excess of each column over 1. ``[]`` means that there are none.
@@ -53,7 +64,7 @@ class Catalogue(Editable):
         Ranges to keep, ends included, in the file's units: ``{"Ks": {"max": 11.75}}``; or
         values to ``keep`` or ``drop``: ``{"CLASS": {"keep": "GALAXY"}}``.
     missing
-        Values of the redshift column that stand for no redshift.
+        Values that stand for no redshift, or for no position.
     angle_unit
         ``deg``, ``rad``, or ``hour`` for longitudes in hours and latitudes in degrees. By
         default the file's unit, or else degrees, with a sexagesimal right ascension in hours.
@@ -106,20 +117,21 @@ class Catalogue(Editable):
         self.warnings: list[str] = []
         self._units: dict[str, tuple[str, Any]] = {}
         rows, self._columns = zip(*map(self._read, parts), strict=True)
-        self._rows = [part.index for part in rows]
+        self._rows, self._scales = [part.index for part in rows], rows[0].scales
         self._files = [(absolute(x), stamp(x)) for x in files] if self.source else []
 
         self.name: str = rows[0].name + (f" and {len(rows) - 1} more" if rows[1:] else "")
         self.counts = {key: sum(part.counts[key] for part in rows) for key in rows[0].counts}
+        self._account_for(rows)
         self.directions, self.cz, self.weights, lon, lat = (
             np.concatenate([getattr(part, name) for part in rows])
             for name in ("directions", "cz", "weights", "lon", "lat")
         )
-        self._kept = np.arange(len(self))
+        self._kept, self._start = np.arange(len(self)), _start_of_longitude(lon)
         starts = np.cumsum([0, *(part.counts["read"] for part in rows)])
         index = np.concatenate([x + start for x, start in zip(self._rows, starts, strict=False)])
         self.warnings += mistakes.of_duplicates(
-            lon, lat, self.cz, index, name=self.name, weighted=bool(factors(o.weight))
+            lon, lat, self.cz, self.weights, index, name=self.name
         )
 
     def __len__(self) -> int:
@@ -130,19 +142,17 @@ class Catalogue(Editable):
         return f"<Catalogue {self.name}: {len(self):,} galaxies ({counts}); {self.frame} cz>"
 
     def column(self, name: str) -> Array:
-        """A numeric column over the usable rows, in the file's units, with NaN for blanks."""
-        parts = []
-        for i, table in enumerate(self._columns):
-            if name not in table.colnames and name_key(name) in map(name_key, table.meta["unread"]):
-                path, before = self._files[i]
-                if stamp(path) != before:
-                    raise InputError(f"{path} has changed or gone, so {name!r} cannot be read.")
-                options = reader_options(self.options)
-                options["expect"].append(name)
-                parts.append(numeric_column(read_table(path, **options), name)[self._rows[i]])
-            else:
-                parts.append(numeric_column(table, name))
-        return np.concatenate(parts)[self._kept]
+        """A numeric column over the usable rows, in the file's units, with NaN for blanks.
+
+        Identifiers that are too long for floats stay integers, with their blanks masked.
+        """
+        tables = self._tables([name])
+        values = np.concatenate([numeric_column(table, name) for table in tables])[self._kept]
+        if (abs(values) >= WHOLE).any():
+            whole = np.ma.concatenate([exact_column(table, name) for table in tables])[self._kept]
+            if whole.dtype.kind in "iu":
+                return whole if np.ma.is_masked(whole) else whole.data
+        return values
 
     def subset(self, keep: Array) -> Self:
         """The galaxies where ``keep``, of shape (n,), is true. The others count as cut."""
@@ -156,21 +166,47 @@ class Catalogue(Editable):
         other.warnings, other.source = list(self.warnings), None
         return other
 
+    def _tables(self, names: Sequence[str]) -> list[Table]:
+        """Each file's usable rows, read again if any of these columns was left there."""
+        tables = []
+        for i, table in enumerate(self._columns):
+            unread = set(map(name_key, table.meta["unread"]))
+            if any(name not in table.colnames and name_key(name) in unread for name in names):
+                path, before = self._files[i]
+                if stamp(path) != before:
+                    raise InputError(f"{path} has changed or gone, so {names[0]!r} cannot be read.")
+                options = reader_options(self.options)
+                options["expect"] += names
+                table = read_table(path, **options)[self._rows[i]]
+            tables += [table] if len(self._rows[i]) else []
+        return tables
+
+    def _account_for(self, files: Sequence[Rows]) -> None:
+        """A cut may empty one file, or name a value that it lacks; but not so with them all."""
+        filled = [part for part in files if part.counts["read"]] or files
+        absent = {
+            k: x for k, x in filled[0].cut.absent.items() if all(k in p.cut.absent for p in filled)
+        }
+        self.warnings += {key[0]: words for key, words in reversed(absent.items())}.values()
+        if not any(len(part.index) for part in files):
+            hopeless = [words for part in files for words in part.cut.hopeless[:1]]
+            raise InputError(
+                " ".join(hopeless[:3])
+                or f"{self.name}: no galaxies are left. Of {self.counts['read']:,} rows, "
+                f"{self.counts['cut']:,} were cut and {self.counts['unusable']:,} have no redshift "
+                "or position. Check `cuts`, `missing` and the column names. "
+                + " ".join(self.warnings)
+            )
+        for part in files:
+            if part.counts["unusable"] and not len(part.index):
+                self.warnings.append(f"{part.name} has no row with a redshift and a position.")
+
     def _read(self, table: Table) -> tuple[Rows, Table]:
-        """One file's usable rows, and their numeric columns."""
+        """One file's usable rows, and the columns of them that are worth keeping."""
         self.warnings += table.meta.pop("reader_warnings", [])
         self.meta = {k: v for k, v in table.meta.items() if k not in ("file_name", "unread")}
         name = table.meta["file_name"] = table.meta["file_name"] if self.source else "arrays"
-        rows, weight = Rows(table, self.options), self.options.weight
-        if rows.hopeless:
-            raise InputError(rows.hopeless[0])
-        if not len(rows.index):
-            raise InputError(
-                f"{name}: no galaxies are left. Of {len(table):,} rows, "
-                f"{rows.counts['cut']:,} were cut and {rows.counts['unusable']:,} have no redshift "
-                "or position. Check `cuts`, `missing` and the column names. "
-                + " ".join(rows.warnings)
-            )
+        rows = Rows(table, self.options)
         ranges = [key for key, ends in self.cuts.items() if ends.keys() & {"min", "max"}]
         needed = [key for key in (self.flux, self.magnitude, *ranges) if key]
         for key in needed:
@@ -180,14 +216,41 @@ class Catalogue(Editable):
                     raise InputError(
                         f"{key!r} is in {theirs} in {first}, but {unit} in {name}. Convert one."
                     )
-        columns = _numeric_columns(table, rows.index, needed)
+        columns = _worth_keeping(table, rows.index, needed)
         if self.source:  # One element of a vector is read when it is asked for, too.
             vectors = [label for label, x in table.columns.items() if x.ndim > 1]
             columns.meta["unread"] = [*table.meta.get("unread", ()), *vectors]
-        used = None if weight is None else [each for part in factors(weight) for each in part]
         self.warnings += rows.warnings + rows.mistakes()
-        self.warnings += mistakes.of_weights(dict(columns.columns), used, name=name)
+        self.warnings += mistakes.of_weights(columns, self.options.weight, name=name)
         return rows, columns
+
+
+def columns_of(catalogue: Catalogue, names: Sequence[str]) -> dict[str, Any]:
+    """The `exact_column` of each of these that the catalogue has, and can still read."""
+    found, held = {}, set(column_keys(catalogue))
+    names = [name for name in names if name_key(name) in held]
+    with suppress(InputError):
+        tables = catalogue._tables(names)
+        for name in names:
+            with suppress(InputError):
+                parts = [exact_column(table, name) for table in tables]
+                found[name] = np.ma.concatenate(parts)[catalogue._kept]
+    return found
+
+
+def column_keys(catalogue: Catalogue) -> list[str]:
+    """The `name_key` of each column that was kept, or left in the files."""
+    return [name_key(x) for part in catalogue._columns for x in part.colnames + part.meta["unread"]]
+
+
+def units_of(catalogue: Catalogue) -> tuple[dict[str, float], float]:
+    """The `Rows.scales` of its file, and the longitude at which that starts to go round."""
+    return catalogue._scales, catalogue._start
+
+
+def _start_of_longitude(lon: Array) -> float:
+    usual = lon.min() >= 0 and lon.max() <= 360
+    return 0.0 if usual else round((lon.min() + lon.max()) / 2) - 180.0
 
 
 def source_of(files: Sequence[Any]) -> str | list[str] | None:
@@ -213,12 +276,16 @@ def _table_of_arrays(arrays: dict[str, Any]) -> Table:
     return read_table({k: np.asarray(v) if hasattr(v, "iloc") else v for k, v in arrays.items()})
 
 
-def _numeric_columns(table: Table, rows: Array, required: Sequence[str]) -> Table:
-    """The columns that hold numbers. Text is let go, which keeps a pickle small."""
+def _worth_keeping(table: Table, rows: Array, required: Sequence[str]) -> Table:
+    """The columns of numbers, and of a few words. Names are let go, which keeps a pickle small."""
     kept = Table(meta={"file_name": f"The numeric part of {origin(table)}", "unread": []})
-    needed = {find_column(table, name) for name in required}
+    needed, some = {find_column(table, x) for x in required}, table[:: 1 + len(table) // 200]
     for label, column in table.columns.items():
-        plain = getattr(column, "dtype", np.dtype(object)).kind in "biuf" and column.ndim == 1
-        if plain or label in needed:
-            kept[label] = numeric_column(table, label)[rows]
+        if label in needed:
+            numeric_column(table, label)  # A bad cell is refused now, under its own row.
+        with suppress(InputError):
+            cells = exact_column(some, label)
+            if cells.dtype.kind == "U" and len(set(cells.data)) > _FEW_WORDS:
+                numeric_column(some, label)
+            kept[label] = column[rows]
     return kept

@@ -3,62 +3,23 @@
 Each function raises `InputError` for what is certainly wrong, and returns warnings for the rest.
 """
 
-import re
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 from astropy.table import Table
 
+from bayesrsd.catalogue.claims import is_fkp, is_weight
+from bayesrsd.catalogue.options import Weight, factors
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT
-from bayesrsd.io.columns import find_column, origin
+from bayesrsd.io.columns import numeric_column
 
 MIN_ROWS = 20
 """With fewer rows, the range of a column says nothing about its unit."""
 
 # No galaxy approaches faster than about 1,100 km/s in any of the usual rest frames.
 _BLUEST = -2000.0
-
-# How a system shows in a column's name, its UCD or its COOSYS.
-_KINDS = {
-    "equatorial": r"^_?RA(_?([BJ]?\d{4}|ICRS|deg))?\b|pos\.eq\.|^(eq_)?FK[45]|^ICRS",
-    "galactic": r"^_?GL(ON|AT)\b|\bgalactic",
-    "supergalactic": r"^SG[LB]\b|supergalactic",
-    "ecliptic": r"^EL(ON|AT)\b|ecliptic|^ecl_FK",
-}
-_YEARS = {"ICRS": "2000", "FK5": "2000", "FK4": "1950"}
-
-
-def check_system(table: Table, names: Sequence[str], system: str) -> None:
-    """Refuse a ``system`` that the file contradicts. The columns' own words come first."""
-    columns = [table[find_column(table, name)].info for name in names]
-    kind = "equatorial" if system in ("icrs", "b1950") else system.removesuffix("_b1950")
-    labels = [x.name for x in columns]
-    tags = [str((x.meta or {}).get(key, "")) for x in columns for key in ("COOSYS", "ucd")]
-    others = "|".join(mark for other, mark in _KINDS.items() if other != kind)
-    wrong = [words for words in labels + tags if re.search(others, words, re.I)]
-
-    ipac = table.meta.get("keywords")
-    header = {k.upper(): v for k, v in ipac.items()} if isinstance(ipac, dict) else table.meta
-    keys = ("COOSYS", "RADESYS", "RADECSYS", "EQUINOX") if kind == "equatorial" else ()
-    cards = ", ".join(f"{key} = {header[key]}" for key in keys if key in header)
-    for claims in (labels, tags, [x.description or "" for x in columns], [cards]):
-        if "galactic" not in kind and (years := {x: y for x in claims if (y := _equinox(x))}):
-            wrong += [x for x in years if years[x] != ("1950" if "1950" in system else "2000")]
-            break
-    if wrong:
-        raise InputError(
-            f"{origin(table)}: `coordinates` is {system!r}, but the file says {wrong[0]!r} of its "
-            "positions. Correct `coordinates`, choose other columns, or mend the file."
-        )
-
-
-def _equinox(words: str) -> str | None:
-    text = re.sub(r"\bEP(OCH)?\W*[BJ]?[\d.]+", "", words.upper())
-    mark = re.search(r"ICRS|(?<![\d.])(18[57]5|19[057][05]|2000)(?!\d)", text)
-    mark = mark or re.search("FK[45]", text)
-    return _YEARS.get(mark[0], mark[0]) if mark else None
+_UNPLACED = "If that marks a row with no position, list it in `missing`."
+_SHARED = 0.75  # Rows whose mean weight is below this are taken as shares of one galaxy.
 
 
 def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) -> list[str]:
@@ -69,15 +30,17 @@ def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) 
         elif lat.min() >= 0 and lat.max() <= 180 and bad.mean() > 0.1:
             mend = "If it is a colatitude, give 90° less that angle."
         else:
-            mend = "Check `lat` and angle_unit, or remove such rows with `cuts`."
+            mend = f"Check `lat` and angle_unit. {_UNPLACED}"
         raise InputError(
             f"{name}, data row {rows[bad][0] + 1}: the latitude {lat[bad][0]:g}° is beyond ±90° "
             f"({bad.sum():,} of {len(lat):,} rows are). {mend}"
         )
-    if (bad := np.abs(lon) > 360 + 1e-4).any():
+    # A field that straddles zero may run on past 360°, but no survey goes round more than once.
+    if (bad := np.abs(lon) > 360 + 1e-4).any() and (np.ptp(lon) > 360 or np.abs(lon).max() > 720):
+        bad &= np.abs(lon) > 720 if np.abs(lon).max() > 720 else True
         raise InputError(
             f"{name}, data row {rows[bad][0] + 1}: the longitude {lon[bad][0]:g}° is beyond "
-            "±360°. Check `lon` and angle_unit, or remove such rows with `cuts`."
+            f"±360°. Check `lon` and angle_unit. {_UNPLACED}"
         )
     if len(lon) < MIN_ROWS:
         return []
@@ -99,8 +62,8 @@ def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) 
     return []
 
 
-def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
-    """Check cz in km/s, which came from the argument ``key``: "cz" or "z"."""
+def of_redshifts(cz: Array, rows: Array, every: bool, *, key: str, name: str) -> list[str]:
+    """Check cz in km/s, from the argument ``key``. If ``every`` row needs a distance, insist."""
     typical = float(np.quantile(np.abs(cz), 0.75, method="lower"))
     if key == "cz" and 0 < typical < MAX_REDSHIFT:
         raise InputError(
@@ -123,6 +86,8 @@ def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
             f"{value / scale:g} in data row {rows[cz == value][0] + 1}. If that marks a row with "
             "no redshift, list it in `missing`."
         )
+        if every and values[0] < _BLUEST:
+            raise InputError(warnings[0])
     top = int(counts.argmax())
     runner_up = np.delete(counts, top).max(initial=0)
     if not absurd[top] and counts[top] >= max(10, 5 * runner_up):
@@ -133,19 +98,14 @@ def of_redshifts(cz: Array, rows: Array, *, key: str, name: str) -> list[str]:
     return warnings
 
 
-def is_weight(label: str) -> bool:
-    """Whether a column is named as completeness weights are."""
-    pattern = r"(?!.*fkp)(.*weight|w(g?t)?$|w(g?t)?_(sys|cp|noz|comp|tot))"
-    return re.match(pattern, label, re.I) is not None
-
-
-def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: str) -> list[str]:
+def of_weights(table: Table, weight: Weight | None, *, name: str) -> list[str]:
     """Look for completeness weights that go unused, and for FKP weights that are used."""
-    if used is not None:
+    if weight is not None:
         mend = "The modes carry their own, so leave it out of `weight`."
-        fkp = [column for column in used if "fkp" in column.casefold()]
+        fkp = [column for factor in factors(weight) for column in factor if is_fkp(column)]
         return [f"{name}: {column!r} looks like an FKP weight. {mend}" for column in fkp]
-    unused = [label for label, x in columns.items() if is_weight(label) and (x != 1).any()]
+    plain = [label for label, x in table.columns.items() if x.dtype.kind in "biuf" and x.ndim == 1]
+    unused = [x for x in filter(is_weight, plain) if (numeric_column(table, x) != 1).any()]
     message = (
         f"{name} has weights that are not being used: {', '.join(unused)}. Name them in `weight`, "
         "or give a `preset`. If they are not completeness weights, set weight = []."
@@ -154,7 +114,7 @@ def of_weights(columns: Mapping[str, Array], used: list[str] | None, *, name: st
 
 
 def of_duplicates(
-    lon: Array, lat: Array, cz: Array, rows: Array, *, name: str, weighted: bool
+    lon: Array, lat: Array, cz: Array, weights: Array, rows: Array, *, name: str
 ) -> list[str]:
     """Look for rows with the same position and redshift, which pass for clustering."""
     # Only rows that share a cheap hash need the slow exact sort.
@@ -178,6 +138,7 @@ def of_duplicates(
         f"redshift of another (data rows {first} and {second}, for one). They add false power. "
         "Keep each galaxy once; for groups, use the members' own positions."
     )
-    if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25 and not weighted:
+    whole = weights[shared].mean() >= _SHARED
+    if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25 and whole:
         raise InputError(message)
     return [message]

@@ -21,6 +21,16 @@ _PRESETS: dict[str, tuple[Weight, Weight]] = {
 }
 
 
+def as_list(names: str | Sequence[str]) -> list[str]:
+    """One column name or several, as a list."""
+    return list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
+
+
+def factors(weight: Any) -> list[list[str]]:
+    """The columns of each factor of a weight."""
+    return [] if weight is None else [as_list(factor) for factor in as_list(weight)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Columns:
     """How to read a catalogue: see `Catalogue`."""
@@ -56,6 +66,11 @@ class Columns:
         names += [] if own.keys() & {"cz", "z"} else ["cz", "z", "redshift_unit"]
         return {name: getattr(self, name) for name in names} | dict(own)
 
+    def inherited(self, own: Mapping[str, Any]) -> set[str]:
+        """Those of the options `lent` that the other table's own columns may well contradict."""
+        renamed = any(own.get(key, vars(self)[key]) != vars(self)[key] for key in ("lon", "lat"))
+        return ({"frame", "coordinates"} if renamed else {"frame"}) - own.keys()
+
     def completed(self, randoms: bool = False) -> dict[str, Any]:
         """The fields, with the preset's values for those that were not given."""
         own = dict(vars(self))
@@ -79,4 +94,4 @@ class Columns:
 class RandomColumns(Columns):
     """How to read randoms: see `Randoms`."""
 
-    shuffled_within: str | None = None
+    shuffled_within: str | Sequence[str] | None = None

@@ -13,16 +13,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from astropy.table import Table
 
-from bayesrsd.catalogue.galaxies import Catalogue, source_of, stamp
-from bayesrsd.catalogue.mistakes import of_angles
-from bayesrsd.catalogue.options import RandomColumns, Weight
-from bayesrsd.catalogue.rows import Rows, factors, reader_options
+from bayesrsd.catalogue.excerpt import Excerpt, extended
+from bayesrsd.catalogue.galaxies import Catalogue, column_keys, source_of, stamp
+from bayesrsd.catalogue.mistakes import of_angles, of_weights
+from bayesrsd.catalogue.options import RandomColumns, Weight, as_list, factors
+from bayesrsd.catalogue.rows import Rows, reader_options
 from bayesrsd.core.errors import InputError, RunError
 from bayesrsd.core.inputs import Editable
 from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.background import RestFrame, as_frame
-from bayesrsd.io.columns import find_column, name_key, numeric_column
+from bayesrsd.cosmology.background import RestFrame
+from bayesrsd.io.columns import find_column, name_key
 from bayesrsd.io.files import file_name
 from bayesrsd.io.tables import expand, read_chunks
 
@@ -93,15 +94,18 @@ class Randoms(Editable):
     source
         A file, a list or pattern of files, a table, or a `Catalogue`.
     shuffled_within
-        A column that names the sub-regions within which the randoms' redshifts were drawn from the
-        galaxies'. With the ``desi`` preset it is ``PHOTSYS``, where there is such a column.
+        A column, or several, naming the sub-regions within which the randoms' redshifts were drawn
+        from the galaxies'. With the ``desi`` preset it is ``PHOTSYS``, if there is one.
     **options
         As for `Catalogue`.
     """
 
     _options: RandomColumns
     _theirs: Weight | None
+    _inherited: Collection[str]
+    _shared: Collection[str]
     _chunks: Iterable[Chunk] | None = None
+    _excerpt: Excerpt | None = None
 
     @takes(RandomColumns)
     def __init__(self, source: Any, **options: Any) -> None:
@@ -113,7 +117,8 @@ class Randoms(Editable):
         if self.source:  # They are read later, perhaps from another working directory.
             self._files = expand(self.source)
         more = f" and {len(self._files) - 1} more" if self._files[1:] else ""
-        self.name = file_name(self._files[0]) + more if self.source else "arrays of randoms"
+        self._names = list(map(file_name, self._files)) if self.source else ["arrays of randoms"]
+        self.name = self._names[0] + more
 
     def __repr__(self) -> str:
         return f"<Randoms {self.name}>"
@@ -126,42 +131,48 @@ class Randoms(Editable):
         other._options = RandomColumns(**options.completed(randoms=True))
         other._chunks = None if self._files else self._chunks
         other._theirs = catalogue.given.weight if self.given.weight is None else None
+        other._inherited, other._shared = catalogue.options.inherited(own), column_keys(catalogue)
         return other
 
     def chunks(self) -> Iterator[Chunk]:
         """The usable rows, some at a time."""
-        if self._chunks is not None:
-            yield from self._chunks
-            return
-        theirs = [name_key(x) for part in factors(self._theirs) for x in part]
-        for file in self._files:
-            if isinstance(x := file, Catalogue):
-                yield Chunk(x.directions, x.cz, x.frame, x.weights, None, Counter(x.counts), [])
-                continue
-            for table in read_chunks(file, **reader_options(self._options, theirs)):
-                table.meta.setdefault("file_name", self.name)
-                yield self._chunk(table, theirs)
+        return (x for x, *_ in self._read()) if self._chunks is None else iter(self._chunks)
 
-    def _chunk(self, table: Table, theirs: Collection[str]) -> Chunk:
-        """``theirs`` holds the keys of the catalogue's columns of weights."""
+    def _read(self) -> Iterator[tuple[Chunk, int, Table, Array]]:
+        """Each chunk, the number of its file, the table that it is from, and its rows there."""
+        for i, file in enumerate(self._files):
+            if isinstance(x := file, Catalogue):
+                chunk = Chunk(x.directions, x.cz, x.frame, x.weights, None, Counter(x.counts), [])
+                yield chunk, i, Table({"row": (rows := np.arange(len(x)))}), rows
+                continue
+            for table in read_chunks(file, **reader_options(self._options, self._shared)):
+                table.meta.setdefault("file_name", self.name)
+                chunk, rows = self._chunk(table)
+                yield chunk, i, table, rows
+
+    def _chunk(self, table: Table) -> tuple[Chunk, Array]:
         present, options = set(map(name_key, table.colnames)), self._options
-        warnings = list(table.meta.get("reader_warnings", []))
-        if self._theirs is not None and present.issuperset(theirs):
+        theirs = {name_key(x) for part in factors(self._theirs) for x in part}
+        if inherits := self._theirs is not None and present >= theirs:
             options = replace(options, weight=self._theirs)
-        unused = options.weight is None and "weight" in present
-        if unused and (numeric_column(table, "weight") != 1).any():
-            warnings.append(
-                f"{self.name} has weights that are not being used. Name them in the randoms' "
-                "`weight`, or set it to []."
-            )
-        rows, labels = Rows(table, options), None
+        rows, labels = Rows(table, options, self._inherited), None
         index = table.meta["rows_before"] + rows.index
         of_angles(rows.lon, rows.lat, index, assumed=False, name=rows.name)
-        usual = "PHOTSYS" if options.preset == "desi" and "photsys" in present else None
-        if column := options.shuffled_within or usual:
-            labels = np.asarray(table[find_column(table, column)])[rows.index]
-        frame, account = as_frame(options.frame), (Counter(rows.counts), warnings + rows.warnings)
-        return Chunk(rows.directions, rows.cz, frame, rows.weights, labels, *account)
+        warnings = [*table.meta.get("reader_warnings", []), *rows.warnings]
+        if not inherits:  # The catalogue has said all there is to say of its own choice.
+            warnings += of_weights(table, options.weight, name=self.name)
+        for column in _shuffled_within(options, present):
+            cells = np.asarray(table[find_column(table, column)])[rows.index]
+            labels = cells if labels is None else labels.astype(str) + " " + cells.astype(str)
+        account = Counter(rows.counts), warnings
+        return Chunk(
+            rows.directions, rows.cz, rows.frame, rows.weights, labels, *account
+        ), rows.index
+
+
+def _shuffled_within(options: RandomColumns, present: Collection[str]) -> list[str]:
+    usual = ["PHOTSYS"] if options.preset == "desi" and "photsys" in present else []
+    return as_list(options.shuffled_within or usual)
 
 
 class _Unchanged:
@@ -179,7 +190,25 @@ class _Unchanged:
 def read_once(randoms: Randoms) -> Randoms:
     """A copy that holds its rows, and so no longer depends on the user's files or tables."""
     other = copy.copy(randoms)
+
+    def noting() -> Iterator[Chunk]:
+        other._excerpt = None
+        for chunk, file, table, rows in randoms._read():
+            named = _shuffled_within(randoms._options, set(map(name_key, table.colnames)))
+            labels = np.zeros(len(rows), str) if chunk.labels is None else chunk.labels
+            arrays = chunk.directions, chunk.cz, chunk.weights, labels, np.full(len(rows), file)
+            new = Excerpt(1.0, *arrays, {}, chunk.frame, named, randoms._names)
+            other._excerpt = extended(other._excerpt, new, table, rows)
+            yield chunk
+
     if randoms._chunks is None:
-        other._chunks = _Spool(randoms.chunks(), _Unchanged(randoms) if randoms.source else None)
+        other._chunks = _Spool(noting(), _Unchanged(randoms) if randoms.source else None)
         other._files = randoms._files if randoms.source else []
     return other
+
+
+def excerpt_of(randoms: Randoms) -> Excerpt:
+    """Of randoms that have rows."""
+    excerpt = read_once(randoms)._excerpt
+    assert excerpt is not None
+    return excerpt

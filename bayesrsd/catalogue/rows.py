@@ -1,19 +1,21 @@
 """From the rows of a table to angles, redshifts and weights, with an account of each row."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
-from bayesrsd.catalogue.mistakes import check_system, is_weight, of_angles, of_redshifts
-from bayesrsd.catalogue.options import Columns, Weight
-from bayesrsd.core.errors import InputError, choose, suggest
+from bayesrsd.catalogue import claims
+from bayesrsd.catalogue.cuts import Cut, check_cuts
+from bayesrsd.catalogue.mistakes import of_angles, of_redshifts
+from bayesrsd.catalogue.options import Columns, Weight, as_list, factors
+from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.background import SPEED_OF_LIGHT
+from bayesrsd.cosmology.background import SPEED_OF_LIGHT, as_frame
 from bayesrsd.io.columns import (
     BLANKS,
     column_unit,
@@ -28,7 +30,6 @@ from bayesrsd.io.columns import (
 )
 from bayesrsd.sky.coordinates import canonical, rotation, unit_vectors
 
-_ENDS = ("min", "max", "keep", "drop")
 _UNIT_NAMES = {
     **dict.fromkeys(("degree", "degrees"), "deg"),
     **dict.fromkeys(("radian", "radians"), "rad"),
@@ -46,28 +47,36 @@ _FINE_LABELS = {"dm": 1 / 600, "ds": 1 / 36_000, "cs": 1 / 360_000}
 
 
 class Rows:
-    """The rows that pass the cuts and have a position and a redshift. ``index`` counts from 0."""
+    """The rows that pass the cuts and have a position and a redshift. ``index`` counts from 0.
 
-    def __init__(self, table: Table, o: Columns) -> None:
+    ``inherited`` names the options that were given for another table, and only lent to this one.
+    """
+
+    def __init__(self, table: Table, o: Columns, inherited: Collection[str] = ()) -> None:
         self.name, self.coordinates = origin(table), canonical(str(o.coordinates))
-        self.warnings: list[str] = []
-        self.hopeless: list[str] = []
-        """What to say of each cut that no row passes."""
         unit = o.angle_unit
         if unit is not None:
             unit = choose("angle_unit", _UNIT_NAMES.get(unit, unit), DEGREES_PER)
         assert o.lon is not None and o.lat is not None
         equatorial = self.coordinates in ("icrs", "b1950")
-        lon, self.assumed = read_angles(table, o.lon, unit=unit, ra=equatorial)
-        lat, _ = read_angles(table, o.lat, unit="deg" if unit == "hour" else unit, ra=False)
-        check_system(table, [*as_list(o.lon), *as_list(o.lat)], self.coordinates)
+        lat_unit, positions = "deg" if unit == "hour" else unit, _without_sentinels(table, o)
+        lon, per_lon = read_angles(positions, o.lon, unit=unit, ra=equatorial)
+        lat, per_lat = read_angles(positions, o.lat, unit=lat_unit, ra=False)
+        names = [*as_list(o.lon), *as_list(o.lat)]
+        claims.check_system(table, names, self.coordinates, "coordinates" in inherited)
         self.key = "cz" if o.z is None else "z"
-        cz = _read_cz(table, getattr(o, self.key), self.key, o.missing, o.redshift_unit)
+        label = find_column(table, getattr(o, self.key))
+        cz, per_cz = _read_cz(table, label, self.key, o.missing, o.redshift_unit)
+        self.frame = claims.frame_of(table, label, as_frame(o.frame), "frame" in inherited)
         if as_list(o.lon) == as_list(o.lat):
             raise InputError(f"{self.name}: `lon` and `lat` are the same column. Correct one.")
+        self._assumed = per_lon is None
+        self.scales = {"lon": per_lon or 1.0, "lat": per_lat or 1.0, self.key: per_cz}
+        """Degrees, or km/s, to each unit of these columns."""
 
-        passed = self._apply_cuts(table, check_cuts(o.cuts or {}))
-        placed = np.isfinite(lon) & np.isfinite(lat)
+        self.cut = Cut(table, check_cuts(o.cuts or {}))
+        self.warnings = self.cut.warnings + claims.of_flows(label, self.name)
+        passed, placed = self.cut.passed, np.isfinite(lon) & np.isfinite(lat)
         self.index = rows = np.flatnonzero(passed & placed & np.isfinite(cz))
         self.counts = {
             "read": len(table),
@@ -88,73 +97,27 @@ class Rows:
         """Galactic unit vectors."""
         return unit_vectors(self.lon, self.lat) @ rotation(self.coordinates, "galactic").T
 
-    def mistakes(self) -> list[str]:
-        """Refuse positions and redshifts that cannot be right, and warn of doubtful ones."""
+    def mistakes(self, every: bool = False) -> list[str]:
+        """Refuse what cannot be right, and warn of the doubtful. ``every`` row may be needed."""
         if not len(self.index):
             return []
-        angles = of_angles(self.lon, self.lat, self.index, assumed=self.assumed, name=self.name)
-        return angles + of_redshifts(self.cz, self.index, key=self.key, name=self.name)
-
-    def _apply_cuts(self, table: Table, cuts: Mapping[str, Mapping[str, Any]]) -> Array:
-        passed = np.ones(len(table), dtype=bool)
-        for name, ends in cuts.items():
-            for end in sorted(ends.keys() & {"keep", "drop"}):
-                passed &= self._among(table, find_column(table, name), ends[end]) == (end == "keep")
-            if not ends.keys() & {"min", "max"}:
-                continue
-            values = numeric_column(table, name)
-            limits = np.array([ends.get("min", -np.inf), ends.get("max", np.inf)])
-            dtype = table[find_column(table, name)].dtype
-            if dtype.kind == "f":
-                # A stored float32 0.6 is above the float64 0.6, and ends are included.
-                with np.errstate(over="ignore"):
-                    limits = limits.astype(dtype)
-            inside = (values >= limits[0]) & (values <= limits[1])
-            blank = np.isnan(values)
-            if not inside.any() and not blank.all():
-                self.hopeless.append(
-                    f"{self.name}: no galaxies are left by the cut {ends} on {name!r}, which runs "
-                    f"from {np.nanmin(values):g} to {np.nanmax(values):g}. Widen the cut."
-                )
-            if blank.any():
-                self.warnings.append(
-                    f"{self.name}: {blank.sum():,} rows have no {name!r}, and so fail its cut."
-                )
-            passed &= inside
-        return passed
-
-    def _among(self, table: Table, label: str, listed: list[Any]) -> Array:
-        """Whether each cell is one of these words or numbers."""
-        if (kind := table[label].dtype.kind) in "biuf":
-            cells = np.ma.filled(table[label], 0) if kind in "iu" else numeric_column(table, label)
-            values = [to_number(x) if isinstance(x, str) else x for x in listed]
-        else:
-            cells, values = np.array(text_column(table, label)), list(map(str, listed))
-        hits = [(cells == x) & ~np.ma.getmaskarray(table[label]) for x in values]
-        absent = [x for x, hit in zip(listed, hits, strict=True) if not hit.any()]
-        # A chunk may well lack a value, and so does the blank column of a mock.
-        if absent and "rows_before" not in table.meta and np.any(cells == cells):
-            hint = suggest(str(absent[0]), np.unique(cells))
-            self.warnings.append(f"{self.name}: no row has {label} = {absent[0]!r}. {hint}")
-        return np.any(hits, axis=0)
+        angles = of_angles(self.lon, self.lat, self.index, assumed=self._assumed, name=self.name)
+        return angles + of_redshifts(self.cz, self.index, every, key=self.key, name=self.name)
 
 
 def reader_options(o: Columns, more: Collection[str] = ()) -> dict[str, Any]:
     """The keywords of `read_table`; ``more`` holds the `name_key` of other columns to read."""
-    roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight), *(o.cuts or ()))
-    expect = [name for role in roles for name in as_list(role) if isinstance(name, str)]
-    region = name_key(getattr(o, "shuffled_within", None) or "PHOTSYS")
-
-    def keep(label: str) -> bool:
-        return (o.weight is None and is_weight(label)) or name_key(label) in (region, *more)
-
+    roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight))
+    measures = [name for role in roles for name in as_list(role) if isinstance(name, str)]
+    parts = map(name_key, as_list(getattr(o, "shuffled_within", None) or "PHOTSYS"))
+    wanted, numbers = {*parts, *more}, set(map(name_key, measures))
     keys = ("names", "sha256", "hdu", "format", "delimiter", "readme", "readme_sha256")
-    return {key: getattr(o, key) for key in keys} | {"expect": expect, "keep": keep}
-
-
-def factors(weight: Any) -> list[list[str]]:
-    """The columns of each factor of a weight."""
-    return [] if weight is None else [as_list(factor) for factor in as_list(weight)]
+    return {key: getattr(o, key) for key in keys} | {
+        "expect": [*measures, *(o.cuts or ())],
+        "keep": lambda x: (o.weight is None and claims.is_weight(x)) or name_key(x) in wanted,
+        "exact": lambda label: name_key(label) not in numbers,
+        "missing": [x for x in _sentinels(o.missing) if isinstance(x, str)],
+    }
 
 
 def _read_weights(table: Table, weight: Weight | None, rows: Array) -> Array:
@@ -172,35 +135,46 @@ def _read_weights(table: Table, weight: Weight | None, rows: Array) -> Array:
     return product
 
 
-def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The cuts, with floats for ``min`` and ``max`` and lists for ``keep`` and ``drop``."""
-    checked = {}
-    for name, given in cuts.items():
-        items = given.items() if isinstance(given, Mapping) else ()
-        ends = {choose("end of a cut", k, _ENDS): v for k, v in items if v is not None}
-        lists = {k: as_list(ends.pop(k)) for k in ("keep", "drop") if k in ends}
-        numbers = all(isinstance(end, Real) and end == end for end in ends.values())
-        if not ((ends or lists) and numbers and all(lists.values())):
-            raise InputError(
-                f"The cut on {name!r} needs a number for min or max, or values to keep or drop; "
-                f"got {given!r}."
-            )
-        if ends.get("min", -np.inf) > ends.get("max", np.inf):
-            raise InputError(f"The cut on {name!r} has min above max: {ends}. Exchange them.")
-        checked[name] = {end: float(value) for end, value in ends.items()} | lists
-    return checked
+def _sentinels(missing: Any) -> list[Any]:
+    return [missing] if isinstance(missing, str | Real) else list(missing)
 
 
-def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None) -> Array:
-    """cz in km/s, with NaN where there is none."""
-    label = find_column(table, name)
-    sentinels = [missing] if isinstance(missing, str | Real) else list(missing)
-    values = numeric_column(table, label, blanks=[x for x in sentinels if isinstance(x, str)])
-    for sentinel in sentinels:
-        number = to_number(str(sentinel))
-        if number is not None:
-            # The tolerance is for a sentinel such as -9.99 that was stored as float32.
-            values[np.isclose(values, number, rtol=1e-7, atol=0)] = np.nan
+def _marked(table: Table, label: str, missing: Any) -> tuple[Array, Array]:
+    """A column's numbers, with NaN for the words in ``missing``; and which are numbers of it."""
+    numbers = [to_number(str(x)) for x in _sentinels(missing)]
+    words = [x for x, number in zip(_sentinels(missing), numbers, strict=True) if number is None]
+    values = numeric_column(table, label, blanks=words)
+    # The tolerance is for a sentinel such as -9.99 that was stored as float32.
+    close = [np.isclose(values, x, rtol=1e-7, atol=0) for x in numbers if x is not None]
+    return values, np.any([np.zeros(len(table), bool), *close], axis=0)
+
+
+def _without_sentinels(table: Table, o: Columns) -> Table:
+    """With no position where ``missing`` marks both angles, or one that cannot be an angle."""
+    if not (_sentinels(o.missing) and isinstance(o.lon, str) and isinstance(o.lat, str)):
+        return table
+    labels, marks = [find_column(table, name) for name in (o.lon, o.lat)], []
+    blank, words = np.zeros(len(table), bool), [str(x).casefold() for x in _sentinels(o.missing)]
+    for label, limit in zip(labels, (360, 90), strict=True):
+        try:
+            values, marked = _marked(table, label, o.missing)
+            blank |= np.isnan(values) | (marked & (abs(values) > limit))
+            marks.append(marked)
+        except InputError:  # Sexagesimal text
+            blank |= np.isin([cell.casefold() for cell in text_column(table, label)], words)
+    blank |= marks[0] & marks[1] if marks[1:] else False
+    table = table.copy(copy_data=False)
+    for label in labels:
+        table[label] = MaskedColumn(table[label], mask=blank | np.ma.getmaskarray(table[label]))
+    return table
+
+
+def _read_cz(
+    table: Table, label: str, key: str, missing: Any, given: str | None
+) -> tuple[Array, float]:
+    """cz in km/s, with NaN where there is none; and the km/s to each unit of the column."""
+    values, marked = _marked(table, label, missing)
+    values[marked] = np.nan
 
     unit = column_unit(table, label)
     if given is not None:
@@ -224,13 +198,13 @@ def _read_cz(table: Table, name: str, key: str, missing: Any, given: str | None)
     else:
         raise InputError(f"{where}, which is not a unit of {key}. Check it, or set redshift_unit.")
     with np.errstate(over="ignore"):
-        return values * scale
+        return values * scale, float(scale)
 
 
 def read_angles(
     table: Table, names: str | Sequence[str], *, unit: str | None, ra: bool
-) -> tuple[Array, bool]:
-    """One coordinate in degrees, NaN where blank; and whether degrees were only assumed.
+) -> tuple[Array, float | None]:
+    """One coordinate in degrees, NaN where blank; and the degrees to a unit, None if only assumed.
 
     It comes from one column, or from an optional sign and two or three. ``unit`` is a key of
     `DEGREES_PER`, and has to agree with the file's. ``ra`` marks a right ascension, whose
@@ -247,18 +221,13 @@ def read_angles(
     scale = _scale(table, parts[0], unit)
     conventional = scale or (15.0 if ra else 1.0)
     if len(labels) > 1:
-        return _join(table, parts, sign, conventional), False
+        return _join(table, parts, sign, conventional), scale or 1.0
     if table[parts[0]].dtype.kind not in "biuf":
         cells = text_column(table, parts[0])
         if any(to_number(cell) is None and _match(cell) for cell in cells):
-            return _parse(table, parts[0], cells, conventional), False
+            return _parse(table, parts[0], cells, conventional), scale or 1.0
     with np.errstate(over="ignore"):
-        return numeric_column(table, parts[0]) * (scale or 1.0), scale is None
-
-
-def as_list(names: str | Sequence[str]) -> list[str]:
-    """One column name or several, as a list."""
-    return list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
+        return numeric_column(table, parts[0]) * (scale or 1.0), scale
 
 
 def _file_scale(table: Table, label: str) -> float | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import kstest
 
-from bayesrsd.checks.tasks import Outcome, coarse, quick_posterior, trained
+from bayesrsd.checks.tasks import Outcome, audit, quick_posterior, trained
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.core.types import Array, Points
@@ -28,7 +28,7 @@ from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 from bayesrsd.likelihood.covariance.observable import Interpolation
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import HEADLINE
-from bayesrsd.mocks.observer import as_catalogue
+from bayesrsd.mocks.tables import as_catalogue
 from bayesrsd.survey.region import Region
 from bayesrsd.survey.survey import Survey, replaced
 
@@ -84,6 +84,8 @@ def batches(
     local: bool,
 ) -> dict[str, Callable[[], Outcome]]:
     shared = not any(region.adapts for mock in mocks for region in mock.regions)
+    if mocks and shared:  # It is theirs that they share: the survey's may have had weights.
+        analysis = mocks[0]
     if local:  # Built now, what the mocks share has every core to itself.
         _ = Evaluator(analysis.model, prior, analysis.data) if shared else analysis.modes
     count = 2 * math.ceil(len(truths) / _BATCH / 2) if shared else len(truths)
@@ -216,15 +218,17 @@ def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Genera
     prior, reported = evaluator.prior, evaluator.prior.reported
     truths = truths[:, : len(reported)]
     trainer = trained(evaluator, rng)
-    rows, warnings = [], []
+    rows, chains, warnings = [], [], []
     for surrogate, truth in zip(trainer.surrogates, truths, strict=True):
-        chain = quick_posterior(surrogate, prior, rng)
+        chains.append(chain := quick_posterior(surrogate, prior, rng))
         rows.append(_row(surrogate, chain, truth))
         warnings += [f"A fit has not converged. {chain.problem}"] if chain.problem else []
     outcome: Outcome = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     failed = sum((s.failed for s in trainer.surrogates), evaluator.failed)
-    warnings += explain(evaluator.spectrum, prior, that_matter(prior, failed)) + coarse(evaluator)
-    outcome |= {"truth": truths, "error": trainer.errors, "warnings": warnings}
+    warnings += explain(evaluator.spectrum, prior, that_matter(prior, failed))
+    audited = audit(evaluator, chains)
+    errors = np.hypot(trainer.errors, audited["error"])
+    outcome |= {"truth": truths, "error": errors, "warnings": warnings + audited["warnings"]}
     if stack:
         # The product of the likelihoods peaks near the truth, so it is checked there.
         spread = 0.3 * outcome["sd"].mean(axis=0) * rng.standard_normal((8, len(reported)))

@@ -1,17 +1,18 @@
 """Bright against faint: two halves of a survey that share their distances and their structure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtr
 
-from bayesrsd.checks.baseline import Baseline, panel, verdict
+from bayesrsd.checks.baseline import Baseline, against_chance, panel, verdict
 from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
 from bayesrsd.core.types import Array, Points
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator
+from bayesrsd.likelihood.model import Model
 from bayesrsd.survey.region import Region
 
 _RANDOM_SPLITS = 100
@@ -30,8 +31,12 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
     With its weights doubled, a half has the whole survey's signal and twice its galaxies' noise.
     """
     rng, analysis, data, cells = np.random.default_rng(seed), base.analysis, [], []
-    for region, modes, mean in zip(analysis.regions, analysis.modes, analysis.means, strict=True):
-        points = region.found.points
+    halved = [replace(x.expected, noise=x.expected.noise.halved()) for x in analysis.regions]
+    model = Model(halved, analysis.model.spectrum, analysis.settings)
+    for region, galaxies, mean in zip(
+        analysis.regions, model.galaxies, analysis.means, strict=True
+    ):
+        points, modes = region.found.points, galaxies.modes
         keys = [brightness(region.survey.catalogue)[region.found.used]]
         keys += [np.zeros(len(points.distances))] * _RANDOM_SPLITS
         upper = [_upper_half(points.distances, key, rng) for key in keys]
@@ -39,11 +44,9 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
         halves = np.stack([first, modes.transform(points) - first], axis=1)
         data.append(modes.projection.vectors(2 * np.concatenate(halves) - mean))
         cells.append(_cell_statistics(region, upper))
-    noise = base.prior.fixed["shot_noise"] + 1 / (1 + region.expected.noise.share)
-    priors = base.whole.given | {"shot_noise": noise}
+    # What a split adds to the noise is Poisson's, whatever the rest may be.
+    priors = base.whole.given | {"shot_noise": (base.prior.fixed["shot_noise"] + 1) / 2}
     prior = JointPrior(base.whole.parameters, priors, base.whole.nuisance)
-    # A model keeps one covariance, and other tasks are using that.
-    model = analysis.model.with_spectrum(analysis.model.spectrum)
     outcome = base.estimate(Evaluator(model, prior, np.hstack(data)), rng, fitted=2)
     return outcome | {"cells": np.mean(cells, axis=0)}
 
@@ -51,7 +54,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
 def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     """Each difference, against its scatter over the random splits."""
     halves, names = ["bright", "faint"], base.prior.names
-    z, scatter, p = _against_random(outcome["linear"][::2] - outcome["linear"][1::2])
+    z, scatter, p = against_chance(outcome["linear"][::2] - outcome["linear"][1::2])
     worst, means = int(np.abs(z).argmax()), outcome["mean"]
     text = (
         f"{names[worst]} is {means[0, worst]:.2f} for the bright half and {means[1, worst]:.2f} "
@@ -64,7 +67,7 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     parameters = verdict(p, text, _ADVICE, panels)
 
     bright, faint, between = outcome["cells"].T
-    z, scatter, p = _against_random(np.column_stack([bright - faint, between]))
+    z, scatter, p = against_chance(np.column_stack([bright - faint, between]))
     text = (
         f"The variance in cells is {bright[0]:.2f} for the bright half and {faint[0]:.2f} for the "
         f"faint ({abs(z[0]):.1f}σ apart); cell by cell, they differ by {z[1]:+.1f}σ beyond chance."
@@ -76,14 +79,6 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
         panel(splits, differences, [scatter[1], 0], random, "split", "difference² / count"),
     ]
     return {"bright_faint": parameters, "counts_in_cells": verdict(p, text, _ADVICE, panels)}
-
-
-def _against_random(values: Array) -> tuple[Array, Array, Array]:
-    """The first row against the rest: its distance in σ, that σ, and Student's two-sided p."""
-    random = values[1:]
-    scatter = random.std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(random))
-    z = (values[0] - random.mean(axis=0)) / scatter
-    return z, scatter, 2 * stdtr(len(random) - 1, -np.abs(z))
 
 
 def _upper_half(distances: Array, key: Array, rng: np.random.Generator) -> Array:

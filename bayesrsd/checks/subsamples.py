@@ -6,17 +6,26 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
-from scipy.special import ndtr
 
 from bayesrsd.catalogue.galaxies import Catalogue
-from bayesrsd.checks.baseline import Baseline, not_run, panel, verdict
+from bayesrsd.checks.baseline import (
+    SIMULATED,
+    Baseline,
+    against_chance,
+    not_run,
+    panel,
+    quiet_prior,
+    verdict,
+)
 from bayesrsd.checks.tasks import Outcome, messages
 from bayesrsd.core.errors import InputError, RunError
-from bayesrsd.core.types import Array
-from bayesrsd.inference.planning import joint_prior
+from bayesrsd.core.types import Array, Profile
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.covariance.covariance import Factor
+from bayesrsd.likelihood.galaxies.overlap import covariances
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.sky.coordinates import rotation
 from bayesrsd.sky.mask import Mask
@@ -37,9 +46,7 @@ _AXES = {
     "other_flux": (f"the brightest {_OTHER_SHARE:.0%} by", "{}"),
 }
 
-# A smaller sample's modes are not quite a subset of the larger's, so it keeps some noise of its
-# own: this share of its variance.
-_OWN_VARIANCE = 0.1
+_SHELLS = 10
 
 _ADVICE = {
     "k_max": "The model fails on small scales, or the spectrum's shape is wrong: lower k_max, or "
@@ -101,46 +108,32 @@ def _nested(base: Baseline, test: str, outcomes: dict[str, Outcome]) -> Verdict:
     usable = {x: fit for x, fit in fits.items() if "mean" in fit}
     if not usable or "mean" not in large:
         return not_run(messages(*fits.values(), large)[0])
-    thinned = (test, settings.modes) == ("mask", "sphere")
-    variances = [_nested_variance(fit, large, x if thinned else 1) for x, fit in usable.items()]
+    differences = [fit["linear"] - large["linear"] for fit in usable.values()]
     x = [*usable, _value(settings, test, 1)]
-    return _compare(base, test, [*usable.values(), large], variances, x)
+    return _compare(base, test, [*usable.values(), large], differences, x)
 
 
 def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
     share, regions = _OTHER_SHARE, base.analysis.regions
-    fits = [outcomes[x] for x in (f"other_flux {share}", f"flux_limit {share}", "flux_limit 1.0")]
+    fits = [outcomes[f"{test} {share}"] for test in ("other_flux", "flux_limit")]
     if not all("mean" in fit for fit in fits):
         return not_run("The selection function could not be fitted to these samples.")
-    # Each sample differs from the whole by the galaxies it drops; the two differ by those that
-    # only one of them drops.
-    lost = [(_brightest(x, share) & ~_brightest(x, share, column))[x.found.used] for x in regions]
-    unshared = min(np.concatenate(lost).mean() / (share * (1 - share)), 1)
-    variance = 2 * unshared * _nested_variance(fits[1], fits[2]) + 1e-4 * fits[1]["variance"]
     catalogue = regions[0].survey.catalogue
     names = [column, catalogue.flux or catalogue.magnitude]
-    return _compare(base, "other_flux", fits[:2], [variance], names)
-
-
-def _nested_variance(small: Outcome, large: Outcome, sky: float = 1.0) -> Array:
-    """Of the difference between two estimates: σ²_small − σ²_large, if the samples truly nest.
-
-    A smaller ``sky`` keeps nearly as many of the sphere's modes in less volume, so it gains
-    information from smaller scales. Only that share of the large sample's is common to both.
-    """
-    covariance = np.minimum(large["variance"], sky * small["variance"])
-    return (1 + _OWN_VARIANCE) * small["variance"] + large["variance"] - 2 * covariance
+    if all(np.array_equal(_brightest(x, share), _brightest(x, share, column)) for x in regions):
+        return not_run(f"{names[0]} and {names[1]} choose the same galaxies.")
+    return _compare(base, "other_flux", fits, [fits[0]["linear"] - fits[0]["parent"]], names)
 
 
 def _compare(
-    base: Baseline, test: str, fits: list[Outcome], variances: list[Array], x: Sequence[Any]
+    base: Baseline, test: str, fits: list[Outcome], differences: list[Array], x: Sequence[Any]
 ) -> Verdict:
-    """Each fit against the last, given the variance of each difference."""
-    xlabel, wording = _AXES[test]
-    means, scatter = np.array([fit["mean"][0] for fit in fits]), np.sqrt(variances)
-    z = np.array([fit["linear"][0] - fits[-1]["linear"][0] for fit in fits[:-1]]) / scatter
+    """Each fit against the last, given each difference in this survey and then in clean ones."""
+    (xlabel, wording), means = _AXES[test], np.array([fit["mean"][0] for fit in fits])
+    *pulls, p = against_chance(np.hstack(differences))
+    z, scatter = np.reshape(pulls, (2, len(differences), -1))
     worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
     text = (
         f"{base.prior.names[i]} is {means[worst, i]:.2f} with {wording.format(x[worst])} and "
@@ -150,23 +143,87 @@ def _compare(
         panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "reference")
         for j, label in enumerate(base.labels)
     ]
-    return verdict(2 * ndtr(-np.abs(z)), text, _ADVICE[test], panels)
+    return verdict(p, text, _ADVICE[test], panels)
 
 
 def _fit(base: Baseline, test: str, share: float, column: str | None, seed: Any) -> Outcome:
+    """A subsample's estimates, in this survey and in each of the simulated ones."""
+    rng = np.random.default_rng(seed)
+    try:
+        parent, (factor, units), more = base.analysis, base.simulated(), {}
+        if test == "other_flux":  # It is drawn beside the usual sample, with which it shares most.
+            parent = _varied(base, "flux_limit", share, None)
+            usual = Evaluator(parent.model, quiet_prior(parent, base.priors), parent.data)
+            factor = usual.covariance.at(base.values)
+            units = rng.standard_normal((len(units), len(parent.data)))
+            usual.data = np.vstack([parent.data, factor.colour(units)])
+            more["parent"] = base.estimate(usual, rng)["linear"]
+        analysis = _varied(base, test, share, column)
+        prior = quiet_prior(analysis, base.priors)
+        data = np.vstack([analysis.data, _within(analysis, parent, factor, units, base, rng)])
+        offsets = _local_offsets(analysis, parent, prior, rng)
+        return more | base.estimate(Evaluator(analysis.model, prior, data), rng, offsets=offsets)
+    except (InputError, RunError, np.linalg.LinAlgError) as error:
+        return {"warnings": [f"The {test} test cannot keep just {share:.0%}: {error}"]}
+
+
+def _varied(base: Baseline, test: str, share: float, column: str | None) -> Analysis:
     settings, value = base.analysis.settings, _value(base.analysis.settings, test, share)
     changes: dict[str, Any] = {test: value} if test in ("k_max", "r_max") else {}
     if test == "r_max" and settings.evolves:
         changes = {"r_max": None, "z_max": float(settings.redshift(np.array(value)))}
-    try:
-        surveys = [_cut_back(region, test, share, column) for region in base.analysis.regions]
-        analysis = base.analysis.varied(surveys, **changes)
-        # A smaller volume has a local amplitude of its own.
-        prior = joint_prior(analysis, base.whole.given) if test in ("r_max", "mask") else base.whole
-        evaluator = Evaluator(analysis.model, prior, analysis.data)
-        return base.estimate(evaluator, np.random.default_rng(seed))
-    except (InputError, RunError, np.linalg.LinAlgError) as error:
-        return {"warnings": [f"The {test} test cannot keep just {share:.0%}: {error}"]}
+    surveys = [_cut_back(region, test, share, column) for region in base.analysis.regions]
+    return base.analysis.varied(surveys, **changes)
+
+
+def _within(
+    small: Analysis,
+    large: Analysis,
+    factor: Factor,
+    units: Array,
+    base: Baseline,
+    rng: np.random.Generator,
+) -> Array:
+    """The small sample's data, in surveys where the large one's whitened data are the ``units``.
+
+    Its modes are not a subset of the large one's, so it has a part of its own.
+    """
+    drawn, spectrum = [], large.model.spectrum
+    for i, (block, (_, own)) in enumerate(zip(factor.blocks, factor.split(units), strict=True)):
+        pair = small.model.galaxies[i], large.model.galaxies[i]
+        shared = _shared(small.regions[i], large.regions[i])
+        whole, across = covariances(*pair, spectrum, base.values, shared)
+        known = block.whiten(across)
+        variances, vectors = np.linalg.eigh(whole - known @ known.T)
+        rest = rng.standard_normal((len(units), len(whole))) * np.sqrt(variances.clip(0))
+        drawn.append(own @ known.T + rest @ vectors.T)
+    return np.hstack(drawn)
+
+
+def _shared(small: Region, large: Region) -> Profile:
+    """The correlation of two samples' shot noise, by distance, from the galaxies that both have."""
+    if small.survey.catalogue is large.survey.catalogue:
+        return np.ones_like
+    own, theirs = (x.found.points for x in (small, large))
+    both = np.isin(*(x.directions @ np.arange(1, 4) + x.distances for x in (own, theirs)))
+    edges = np.linspace(small.expected.cone.r_min, small.expected.cone.r_max, _SHELLS + 1)
+    distances = own.distances[both], own.distances, theirs.distances
+    common, first, second = (np.histogram(r, edges)[0] + 1e-9 for r in distances)
+    centres = (edges[1:] + edges[:-1]) / 2
+    return lambda r: np.interp(r, centres, common / np.sqrt(first * second))
+
+
+def _local_offsets(
+    small: Analysis, large: Analysis, prior: JointPrior, rng: np.random.Generator
+) -> dict[str, Array]:
+    """How far a smaller volume's local amplitude is from the large one's, in the simulations."""
+    offsets = {}
+    for i, name in enumerate(small.model.local_names):
+        if name in prior.free:
+            own = max(1 - (large.local[i].sigma_b / small.local[i].sigma_b) ** 2, 0)
+            width = np.log(prior.free[name].quantiles(100)).std() * np.sqrt(own)
+            offsets[name] = np.append(0, width * rng.standard_normal(SIMULATED))
+    return offsets
 
 
 def _value(settings: Settings, test: str, share: float) -> float:

@@ -1,7 +1,7 @@
 """What calibration and the consistency tests share: quick fits, run side by side and remembered."""
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
@@ -23,9 +23,12 @@ from bayesrsd.inference.samplers.explore import (
 from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.inference.surrogate.fast_likelihood import Trainer
+from bayesrsd.likelihood.covariance.covariance import Quality
 from bayesrsd.likelihood.covariance.observable import TOLERANCE
 
 _IMPORTANCE_DRAWS = 5000
+_PAIRS, _INEXACT = 3, 0.25
+_QUALITIES: tuple[Quality, ...] = ("exact", "double")
 _PROPOSAL_WIDTH = 1.35  # In a narrower proposal, one draw from a band's long tail can swell its sd.
 
 Outcome: TypeAlias = dict[str, Any]
@@ -68,14 +71,35 @@ def trained(evaluator: Evaluator, rng: np.random.Generator) -> Trainer:
     return trainer
 
 
-def coarse(evaluator: Evaluator) -> list[str]:
-    """A warning if σ_v has too few nodes. Unlike `sample`, quick fits never build C anew."""
-    if (error := evaluator.covariance.error) < TOLERANCE:
-        return []
-    return [
-        f"The interpolation in sigma_v errs by about {error:.1g} in ln L, and there is no room "
-        "for more matrices. Ask for more memory, lower k_max, or narrow or fix sigma_v."
-    ]
+def audit(evaluator: Evaluator, chains: Sequence[Chain]) -> Outcome:
+    """The error in ln L of the sums of fixed matrices, on which quick fits rely; and any warnings.
+
+    It is measured between pairs of draws from the posterior of each data vector, in ``chains``.
+    """
+    covariance, error, warnings = evaluator.covariance, 0.0, []
+    rows = np.arange(2 * _PAIRS) // 2 % len(chains)
+    places = np.linspace(0, 1, len(rows), endpoint=False)
+    draws = [chains[row].draws for row in rows]
+    theta = np.array([x[int(place * len(x))] for x, place in zip(draws, places, strict=True)])
+    if not covariance.covers(evaluator.prior.values(theta), "interpolated").all():
+        exact, rough = (
+            evaluator.solve(theta, quality).log_likelihood(evaluator.data)[range(len(rows)), rows]
+            for quality in _QUALITIES
+        )
+        error = float(np.sqrt(np.mean(np.diff((exact - rough).reshape(-1, 2)) ** 2) / 2))
+    if covariance.shortfall or not error < _INEXACT:
+        warnings.append(
+            "These fits expand the spectrum in a few functions of k, which misses the exact ln L "
+            f"by about {max(error, covariance.shortfall):.1g}. Narrow the priors on its shape, or "
+            "fit single cases with `run`, which corrects for that."
+        )
+    if covariance.error >= TOLERANCE:
+        warnings.append(
+            f"The interpolation in sigma_v errs by about {covariance.error:.1g} in ln L, and there "
+            "is no room for more matrices. Ask for more memory, lower k_max, or narrow or fix "
+            "sigma_v."
+        )
+    return {"error": error, "warnings": warnings}
 
 
 def quick_posterior(

@@ -21,8 +21,8 @@ from bayesrsd.survey.survey import Survey
 def config_of(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:
     """The tables of the analysis. What only Python can express is listed under ``omitted``."""
     regions, priors = [_region(each.survey) for each in analysis.regions], prior.describe()
-    if "sigma_v" not in prior.given:  # It stands where the user put it, or nowhere.
-        priors.pop("sigma_v", None)
+    if "sigma_v" not in prior.given or priors["sigma_v"] == analysis.settings.sigma_v:
+        priors.pop("sigma_v", None)  # One value stands once.
     settings = dict(vars(analysis.settings))
     settings |= {f"r_{end}": None for end in ("min", "max") if settings[f"z_{end}"] is not None}
     tables = {

@@ -21,6 +21,7 @@ from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.options import NotNegative
 from bayesrsd.core.types import PathArg
 from bayesrsd.cosmology import SPECTRA
+from bayesrsd.cosmology.background import RestFrame, as_frame
 from bayesrsd.inference.samplers import SAMPLERS, Options
 from bayesrsd.io.files import is_url, numbered_parts, read_toml
 from bayesrsd.likelihood.settings import Settings
@@ -60,6 +61,7 @@ def _files(given: str | list[str], info: ValidationInfo) -> str | list[str]:
 
 File = Annotated[str, AfterValidator(_file)]
 Files = Annotated[str | list[str], AfterValidator(_files)]
+_FRAME = Annotated[Any, BeforeValidator(as_frame)]
 
 
 class Section(pydantic.BaseModel):
@@ -84,6 +86,7 @@ def section(target: Callable[..., Any], **own: Any) -> Any:
     keys: dict[str, Any] = {}
     for name, p in inspect.signature(target).parameters.items():
         kind = File if p.annotation == PathArg | None else p.annotation
+        kind = _FRAME if p.annotation == RestFrame | None else kind
         if name == "source":  # A small table is a file, or is written out in the config.
             keys |= {"path": (File, None), "rows": (list[list[float]], None)}
         elif p.kind is not p.VAR_KEYWORD:

@@ -14,7 +14,7 @@ from typing import Any
 import bayesrsd as br
 from bayesrsd.catalogue.options import Columns
 from bayesrsd.config import schema
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.types import PathArg
 from bayesrsd.cosmology import SPECTRA
 from bayesrsd.inference.distributions import LogNormal
@@ -53,6 +53,12 @@ class Setup:
             parameters = self._spectrum.parameters, settings.data_sigma_v, len(config["regions"])
             known = {n: LogNormal(1, 1) if p == "default" else p for n, p in self.priors.items()}
             JointPrior(model_parameters(*parameters), known)
+        fixed = self.priors.get("sigma_v")
+        if isinstance(fixed, float) and settings.sigma_v not in (None, fixed):
+            logger.warning(
+                f"{path}: sigma_v stands twice, and the fit takes the {fixed:g} of [priors]. The "
+                f"{settings.sigma_v:g} of [analysis] only sets up the data. Remove one of them."
+            )
         sampler = config.get("sampler", {})
         self.sampling = {"sampler": sampler.pop("name", Options.sampler), **sampler}
         self.checking = config.get("check", {})

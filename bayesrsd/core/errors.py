@@ -4,6 +4,7 @@ import difflib
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 logger = logging.getLogger("bayesrsd")
 
@@ -22,6 +23,8 @@ class Finding:
 
     message: str
     certain: bool = False
+    topic: Literal["sky", "counts", None] = None
+    """Whether it is about the galaxies' places on the sky, or their counts by distance."""
 
 
 def suggest(name: str, options: Iterable[str]) -> str:

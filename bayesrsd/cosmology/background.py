@@ -1,5 +1,6 @@
 """From redshifts to distances: rest frames, and the expansion and growth of flat ΛCDM."""
 
+import difflib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Literal, TypeAlias
@@ -10,7 +11,9 @@ import scipy  # Its submodules load on first use, which keeps a config's errors 
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import Array, Profile
 
-RestFrame: TypeAlias = Literal["heliocentric", "cmb", "local_group"] | Sequence[float]
+RestFrame: TypeAlias = (
+    Literal["heliocentric", "cmb", "local_group", "galactocentric"] | Sequence[float]
+)
 """A name, or a velocity against the CMB as a Galactic (x, y, z) in km/s."""
 
 # Speed in km/s, and the Galactic longitude and latitude of the apex.
@@ -18,6 +21,8 @@ _MOTIONS = {
     "cmb": (0.0, 0.0, 0.0),
     "heliocentric": (369.82, 264.021, 48.253),
     "local_group": (622.0, 277.0, 30.0),
+    # The Sun's, less the 232.3 km/s towards (87.8°, 1.7°) that catalogues take from a GSR velocity.
+    "galactocentric": (548.7, 265.86, 29.36),
 }
 
 SPEED_OF_LIGHT = 299_792.458
@@ -29,8 +34,8 @@ MAX_REDSHIFT = 20.0
 
 def frame_velocity(frame: RestFrame) -> Array:
     """The frame's velocity against the CMB: Galactic (x, y, z) in km/s."""
-    if frame is None or isinstance(frame, str):
-        speed, *apex = _MOTIONS[choose("redshift frame", frame, _MOTIONS)]
+    if isinstance(frame, str) and frame in _MOTIONS:
+        speed, *apex = _MOTIONS[frame]
         lon, lat = np.radians(apex)
         return speed * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     try:
@@ -38,9 +43,11 @@ def frame_velocity(frame: RestFrame) -> Array:
     except (TypeError, ValueError):
         velocity = np.empty(0)
     if velocity.shape != (3,) or not np.isfinite(velocity).all():
+        typo = difflib.get_close_matches(str(frame).casefold(), _MOTIONS, 1, cutoff=0.9)
         raise InputError(
-            f"A redshift frame is one of {', '.join(_MOTIONS)}, or three Galactic velocity "
-            f"components in km/s; got {frame!r}."
+            f"Unknown redshift frame {frame!r}. {''.join(f'Did you mean {x!r}? ' for x in typo)}"
+            f"Choose from: {', '.join(_MOTIONS)}. Any other can be given by its motion against "
+            "the CMB, as three Galactic velocity components in km/s."
         )
     return velocity
 
@@ -54,6 +61,12 @@ def as_frame(frame: Any) -> Any:
 def change_frame(cz: Array, directions: Array, source: RestFrame, target: RestFrame) -> Array:
     """cz as seen from ``target``, for Galactic unit vectors of shape (n, 3)."""
     return cz + directions @ (frame_velocity(source) - frame_velocity(target))
+
+
+def doppler_shifted(cz: Array, directions: Array, source: RestFrame, target: RestFrame) -> Array:
+    """`change_frame` without its approximation: factors of 1 + z multiply."""
+    old, new = (SPEED_OF_LIGHT - directions @ frame_velocity(x) for x in (source, target))
+    return (SPEED_OF_LIGHT + cz) * new / old - SPEED_OF_LIGHT
 
 
 def to_distance(cz: Array, distance: str, omega_m: float) -> Array:

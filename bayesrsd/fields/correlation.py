@@ -111,7 +111,8 @@ class Correlation:
         basis, radial = self._modes.basis, self._modes.radial
         self.waves = continuous_waves(basis.volume, spectrum.k_min, spectrum.breaks, _BEYOND)
         sigma = self._modes.settings.smearing(values["sigma_v"][0, 0])
-        self._transfer = radial.transfer(self.waves, sigma, transfer.kernels, every=True)
+        every = np.arange(radial.big_l + 1)
+        self._transfer = radial.transfer(self.waves, sigma, transfer.kernels, every)
         power = spectrum.power(self.waves.k[0], values) * np.sqrt(self.waves.measure) * amplitude
         weights = response_weights(transfer.responses, values)[:, :, None] * power[:, None]
         self._spans = [_span(weights), _span(weights * 100 * values["beta"][:, :, None])]

@@ -1,22 +1,14 @@
-"""The fields on a Cartesian grid, as a FITS file, and at the rows of a user's table."""
-
-from collections.abc import Callable
-from typing import Any
+"""The fields on a Cartesian grid, as a FITS file."""
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import MaskedColumn, Table
 from scipy.interpolate import make_interp_spline
 
 from bayesrsd._version import __version__
-from bayesrsd.catalogue.options import Columns
-from bayesrsd.catalogue.rows import Rows, reader_options
 from bayesrsd.core.types import Array
 from bayesrsd.fields.correlation import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
-from bayesrsd.io.tables import read_table
-from bayesrsd.likelihood.analysis import Analysis
-from bayesrsd.sky.coordinates import lon_lat, rotation
+from bayesrsd.sky.coordinates import rotation
 
 # The spacing of the nodes that the means and the errors are interpolated from, times k_max.
 _MEANS, _ERRORS = 0.9, 1.8
@@ -85,34 +77,3 @@ def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fit
         units[-1].header["EXTNAME"] = name, meaning
         units[-1].header["BUNIT"] = "km/s" if name.startswith("V") else ""
     return units
-
-
-def with_velocities(
-    velocity: Callable[..., Any], analysis: Analysis, source: Any, own: dict[str, Any]
-) -> Table:
-    """Every row of a table, read with the survey's columns unless it has its ``own``."""
-    theirs = analysis.regions[0].survey.catalogue.options
-    options = Columns(**Columns(**theirs.lent(own)).completed())
-    table = read_table(source, **reader_options(options) | {"keep": None})
-    rows = Rows(table, options)
-    notes = table.meta.pop("reader_warnings", []) + rows.mistakes()
-    cz = analysis.settings.seen_from(rows.cz, rows.directions, options.frame or "cmb", "cmb")
-    flow = velocity(*lon_lat(rows.directions), cz=cz)
-    added = {
-        "cz_cmb": (cz, "km/s", "observed, in the frame of the CMB"),
-        "v_pec": (flow.mean, "km/s", "radial, against the CMB; positive recedes"),
-        "v_pec_sd": (flow.sd, "km/s", "without small-scale motions"),
-        "cz_corrected": (analysis.settings.without_flow(cz, flow.mean)[0], "km/s", "cosmological"),
-        "distance": (flow.r, "Mpc", "comoving, for H0 = 100 km/s/Mpc"),
-        "in_survey": (flow.inside, None, "if not, v_pec tends to the prior's 0"),
-    }
-    for name, (values, unit, meaning) in added.items():
-        column = MaskedColumn(np.ma.masked_all(len(table), values.dtype), unit=unit)
-        column[rows.index], column.description = values, meaning
-        table.add_column(column, name=name, rename_duplicate=True)
-    if blank := len(table) - len(rows.index):
-        notes.append(f"{blank:,} of its rows are cut or unusable, and have no velocity.")
-    if outside := int((~flow.inside).sum()):
-        notes.append(f"{outside:,} of its {len(table):,} rows lie outside the survey.")
-    table.meta = {"warnings": [*rows.warnings, *notes]}
-    return table

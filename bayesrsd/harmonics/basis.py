@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -108,8 +109,11 @@ class Basis(ABC):
         """
 
     @abstractmethod
-    def overlap(self, sky: Array) -> Array:
-        """∫ dΩ A_α A_α′ times a RING map, which is zero outside the mask."""
+    def overlap(self, sky: Array, rows: Self | None = None) -> Array:
+        """∫ dΩ A_α A_α′ times a RING map, which is zero outside the mask.
+
+        The A_α may be those of a smaller basis, the ``rows``.
+        """
 
     @abstractmethod
     def moments(self, sky: Array) -> Array:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import healpy as hp
 import numpy as np
@@ -94,10 +94,11 @@ class Footprint(Basis):
                     high[i + 1] += shares[big] * square
         return [*np.hsplit(low, np.arange(1, kept) ** 2), *map(_root, high[:-1])]
 
-    def overlap(self, sky: Array) -> Array:
+    def overlap(self, sky: Array, rows: Self | None = None) -> Array:
         theta, phi, areas = self._pixels(sky)
         spread = self._spread(theta, phi)
-        return self._vectors.T @ (spread.T @ (spread * areas[:, None]) @ self._vectors)
+        left = rows._spread(theta, phi) if rows else spread
+        return (rows or self)._vectors.T @ (left.T @ (spread * areas[:, None]) @ self._vectors)
 
     def moments(self, sky: Array) -> Array:
         theta, phi, areas = self._pixels(sky)

@@ -120,15 +120,15 @@ class RadialModes:
         return r, g, slope
 
     def transfer(
-        self, waves: Waves, sigma: float, kernels: Sequence[Kernel], every: bool = False
+        self, waves: Waves, sigma: float, kernels: Sequence[Kernel], multipoles: Array | None = None
     ) -> Array:
         """Eq. (10) for each kernel, as [kernel, L, p, q], scaled so that a variance is Σ_q P R².
 
-        It is for the basis's multipoles, or for ``every`` L.
+        It is for the basis's own L, or for these ``multipoles``.
         """
         r, *smoothed = self.smoothed(sigma)
         weighted = [(smoothed[each.velocity] * each.profile(r)[:, None]).T for each in kernels]
-        big = np.arange(self.big_l + 1) if every else self.basis.multipoles(self.big_l)
+        big = self.basis.multipoles(self.big_l) if multipoles is None else multipoles
         bessel = bessel_spline(big, waves.k.max() * r.max())
         transfer = np.empty((len(kernels), len(big), self.coefficients.shape[1], waves.k.shape[1]))
         for start in range(0, waves.k.shape[1], _AT_ONCE):

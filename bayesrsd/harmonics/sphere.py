@@ -1,6 +1,7 @@
 """The modes of a whole sphere: spherical harmonics times spherical Bessel functions."""
 
 import math
+from typing import Self
 
 import healpy as hp
 import numpy as np
@@ -45,10 +46,10 @@ class Sphere(Basis):
         self._overlap = matrix[:, 1 : len(matrix) + 1]
         return np.hsplit(matrix, np.arange(1, big_l + 1) ** 2)
 
-    def overlap(self, sky: Array) -> Array:
-        if sky is self.volume.mask and self._overlap is not None:
+    def overlap(self, sky: Array, rows: Self | None = None) -> Array:
+        if sky is self.volume.mask and self._overlap is not None and rows is None:
             return self._overlap
-        return _window_matrix(sky, self.ell_max, self.ell_max)[1:, 1:]
+        return _window_matrix(sky, (rows or self).ell_max, self.ell_max)[1:, 1:]
 
     def moments(self, sky: Array) -> Array:
         return np.sqrt(4 * np.pi) * _window_matrix(sky, 0, self.ell_max)[0, 1:]

@@ -79,9 +79,7 @@ def infer(
         warnings.append("The fast likelihood failed its check, so the exact one was sampled.")
     if goodness.p_value < SIGNIFICANCE:
         warnings.append(f"The model fits poorly: {goodness}. `bayesrsd check` may show why.")
-    for name, u in zip(prior.names, prior.to_unit(chain.draws).T, strict=True):
-        if not 0.002 < np.median(u) < 0.998:
-            warnings.append(f"The data press {name} against one end of its prior. Widen the prior.")
+    warnings += _pressed(evaluator, held, chain.draws, best)
     for message in warnings:
         logger.warning(message)
 
@@ -122,6 +120,29 @@ def infer(
     arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
     arrays |= {"log_likelihood": chain.log_likelihood, "log_prior": whole.log_prior(every)}
     return to_dict(result), dict(zip(prior.names, chain.draws.T, strict=True)), power.draws, arrays
+
+
+def _pressed(evaluator: Evaluator, held: dict[str, float], draws: Array, best: Array) -> list[str]:
+    """A warning for each parameter whose prior keeps it from where the data would have it."""
+    whole, prior, warnings = evaluator.prior, evaluator.prior.reported, []
+
+    def anywhere(theta: Array) -> Array:
+        """Unlike the fast ln L, this holds beyond the priors of the amplitudes."""
+        values = whole.values(whole.padded(theta, held))
+        return evaluator.covariance.solve(values, evaluator.data, "double").log_likelihood(
+            evaluator.data
+        )[:, 0]
+
+    for i, (name, u) in enumerate(zip(prior.names, prior.to_unit(draws).T, strict=True)):
+        end = None
+        if prior.parameters[name].amplitude:
+            end = statistics.binding_end(anywhere, prior, best, i, draws[:, i].std())
+        if end is not None or not 0.002 < np.median(u) < 0.998:
+            peak = "" if end is None else f": the likelihood peaks beyond {end:g}"
+            warnings.append(
+                f"The data press {name} against one end of its prior{peak}. Widen the prior."
+            )
+    return warnings
 
 
 def _estimate(

@@ -49,10 +49,7 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Arr
     named |= {} if "delta_01" in spectrum.parameters else {"delta_01": (DELTA_01.label, delta)}
 
     k = np.geomspace(1 / settings.r_max, 2.5 * settings.k_max, 200)
-    some = select(values, slice(None, None, 1 + count(values) // 2000))
-    envelope = dimensionless(spectrum, k, some)
-    quantiles = np.quantile(envelope, [0.025, 0.16, 0.5, 0.84, 0.975], 0)
-    arrays, bands = {"power_k": k, "power_quantiles": quantiles}, None
+    arrays, bands = {"power_k": k, "power_quantiles": envelope(spectrum, k, values)}, None
     if isinstance(spectrum, Bands):
         transfers = [each.clustering(spectrum, values).transfer for each in model.galaxies]
         centres = effective_wavenumbers(transfers, spectrum)
@@ -73,6 +70,12 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Arr
         for name, (label, x) in named.items()
     }
     return Power({name: x for name, (_, x) in named.items()}, marginals, bands, arrays, warnings)
+
+
+def envelope(spectrum: Spectrum, k: Array, values: Values) -> Array:
+    """Quantiles of Δ²(k) over the draws. `reconstruct` knows a stored run's spectrum by these."""
+    some = select(values, slice(None, None, 1 + count(values) // 2000))
+    return np.quantile(dimensionless(spectrum, k, some), [0.025, 0.16, 0.5, 0.84, 0.975], 0)
 
 
 def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:

@@ -12,6 +12,9 @@ from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import GoodnessOfFit
 from bayesrsd.inference.samplers.explore import LogLikelihood
 
+# In ln L. A prior's lower end is often a physical one, past which chance can carry the peak.
+_RISE = {1: 1.0, -1: 4.0}
+
 
 def marginal(draws: Array, held: Array) -> dict[str, Any]:
     """Moments and quantiles; and the sd that is left, once any columns ``held`` are known."""
@@ -97,6 +100,28 @@ def conditional_interval(
         return None
 
     return [end(edge) for edge in search_bounds(prior)[axis]]
+
+
+def binding_end(
+    log_likelihood: LogLikelihood, prior: JointPrior, best: Array, axis: int, sd: float
+) -> float | None:
+    """The end of a prior at which the best fit lies, if ln L goes on to rise well beyond it."""
+    parameter, (low, high) = prior.parameters[prior.names[axis]], prior.bounds[axis]
+    side = int(best[axis] > high - sd / 100) - int(best[axis] < low + sd / 100)
+    if not side:
+        return None
+
+    def along(steps: Array) -> Array:
+        points = np.tile(best, (len(steps), 1))
+        points[:, axis] = np.clip(best[axis] + side * steps, parameter.low, parameter.high)
+        return np.nan_to_num(log_likelihood(points), nan=-np.inf)
+
+    inside, edge = along(np.array([-sd / 2, 0]))
+    slope, needed = (edge - inside) / (sd / 2), _RISE[side]
+    # A parabola that rises so far has done so by the first of these steps. Others turn sooner.
+    if slope > 0 and along(2 * needed / slope / 4.0 ** np.arange(4)).max() > edge + needed:
+        return float(high if side > 0 else low)
+    return None
 
 
 def goodness_of_fit(chi_squared: float, n_modes: int, absorbed: float) -> GoodnessOfFit:

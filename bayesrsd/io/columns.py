@@ -84,6 +84,15 @@ def numeric_column(table: Table, name: str, *, blanks: Collection[str] = ()) -> 
     return values
 
 
+def exact_column(table: Table, name: str) -> "np.ma.MaskedArray[Any, Any]":
+    """A column's integers, floats or stripped text as they are stored, with the blanks masked."""
+    data, masked = _unpack(table, label := find_column(table, name))
+    if data.dtype.kind in "biuf":
+        return np.ma.array(data, mask=masked | (data != data))
+    cells = np.array(text_column(table, label), dtype=str)
+    return np.ma.array(cells, mask=cells == "")
+
+
 def text_column(table: Table, label: str) -> list[str]:
     """A column's cells as stripped text, empty where masked."""
     data, masked = _unpack(table, label)

@@ -12,7 +12,7 @@ from astropy.table import Column, MaskedColumn, Table
 from astropy.table.meta import get_header_from_yaml
 
 from bayesrsd.core.errors import InputError, suggest
-from bayesrsd.io.columns import name_key, to_number
+from bayesrsd.io.columns import BLANKS, name_key, to_number
 from bayesrsd.io.files import pick, read_text, reading
 
 Keep = Callable[[str], bool]
@@ -114,7 +114,7 @@ def _check_length(found: int, promised: int, name: str) -> None:
 def parquet_chunks(stream: Any, name: str, keep: Keep, most: int) -> Iterator[Table]:
     """The rows of a Parquet file, with the units and masks that astropy writes there."""
     try:
-        from pyarrow import parquet
+        from pyarrow import parquet, types
     except ImportError as error:
         raise InputError(f"{name} is Parquet, which needs pyarrow: pip install pyarrow.") from error
     with reading(name, "Parquet"):
@@ -124,6 +124,8 @@ def parquet_chunks(stream: Any, name: str, keep: Keep, most: int) -> Iterator[Ta
         about = {x["name"]: x for x in get_header_from_yaml(yaml)["datatype"]}
         kept = [x for x in labels if keep(x.removesuffix(".mask"))] or labels[:1]
         batches = file.iter_batches(most, columns=kept)
+        if not file.metadata.num_rows:
+            batches = iter([file.read(kept)])
     while True:
         with reading(name, "Parquet"):
             if (batch := next(batches, None)) is None:
@@ -132,15 +134,15 @@ def parquet_chunks(stream: Any, name: str, keep: Keep, most: int) -> Iterator[Ta
             for field, cells in zip(batch.schema, batch.columns, strict=True):
                 own = {k.decode(): v.decode() for k, v in (field.metadata or {}).items()}
                 own |= about.get(field.name, {})
+                mask = f"{field.name}.mask"
+                hidden = np.asarray(batch[mask]) if mask in kept else False
+                if types.is_integer(field.type):  # A null would turn them all into floats.
+                    hidden, cells = hidden | np.asarray(cells.is_null()), cells.fill_null(0)
                 values = cells.to_numpy(zero_copy_only=False)
                 if "list" in str(field.type) and len(set(map(np.shape, values))) == 1:
                     values = np.stack(values)
-                mask = f"{field.name}.mask"
                 table[field.name] = MaskedColumn(
-                    values,
-                    mask=np.asarray(batch[mask]) if mask in kept else False,
-                    unit=own.get("unit"),
-                    description=own.get("description"),
+                    values, mask=hidden, unit=own.get("unit"), description=own.get("description")
                 )
         yield table
 
@@ -195,7 +197,9 @@ def of_one_length(arrays: Mapping[str, Any], name: str, expect: Sequence[str]) -
     return Table({label: arrays[label] for label, n in lengths.items() if n in used.values()})
 
 
-def read_marked(text: str, name: str, kind: str, hdu: int | str | None) -> Table:
+def read_marked(
+    text: str, name: str, kind: str, hdu: int | str | None, missing: Sequence[str]
+) -> Table:
     """A table in one of the formats of `MARKS`."""
     with reading(name, kind.upper()):
         if kind == "votable":
@@ -204,8 +208,24 @@ def read_marked(text: str, name: str, kind: str, hdu: int | str | None) -> Table
         if kind == "tdat" and "<END>" not in text.upper():
             raise InputError(f"{name} is truncated: it has no <END>. Fetch it again.")
         if kind == "mrt":
-            return _read_cds(lines)
-        return Table.read(lines, format=f"ascii.{kind}", guess=False)
+            return _read_cds(lines, missing)
+        return _read_typed(lines, kind, missing)
+
+
+def _read_typed(lines: list[str], kind: str, missing: Sequence[str]) -> Table:
+    """A table that declares its columns' types, though perhaps not the blanks among its numbers."""
+    blanks, fills = BLANKS | {word.casefold() for word in missing}, [("", "0")]
+    while True:
+        try:
+            more = {"fill_values": fills} if fills[1:] else {}
+            return Table.read(lines, format=f"ascii.{kind}", guess=False, **more)
+        except ValueError as error:
+            found = re.match(r"Column (.+) failed to convert: .*'(.*)'", str(error))
+            if not found or (fill := (found[2], "0", found[1])) in fills:
+                raise
+            if found[2].casefold() not in blanks and found[2].strip("-."):
+                raise ValueError(f"{error}. If that is no value, list it in `missing`") from None
+            fills.append(fill)  # type: ignore[arg-type]
 
 
 def server_warnings(text: str, name: str) -> list[str]:
@@ -237,11 +257,11 @@ def _read_votable(text: str, name: str, hdu: int | str | None) -> Table:
     return table
 
 
-def _read_cds(lines: list[str]) -> Table:
+def _read_cds(lines: list[str], missing: Sequence[str]) -> Table:
     """astropy knows one spelling of a null, and compares it as text: -1. is not -1."""
     nulls = {m[2]: to_number(m[3]) for m in map(_NULL.match, lines[:5000]) if m}
     lines[:5000] = [_NULL.sub(r"\1?=\3", line) for line in lines[:5000]]
-    table = Table.read(lines, format="ascii.cds", guess=False)
+    table = _read_typed(lines, "cds", missing)
     for label in nulls.keys() & table.colnames:
         table[label] = MaskedColumn(table[label])
         table[label].mask |= np.asarray(table[label]) == nulls[label]
@@ -274,7 +294,7 @@ def readme_beside(path: Path) -> str | None:
     return None
 
 
-def read_vizier(text: str, name: str, readme: str) -> Table:
+def read_vizier(text: str, name: str, readme: str, missing: Sequence[str]) -> Table:
     """A fixed-width table, as its ReadMe describes it."""
     section = _section(readme, name)
     if section is None:
@@ -283,7 +303,7 @@ def read_vizier(text: str, name: str, readme: str) -> Table:
         raise InputError(f"The ReadMe does not describe {name}; keep VizieR's file name. {hint}")
     rows = [line for line in text.split("\n") if line.strip()]
     with reading(name, "the table that its ReadMe describes"):
-        table = _read_cds(section + rows)
+        table = _read_cds(section + rows, missing)
     summary = re.search(rf"^ *{re.escape(_stem(name))} +\d+ +(\d+)", readme, re.MULTILINE)
     if summary and len(table) != int(summary[1]):
         message = f"{name} has {len(table):,} rows, but its ReadMe lists {int(summary[1]):,}."

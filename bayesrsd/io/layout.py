@@ -148,6 +148,8 @@ def _try(
         start = first
         for index in reversed([i for i in sample if i < first]):
             cells = rows.get(index, [])
+            if len(cells) > width:  # A row may end in a note.
+                cells = cells_of(lines[index].partition(" #")[0], delimiter)
             numbers = sum(is_value(cell) or cell.casefold() in BLANKS for cell in cells)
             similar = len(cells) == width or numbers >= max(len(numeric), 3)
             row_like = similar and 2 * numbers >= len(cells)

@@ -44,11 +44,14 @@ class Request:
 
     ``expect`` lists the columns that will be used, which need not be there. They mark the header
     of a text table. If there is a ``keep``, a large FITS or Parquet file gives only those columns
-    and the ones that it accepts.
+    and the ones that it accepts. In text, a column that is ``exact`` may hold identifiers.
+    ``missing`` lists words that stand for no value.
     """
 
     expect: Sequence[str] = ()
     keep: formats.Keep | None = None
+    exact: formats.Keep = lambda label: False
+    missing: Sequence[str] = ()
     names: Sequence[str] | None = None
     sha256: str | None = None
     hdu: int | str | None = None
@@ -93,7 +96,7 @@ def expand(source: Any) -> list[Any]:
 
 
 def _stack(chunks: Iterator[Table]) -> Table:
-    first, *rest = [*chunks] or [Table()]
+    first, *rest = chunks
     whole = vstack([first, *rest], metadata_conflicts="silent") if rest else first
     whole.meta = first.meta
     return whole
@@ -167,9 +170,11 @@ def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
 def _parse_text(text: str, path: Path, name: str, o: Request) -> Table:
     head, kind = text[:100_000].lstrip(), o.format or (o.delimiter and "text")
     if o.readme is not None:
-        return formats.read_vizier(text, name, read_text(locate(o.readme, o.readme_sha256)))
+        return formats.read_vizier(
+            text, name, read_text(locate(o.readme, o.readme_sha256)), o.missing
+        )
     if not kind and (readme := formats.readme_beside(path)):
-        return formats.read_vizier(text, name, readme)
+        return formats.read_vizier(text, name, readme, o.missing)
     if head.lower().startswith(("<!doctype html", "<html")):
         raise InputError(f"{name} is a web page, not a table. Download the raw file instead.")
     if not kind:
@@ -180,9 +185,11 @@ def _parse_text(text: str, path: Path, name: str, o: Request) -> Table:
     if kind in _MAGIC:
         raise InputError(f"{name} is text, but `format` is {kind!r}. Remove `format`.")
     if choose("format", kind, [*_DELIMITED, *formats.MARKS, *_MAGIC]) in formats.MARKS:
-        return formats.read_marked(text, name, kind, o.hdu)
+        return formats.read_marked(text, name, kind, o.hdu, o.missing)
     delimiter = o.delimiter or _DELIMITED[kind]
-    table = parse_table(text, name, expect=o.expect, names=o.names, delimiter=delimiter)
+    table = parse_table(
+        text, name, expect=o.expect, names=o.names, delimiter=delimiter, exact=o.exact
+    )
     if len(systems := set(re.findall(r"^#Coosys\s+\S+\s+(.*)", head, re.M))) == 1:
         table.meta["COOSYS"] = systems.pop()
     return table

@@ -1,18 +1,18 @@
 """Delimited text tables, as people and spreadsheets write them.
 
-The csv module unquotes the cells and NumPy converts them, always to floats, so that a declination
+The csv module unquotes the cells and NumPy converts them to floats, in which a declination
 of -00 keeps its sign. astropy.io.ascii loses that sign and pads a short row with blanks; held to
 floats, it takes 1.6 to 1.8 times the memory on a million rows.
 """
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import pairwise, zip_longest
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
@@ -32,8 +32,13 @@ MAX_LINE = 100_000
 """The longest line, in characters."""
 
 _CHUNK_CELLS = 500_000
+_GAPS = r'[\s,;|"]+'
 _FOOTER = re.compile(
     r"(?i)\n *(?:(?:batch|<)?end>?|(?:\(|search .* )?(\d+) (?:rows?|records?)\b[\w .()]*)\s*\Z"
+)
+# A comment, which is passed over; or else a quoted cell, with the separators beside it.
+_QUOTED = re.compile(
+    r'^ *[#%!].*|(?<![^\n,;|\t ])"(?![\n,;|\t])(?P<cell>(?:[^"]|""){1,5000})"(?![^\n,;|\t ])', re.M
 )
 
 
@@ -44,8 +49,11 @@ def parse_table(
     expect: Sequence[str] = (),
     names: Sequence[str] | None = None,
     delimiter: str | None = None,
+    exact: Callable[[str], bool] = lambda label: False,
 ) -> Table:
     """The table in ``text``, with float64 columns wherever every cell is a number or blank.
+
+    A column whose label is ``exact`` may hold identifiers, and loses no digit: see `_identifiers`.
 
     Without a ``delimiter``, every reading that the file allows has to agree on the ``expect``-ed
     columns, or on all the numeric ones if none is expected. (Reading only the likeliest layout
@@ -57,14 +65,14 @@ def parse_table(
     promised = None
     while footer := _FOOTER.search(text, max(len(text) - 300, 0)):
         text, promised = text[: footer.start() + 1], footer[1] or promised
-    lines = text.split("\n")
+    lines = _lines(text)
     if max(map(len, lines)) > MAX_LINE:
         raise InputError(f"{name} has a line of over {MAX_LINE:,} characters. Is it a table?")
     readings, failures = {}, {}
     layouts = {x.delimiter: x for x in find_layouts(lines, () if names else expect, delimiter)}
     for key, layout in layouts.items():
         try:
-            readings[key] = _read(lines, layout, name, names)
+            readings[key] = _read(lines, layout, name, names, exact)
         except InputError as error:
             failures[key] = error
     for key, failure in failures.items():
@@ -73,11 +81,38 @@ def parse_table(
         if not readings or (rival and layouts[key].names != layouts[WHITESPACE].names):
             raise failure
     if not readings:
+        header = next((x.lstrip("#") for x in reversed(lines) if x.strip()), "")
+        if expect and set(map(name_key, expect)) <= set(map(name_key, re.split(_GAPS, header))):
+            return Table(names=list(dict.fromkeys(expect)))
         raise InputError(f"{name} has no rows of numbers. Check the file, or set `delimiter`.")
     table = _agreed(readings, expect, name)
     if promised and int(promised) != len(table):
         raise InputError(f"{name} has {len(table)} rows, but its footer says {promised}. Mend it.")
     return table
+
+
+def _lines(text: str) -> list[str]:
+    """A line for each row, under its own number, without any count of the rows above them."""
+
+    def joined(match: re.Match[str]) -> str:
+        if "\n" not in (cell := match["cell"] or ""):
+            return match[0]
+        # Two stray quotes must not swallow the rows between them.
+        beside = set(text[max(match.start() - 1, 0)] + text[match.end() : match.end() + 1]) - {'"'}
+        pieces = re.split(f"[\n{''.join(beside)}]", cell)
+        rows = sum(is_value(piece.strip()) for piece in pieces) >= 3
+        return match[0] if rows else match[0].replace("\n", "\0")
+
+    lines = text.split("\n")
+    if '"' in text and any(line.count('"') % 2 for line in lines):
+        whole = _QUOTED.sub(joined, text).split("\n")
+        lines = [x for y in whole for x in (y.replace("\0", " "), *[""] * y.count("\0"))]
+    filled = (i for i, line in enumerate(lines) if not is_filler(line))
+    first, second = next(filled, 0), next(filled, 0)
+    lone = lines[first].strip().isdecimal() and re.search(_GAPS, lines[second].strip())
+    if lone and int(lines[first]) == 1 + sum(1 for _ in filled):
+        lines[first] = ""
+    return lines
 
 
 def _agreed(readings: dict[str, Table], expect: Sequence[str], name: str) -> Table:
@@ -98,14 +133,22 @@ def _agreed(readings: dict[str, Table], expect: Sequence[str], name: str) -> Tab
     return readings[first]
 
 
-def _read(lines: list[str], layout: Layout, name: str, names: Sequence[str] | None) -> Table:
+def _read(
+    lines: list[str],
+    layout: Layout,
+    name: str,
+    names: Sequence[str] | None,
+    exact: Callable[[str], bool],
+) -> Table:
     if names and len(names) != layout.width:
         raise InputError(
             f"{name} has {layout.width} columns, but `names` lists {len(names)}. Name each once."
         )
     cells = _read_cells(lines, layout, name)
     labels = _unique(list(names or layout.names or []), layout.width)
-    table = Table(_convert(cells), names=labels, copy=False)
+    columns = zip(_convert(cells), cells, map(exact, labels), strict=True)
+    kept = [_identifiers(values, text) if wanted else values for values, text, wanted in columns]
+    table = Table(kept, names=labels, copy=False)
     for label, unit in zip(labels, layout.units or [], strict=False):
         table[label].unit = parse_unit(unit)
     if warnings := _doubts(lines, layout, cells[-1], name):
@@ -221,11 +264,28 @@ def _convert(columns: list[str]) -> list[Array]:
     for values, column in zip(numbers, columns, strict=True):
         if values is None and "," in column and not points:
             values = _numbers(column.replace(",", "."))
-        if values is None:
-            cells = [cell.strip() for cell in column.split("\n")]
-            values = np.array(cells, dtype=str if max(map(len, cells)) <= 100 else object)
-        converted.append(values)
+        converted.append(_words(column) if values is None else values)
     return converted
+
+
+def _words(column: str) -> Array:
+    cells = [cell.strip() for cell in column.split("\n")]
+    return np.array(cells, dtype=str if max(map(len, cells)) <= 100 else object)
+
+
+def _identifiers(values: Array, column: str) -> Array:
+    """Whole numbers as integers, and as text what no number would keep, such as 00722 or 12E3."""
+    if values.dtype != float or "," in column:
+        return values
+    padded = re.search(r"\n *[-+]?0\d|\n *-0 *\n", f"\n{column}\n")
+    if "." in column and not padded:
+        return values
+    if not padded:
+        cells, blank = _words(column), np.isnan(values)
+        with suppress(ValueError, OverflowError):
+            whole = np.array(np.where(blank, "0", cells).tolist(), dtype=np.int64)
+            return MaskedColumn(whole, mask=blank) if blank.any() else whole
+    return _words(column)
 
 
 def _numbers(column: str) -> Array | None:

@@ -54,17 +54,26 @@ class Analysis(SentOnce):
         self.regions = [replace(region, expected=galaxies.expected) for region, galaxies in pairs]
         self.name = " + ".join(region.name for region in regions)
         self.n_galaxies = sum(region.found.rows["used"] for region in regions)
-        self._findings = diagnose(self.regions)
-        if self.settings.modes == "sphere" and (least := min(x.mask.f_sky for x in expected)) < 0.4:
+
+    @built_once
+    def findings(self) -> list[Finding]:
+        """All that looks amiss in the surveys."""
+        s, least = self.settings, min(region.expected.mask.f_sky for region in self.regions)
+        found = diagnose(self.regions, s.k_max * s.r_max if s.modes == "survey" else 0)
+        if s.modes == "sphere" and least < 0.4:
             message = (
                 f"On {least:.0%} of the sky, the sphere's modes give errors that are too small and "
                 'a biased β. Use modes = "survey", with the continuous covariance.'
             )
-            self._findings.append(Finding(message))
-        self.warnings = [finding.message for finding in self._findings]
+            found.append(Finding(message))
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
 
     def refuse_misfits(self) -> None:
-        if self.settings.strict and (certain := [f.message for f in self._findings if f.certain]):
+        if self.settings.strict and (certain := [f.message for f in self.findings if f.certain]):
             raise InputError(
                 f"{self.name}: {' '.join(certain)} (To go on regardless, set the analysis's "
                 "`strict` to false.)"

@@ -111,7 +111,7 @@ class Model(SentOnce):
         # Each parameter that changes the spectrum's shape needs about four functions of k.
         functions = max(1, sum(1 if p.amplitude else 4 for p in shape))
         offered = responses.responses_beside(self.spectrum.parameters)
-        varying = sum(not r.parameters.keys().isdisjoint(free) for r in offered)
+        varying = sum(bool(r.parameters) and r.parameters.keys() <= set(free) for r in offered)
         return functions * (varying + 1) * (varying + 2) // 2
 
     def tracer(self, expected: Expected, point: Mapping[str, float]) -> list[tuple[float, Kernel]]:

@@ -1,24 +1,19 @@
 """How one region of a survey would see the galaxies of a mock universe."""
 
-import os
-from typing import Any
+import copy
 
 import healpy as hp
 import numpy as np
 from astropy.table import Table
 
-from bayesrsd.catalogue.galaxies import Catalogue
-from bayesrsd.catalogue.rows import factors
-from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array, Profile
-from bayesrsd.cosmology.background import SPEED_OF_LIGHT, to_cz
-from bayesrsd.io.files import read_bytes
-from bayesrsd.io.tables import read_table
-from bayesrsd.sky.coordinates import lon_lat, rotation
+from bayesrsd.cosmology.background import to_cz
+from bayesrsd.mocks.tables import as_table
+from bayesrsd.sky.mask import Mask
 from bayesrsd.survey.region import Region
 
-KEY = "bayesrsd_mock"
-"""Under this, a mock's ``meta`` says how to read it."""
+_PROBES = 4e6
+_SLIVER = 0.05
 
 
 class Observer:
@@ -27,7 +22,13 @@ class Observer:
     def __init__(self, region: Region) -> None:
         self.region, self._expected, mask = region, region.expected, region.expected.mask
         self._weight, (seen, centres) = region.expected.noise.galaxies, region.expected.open_sky()
-        self._top = max(float((mask.values[seen] / self._weight.at(centres)).max()), 1)
+        self._sky, self._veto = mask, None
+        if region.randoms and not region.survey.mask.values.all():
+            # The randoms' M has lost the veto's area already. What is left has all its galaxies.
+            self._sky, self._veto = copy.copy(mask), region.survey.mask
+            self._sky.values = mask.values.copy()
+            self._sky.values[seen] /= _open_share(self._veto, mask.nside, seen)
+        self._top = max(float((self._sky.values[seen] / self._weight.at(centres)).max()), 1)
         axis = centres.mean(axis=0) + 1e-9
         axis /= np.linalg.norm(axis)
         angle = np.arccos((centres @ axis).min().clip(-1, 1)) + 2 * hp.max_pixrad(mask.nside)
@@ -50,46 +51,33 @@ class Observer:
         expected, g, real = self._expected, self._expected.cone, self.region.survey.catalogue
         r = np.linalg.norm(positions, axis=1)
         directions = positions / r[:, None]
-        chance = expected.mask.at(directions) / self._weight.at(directions)
+        chance = self._sky.at(directions) / self._weight.at(directions)
+        chance *= self._veto.at(directions) > 0 if self._veto else 1
         seen = self._top * rng.random(len(r)) < chance
         r, directions = r[seen], directions[seen]
         s = r + (displacements[seen] * directions).sum(axis=1)
         s += scatter * expected.evolution.stretch(r) * rng.standard_normal(len(r))
         cz = g.seen_from(to_cz(s, g.distance, g.omega_m), directions, "cmb", real.frame)
+        weights = self._weight.at(directions) * self._weight.along(r)
+        wanted = real.magnitude or real.flux or flux_limit is not None
+        excess = _flux_over_limit(expected.selection, r, rng) if wanted else None
+        return as_table(real, directions, cz, weights, excess, flux_limit)
 
-        lon, lat = lon_lat(directions @ rotation("galactic", real.coordinates).T)
-        table = Table({"lon": lon.round(6), "lat": lat.round(6)}, units=["deg", "deg"])
-        table["cz"], given = cz.round(3), vars(real.options)
-        values = {"lon": table["lon"], "lat": table["lat"]}
-        values |= {"z": (cz / SPEED_OF_LIGHT).round(9)} if given["z"] else {"cz": table["cz"]}
-        names = {role: given[role] if isinstance(given[role], str) else role for role in values}
-        for role, name in names.items():
-            table[name] = values[role]
 
-        if weights := [name for factor in factors(real.options.weight) for name in factor]:
-            for name in weights:
-                table[name] = np.ones(len(table))
-            table[weights[0]] = (self._weight.at(directions) * self._weight.along(r)).round(6)
-            names["weight"] = weights[0]
-        if real.magnitude or real.flux or flux_limit is not None:
-            excess = _flux_over_limit(expected.selection, r, rng)
-            if real.magnitude:
-                names["magnitude"] = real.magnitude
-                limit = np.nanmax(real.column(real.magnitude)) if flux_limit is None else flux_limit
-                table[real.magnitude] = limit - 2.5 * np.log10(excess)
-            else:
-                names["flux"] = real.flux or "flux"
-                limit = np.nanmin(real.column(names["flux"])) if flux_limit is None else flux_limit
-                table[names["flux"]] = limit * excess
-        # So that the config can read its mocks, each column that it cuts on is there, and passes.
-        present = {name.casefold() for name in table.colnames}
-        for name, ends in real.cuts.items():
-            if name.casefold() not in present:
-                passing = ends.get("keep") or [ends.get("min", ends.get("max", np.nan))]
-                table[name] = np.full(len(table), passing[0])
-        frame = real.frame if isinstance(real.frame, str) else list(real.frame)
-        table.meta[KEY] = names | {"coordinates": real.coordinates, "frame": frame}
-        return table
+def _open_share(veto: Mask, nside: int, pixels: Array) -> Array:
+    """How much of each Galactic RING pixel a veto leaves, from a point in each of its parts."""
+    side = int(np.clip(np.sqrt(_PROBES / len(pixels)), 8, 32))
+    rng, shares, fine = np.random.default_rng(0), [], 2**24 // nside
+    for some in np.array_split(pixels, 1 + len(pixels) * side**2 // 2**18):
+        x, y, face = hp.pix2xyf(nside, some[:, None])
+        # A regular grid could fall in step with the veto's own pixels.
+        within = np.divmod(np.arange(side**2), side) + rng.random((len(some), 2, side**2))
+        across, along = (within * fine / side).astype(int).transpose(1, 0, 2)
+        points = hp.xyf2pix(nside * fine, x * fine + across, y * fine + along, face).ravel()
+        seen = veto.at(np.transpose(hp.pix2vec(nside * fine, points))) > 0
+        shares.append(seen.reshape(len(some), -1).mean(axis=1))
+    # A lone random in a sliver of sky must not set the density that the whole mock is drawn at.
+    return np.maximum(np.concatenate(shares), _SLIVER)
 
 
 def _flux_over_limit(density: Profile, r: Array, rng: np.random.Generator) -> Array:
@@ -101,19 +89,3 @@ def _flux_over_limit(density: Profile, r: Array, rng: np.random.Generator) -> Ar
     rarity[beyond] = np.maximum(rarity, rarity[~beyond][-1] + 3 * np.log(grid / r.max()))[beyond]
     furthest = np.interp(np.interp(r, grid, rarity) + rng.exponential(size=len(r)), rarity, grid)
     return np.maximum(furthest / r, 1) ** 2
-
-
-def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
-    """One of our mocks, by its own account, or another file, by the columns of the real one."""
-    if isinstance(source, Catalogue):
-        return source
-    ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
-    table = read_table(source) if ours else source
-    if isinstance(table, Table) and KEY in table.meta:
-        catalogue = Catalogue(table, cuts=real.cuts, **table.meta[KEY])
-        catalogue.name = table.meta["name"]
-        catalogue.warnings += table.meta["warnings"]
-        return catalogue
-    if real.source is None:
-        raise InputError("Give each catalogue as a br.Catalogue, so that its columns are known.")
-    return Catalogue(source, **vars(real.given) | {"sha256": None})

@@ -73,25 +73,33 @@ class LognormalField:
         contrast = np.exp(b * field[inside] - b**2 * self._variance / 2)
         for w, each in tracer:
             if each.scale and not each.velocity:
-                scale = np.zeros(modes.shape)
-                scale.flat[1:] = each.scale(np.sqrt(self._k_squared.flat[1:]))
-                extra = w * each.profile(r) * fft.irfftn(modes * scale, (n,) * 3)[inside]
-                contrast = np.maximum(contrast + extra, 0)
+                scaled = fft.irfftn(self._scaled(modes, each.scale), (n,) * 3)
+                contrast += w * each.profile(r) * scaled[inside]
 
         # n̄ changes within a cell, so draw at its highest value there and then thin.
         steps = np.arange(1, 10 * (self._reach / cell + 3)) * cell / 10
         highest = maximum_filter1d(density(steps), 21)[(10 * r / cell).astype(int)]
-        counts = rng.poisson(highest * cell**3 * contrast)
+        counts = rng.poisson(highest * cell**3 * np.maximum(contrast, 0))
         home = np.repeat(np.column_stack(inside), counts, axis=0)
         positions = axis[home] + cell * (rng.random(home.shape) - 0.5)
         distance = np.linalg.norm(positions, axis=1)
         kept = rng.random(len(home)) * np.repeat(highest, counts) < density(distance)
         kept &= distance < self._reach
 
-        potential = 1j * modes / self._k_squared
-        flow = [fft.irfftn(k * potential, (n,) * 3)[*home[kept].T] for k in self._k]
-        rate = sum(w * kernel.profile(distance[kept]) for w, kernel in tracer if kernel.velocity)
-        return positions[kept], (rate * np.array(flow)).T
+        shifts = np.zeros((3, kept.sum()))
+        for w, each in tracer:
+            if each.velocity:
+                potential = 1j * self._scaled(modes, each.scale) / self._k_squared
+                flow = [fft.irfftn(k * potential, (n,) * 3)[*home[kept].T] for k in self._k]
+                shifts += w * each.profile(distance[kept]) * np.array(flow)
+        return positions[kept], shifts.T
+
+    def _scaled(self, modes: Array, scale: Profile | None) -> Array:
+        if scale is None:
+            return modes
+        factor = np.zeros(modes.shape)
+        factor.flat[1:] = scale(np.sqrt(self._k_squared.flat[1:]))
+        return modes * factor
 
 
 class Simulation:

@@ -15,7 +15,8 @@ SYSTEMS = ("galactic", "icrs", "b1950", "ecliptic", "ecliptic_b1950", "supergala
 _ALIASES = {
     **{name: name for name in SYSTEMS},
     **dict.fromkeys(("g", "gal"), "galactic"),
-    **dict.fromkeys(("c", "q", "celestial", "equatorial", "j2000", "fk5", "radec"), "icrs"),
+    **dict.fromkeys(("c", "cel", "celestial", "j2000", "fk5", "radec"), "icrs"),
+    **dict.fromkeys(("q", "eq", "equ", "equat", "equatorial"), "icrs"),
     **dict.fromkeys(("fk4", "equatorial_b1950"), "b1950"),
     **dict.fromkeys(("e", "ecl", "ecliptic_j2000"), "ecliptic"),
     "equatorial_j2000": "icrs",
@@ -45,6 +46,17 @@ def lon_lat(vectors: ArrayLike) -> tuple[Array, Array]:
     """Longitudes from 0 to 360 and latitudes, in degrees, of vectors of shape (n, 3)."""
     x, y, z = np.moveaxis(np.asarray(vectors, dtype=float), -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def in_words(direction: Array, system: str) -> str:
+    """Where a Galactic vector points, in the coordinates that the user works in.
+
+    >>> in_words(np.array([0, 1, 1]), "galactic")
+    '(l, b) = (90.0°, +45.0°)'
+    """
+    lon, lat = lon_lat(rotation("galactic", system) @ direction)
+    names = {"galactic": "l, b", "icrs": "RA, Dec", "b1950": "RA, Dec"}.get(system, "lon, lat")
+    return f"({names}) = ({lon:.1f}°, {lat:+.1f}°)"
 
 
 def rotation(source: str, target: str) -> Array:

@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from bayesrsd.core.errors import InputError
+from bayesrsd.core.types import Array
 from bayesrsd.io.files import absolute, decode, file_name, locate, read_bytes, reading
 from bayesrsd.io.formats import read_fits
 from bayesrsd.io.tables import FITS_MAGIC, read_table
@@ -26,7 +28,8 @@ _POSITIONS = re.compile(
 )
 _TEXT_MOC = re.compile(r'\s*(#MOC.*\s*)?(s? ?\d+/[\d\s]|\{\s*"\d+"\s*:)')
 _ORDERINGS = {"RING": False, "NEST": True, "NESTED": True, "NUNIQ": True, "RANGE": True}
-_NEST_FLAGS = {"1": "NESTED", "TRUE": "NESTED", "0": "RING", "FALSE": "RING"}
+_FLAGS = {"1": True, "T": True, "TRUE": True, "0": False, "F": False, "FALSE": False}
+_SYSTEM_CARDS = ("COORDSYS", "COORD", "COORDS", "SKYCOORD", "HPXCOORD")
 
 
 class MapFile:
@@ -46,6 +49,7 @@ class MapFile:
         self._options, self._role = options, role
         self.path, self.name, self.warnings = None, "array", list[str]()
         self._header = Table()
+        self._spans: Array | None = None
         self.contents: SkyMap | Moc | mangle.Polygons
         if isinstance(source, str | os.PathLike):
             self.path, self.name = absolute(source), file_name(source)
@@ -95,7 +99,7 @@ class MapFile:
             image = all(part.is_image for part in file) and any(part.size for part in file)
         if primary.get("PIXTYPE") == "HEALSPARSE":
             o.refuse(f"the HealSparse map {name}", "hdu")
-            table = _read_healsparse(data, name)
+            table, self._spans = _read_healsparse(data, name)
         elif image:
             raise InputError(
                 f"{name} is a FITS image, not a HEALPix table. Convert it with reproject's "
@@ -123,11 +127,11 @@ class MapFile:
     def _from_table(self, table: Table) -> SkyMap:
         o, name, self._header = self._options, self.name, table
         with reading(name, "a HEALPix map"):
-            stated = int(float(card(table, "NSIDE") or 0))
+            stated = int(float(card(table, "NSIDE") or card(table, "HPXNSIDE") or 0))
         if stated and o.nside not in (None, stated):
             raise InputError(f"{name} says NSIDE = {stated}, but `nside` is {o.nside}. Remove it.")
         nside = stated or o.nside
-        if not (nside or card(table, "ORDERING")):
+        if not (nside or self._orderings()):
             if _POSITIONS.search(" ".join(table.colnames)):
                 raise InputError(
                     f"{name} is a catalogue of positions, not a {self._role}. If they are random "
@@ -136,7 +140,8 @@ class MapFile:
             whole = np.sqrt(table.columns[0].size / 12).is_integer() if table.columns else False
             if not (whole or (table.columns and healpix.index_column(table, None))):
                 raise self._unknown()
-        return healpix.from_table(table, name, column=o.column, nested=self._nested(), nside=nside)
+        found = healpix.from_table(table, name, column=o.column, nested=self._nested(), nside=nside)
+        return replace(found, spans=self._spans)
 
     def _unknown(self) -> InputError:
         return InputError(
@@ -145,27 +150,43 @@ class MapFile:
             "DS9 regions with mocpy's `MOC.from_astropy_regions`."
         )
 
+    def _orderings(self) -> dict[str, bool]:
+        """Whether it is NESTED, by each card that says, and by the name of its column of pixels."""
+        said = {}
+        for key in map(str.upper, self._header.meta):
+            value = card(self._header, key)
+            if re.fullmatch(r"(HPX?_?|PIX)?(ORDER(ING)?|SCHEME)", key) and value in _ORDERINGS:
+                said[f"{key} = {value}"] = _ORDERINGS[value]
+            elif re.fullmatch(r"(HPX?|IS|PIX)?_?(NEST(ED)?|RING)", key) and value in _FLAGS:
+                said[f"{key} = {value}"] = _FLAGS[value] == ("NEST" in key)
+        index = healpix.index_column(self._header, None) if self._header.columns else None
+        if index and (word := re.search("nest|ring", index, re.I)):
+            said[f"the column {index}"] = word[0].lower() == "nest"
+        return said
+
     def _nested(self) -> bool:
-        given = self._options.nested
-        ordering = card(self._header, "ORDERING") or _NEST_FLAGS.get(card(self._header, "NEST"), "")
-        stated = _ORDERINGS.get(ordering)
-        if stated is None and given is None:
+        given, said = self._options.nested, self._orderings()
+        if len(stated := set(said.values())) > 1:
+            raise InputError(f"{self.name} gives two orderings: {' and '.join(said)}. Mend it.")
+        if not stated and given is None:
             raise InputError(
                 f"{self.name} does not say whether it is RING or NESTED. Set `nested` to true or "
                 "false."
             )
-        if None not in (stated, given) and stated != given:
+        if stated and given not in (None, *stated):
             raise InputError(
-                f"{self.name} says that its ordering is {ordering}, which `nested` = "
-                f"{str(given).lower()} contradicts. Remove `nested`."
+                f"{self.name} says that its ordering is {'RING' if given else 'NESTED'}, which "
+                f"`nested` = {str(given).lower()} contradicts (see {', '.join(said)}). Remove "
+                "`nested`."
             )
-        return bool(stated or given)
+        return bool(any(stated) or given)
 
     def _coordinates(self) -> str:
         given, stated = self._options.coordinates, None
         given = None if given is None else canonical(given)
-        with suppress(InputError):  # The user is then asked for `coordinates`.
-            stated = canonical(card(self._header, "COORDSYS") or card(self._header, "COORD"))
+        for key in reversed(_SYSTEM_CARDS):
+            with suppress(InputError):  # With no known word, the user is asked for `coordinates`.
+                stated = canonical(card(self._header, key))
         # COORDSYS gives no equinox, so B1950 refines it unless another card says otherwise.
         older = {"icrs": "b1950", "ecliptic": "ecliptic_b1950"}.get(stated or "", stated)
         equinox = card(self._header, "EQUINOX") or card(self._header, "RADESYS")
@@ -184,8 +205,11 @@ class MapFile:
         )
 
 
-def _read_healsparse(data: bytes, name: str) -> Table:
-    """The valid pixels of a HealSparse map, and their values. Any bit of a wide mask counts."""
+def _read_healsparse(data: bytes, name: str) -> tuple[Table, Array]:
+    """The valid pixels of a HealSparse map and their values, with the `SkyMap.spans` of a fine one.
+
+    Any bit of a wide mask counts.
+    """
     try:
         from healsparse import HealSparseMap
     except ImportError as error:
@@ -196,9 +220,19 @@ def _read_healsparse(data: bytes, name: str) -> Table:
     with reading(name, "a HealSparse map"), tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "map.fits")).write_bytes(data)  # The library takes only a path.
         sparse = HealSparseMap.read(str(path))
-        pixels = sparse.valid_pixels
-        values = sparse.get_values_pix(pixels, valid_mask=sparse.is_wide_mask_map)
-    table = Table(values if values.dtype.names else {"value": values})
-    table.add_column(pixels, name="PIXEL", index=0)
+        size = (sparse.nside_sparse // sparse.nside_coverage) ** 2
+        children, parts = max(sparse.nside_sparse // healpix.MAX_NSIDE, 1) ** 2, []
+        starts = size * np.flatnonzero(sparse.coverage_mask)
+        for block in np.array_split(starts, 1 + min(len(starts) * size // 2**20, len(starts))):
+            pixels = (block[:, None] + np.arange(size)).ravel()
+            valid = sparse.get_values_pix(pixels, valid_mask=True)
+            values = valid if sparse.is_wide_mask_map else sparse.get_values_pix(pixels)
+            new = pixels % min(children, size) == 0
+            new[1:] |= values[1:] != values[:-1]
+            spans, new = np.diff(np.flatnonzero(new), append=len(new)), np.flatnonzero(new)
+            parts.append([x[valid[new]] for x in (pixels[new], values[new], spans)])
+        pixels, values, spans = map(np.concatenate, zip(*parts, strict=True))
+    table = Table(values if values.dtype.names else {"value": values}, copy=False)
+    table.add_column(pixels, name="PIXEL", index=0, copy=False)
     table.meta = {"NSIDE": sparse.nside_sparse, "ORDERING": "NESTED"}
-    return table
+    return table, spans

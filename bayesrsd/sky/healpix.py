@@ -25,7 +25,9 @@ from bayesrsd.sky.pixels import pixels_at
 MAX_NSIDE = 2048
 """Finer maps are averaged down to this."""
 
-_INDEX = re.compile(r"((h|hpx?|heal|i)?_?pix(el)?s?|hpx)(_?(id|index|num|nest|ring|\d+))*", re.I)
+_INDEX = re.compile(
+    r"((h|hpx?|heal|i)?_?pix(el)?s?|hpx)(_?(id|index|num|nest|nested|ring|\d+))*", re.I
+)
 _DEPTH = 29
 
 
@@ -37,6 +39,8 @@ class SkyMap:
     nside: int
     nested: bool
     pixels: Array | None = None
+    spans: Array | None = None
+    """In a fine NESTED map, how many pixels each entry stands for, all within one parent."""
 
     def to_ring(self, values: Array) -> Array:
         """``values``, one a stored pixel, as a whole RING map at no more than `MAX_NSIDE`."""
@@ -53,34 +57,41 @@ class SkyMap:
         means = self.to_ring(values)
         if self.nside <= MAX_NSIDE:
             return Completeness(means, coordinates)
-        mixed = (means > 0) & (self._average_down(values > 0) < 1)
-        parts = [(p[mixed[up]], v[mixed[up]]) for p, v, up in self._with_parents(values)]
-        pixels, kept = (np.concatenate(part) for part in zip(*parts, strict=True))
-        order = np.argsort(pixels)
-        fine = replace(self, values=kept[order], pixels=pixels[order])
-        exact = partial(fine._at, coordinates)
-        return Completeness(np.minimum(means, 1), coordinates, mixed, (exact,))
+        mixed = self._average_down(values > 0) < 1
+        mixed &= means > 0
+        rows = np.concatenate([seen[mixed[up]] for seen, up in self._with_parents(values)])
+        rows = rows[np.argsort(self._pixels(rows))]
+        spans = None if self.spans is None else self.spans[rows]
+        kept = values[rows].astype(np.float32)
+        fine = replace(self, values=kept, pixels=self._pixels(rows), spans=spans)
+        means[means > 1] = 1
+        return Completeness(means, coordinates, mixed, (partial(fine._at, coordinates),))
 
     def _average_down(self, values: Array) -> Array:
         coarse = np.zeros(12 * MAX_NSIDE**2, dtype=np.float32)
-        for _, chunk, parents in self._with_parents(values):
-            np.add.at(coarse, parents, chunk)
-        return coarse * np.float32((MAX_NSIDE / self.nside) ** 2)
+        share = np.float32((MAX_NSIDE / self.nside) ** 2)
+        for rows, parents in self._with_parents(values):
+            areas = share if self.spans is None else share * self.spans[rows].astype(np.float32)
+            np.add.at(coarse, parents, values[rows].astype(np.float32) * areas)
+        return coarse
 
-    def _with_parents(self, values: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Batches of the pixels that are not 0, their values, and their pixels at `MAX_NSIDE`."""
-        for start in range(0, len(values), 2**22):
-            seen = start + np.flatnonzero(values[start : start + 2**22])
-            pixels = seen if self.pixels is None else self.pixels[seen]
-            parents = hp.vec2pix(MAX_NSIDE, *hp.pix2vec(self.nside, pixels, nest=self.nested))
-            yield pixels, values[seen].astype(np.float32), parents
+    def _pixels(self, rows: Array) -> Array:
+        return rows if self.pixels is None else self.pixels[rows]
+
+    def _with_parents(self, values: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of the entries that are not 0, and their pixels at `MAX_NSIDE`."""
+        for start in range(0, max(len(values), 1), 2**22):
+            rows = start + np.flatnonzero(values[start : start + 2**22])
+            centres = hp.pix2vec(self.nside, self._pixels(rows), nest=self.nested)
+            yield rows, hp.vec2pix(MAX_NSIDE, *centres)
 
     def _at(self, coordinates: str, directions: Array) -> Array:
         """The values of a map that is 0 except in its ``pixels``, which are in order."""
         assert self.pixels is not None
         pixels = pixels_at(directions, self.nside, coordinates, self.nested)
-        place = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)
-        return np.where(self.pixels[place] == pixels, self.values[place], 0)
+        row = np.maximum(np.searchsorted(self.pixels, pixels, side="right") - 1, 0)
+        step, spans = pixels - self.pixels[row], 1 if self.spans is None else self.spans[row]
+        return np.where((step >= 0) & (step < spans), self.values[row], 0)
 
 
 def from_array(array: Any, name: str, *, nested: bool, nside: int | None) -> SkyMap:

@@ -69,6 +69,21 @@ def chunks(count: int) -> Iterator[Array]:
     return (np.arange(start, min(start + CHUNK, count)) for start in range(0, count, CHUNK))
 
 
+def busiest(directions: Array) -> Array:
+    """The mean of those vectors that are in the 7° pixel with the most of them."""
+    pixels = hp.vec2pix(8, *directions.T)
+    return directions[pixels == np.bincount(pixels).argmax()].mean(axis=0)
+
+
+def pieces(pixels: Array, nside: int) -> Array:
+    """For each of some NESTED pixels, the number of the connected piece of them that it is in."""
+    own, index = np.unique(pixels, return_inverse=True)
+    around = hp.get_all_neighbours(nside, own, nest=True)
+    side, which = np.nonzero(np.isin(around, own))
+    links = np.ones(len(side), dtype=bool), (which, own.searchsorted(around[side, which]))
+    return connected_components(coo_array(links, shape=(len(own),) * 2), directed=False)[1][index]
+
+
 def edge_points(values: Array) -> Array:
     """Unit vectors of shape (n, 3), a pixel or less apart, along the gaps of a RING map."""
     nside, gap = hp.npix2nside(len(values)), _gaps(values == 0)

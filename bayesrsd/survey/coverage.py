@@ -12,9 +12,9 @@ import numpy as np
 from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.core.errors import Finding
 from bayesrsd.core.types import Array
-from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
+from bayesrsd.sky.coordinates import in_words, lon_lat, rotation, unit_vectors
 from bayesrsd.sky.mask import Mask
-from bayesrsd.sky.pixels import depths, edge_points, pixels_at
+from bayesrsd.sky.pixels import busiest, depths, edge_points, pixels_at
 
 PER_CELL = 12
 """Cells are sized for at least this many galaxies, so that chance leaves hardly any empty."""
@@ -51,6 +51,10 @@ class _Coverage:
     empty_cells: int
     leak: float
     """The density of galaxies under the mask, over that in the open."""
+    gaps: Array = field(default_factory=lambda: np.zeros(0, int))
+    """The open probes in the empty cells."""
+    lacking: float = 0.0
+    """The galaxies that those cells should hold."""
 
 
 def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
@@ -69,7 +73,7 @@ def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
     if found.inside and (found.empty < SUSPICIOUS or found.empty_cells < 5):
         return []
 
-    cures = []
+    cures, scale = [], len(catalogue) / len(directions)
     # A few galaxies can miss a small mask by chance, and then no alternative is better founded.
     if found.inside or len(own) * mask.values[_probes(mask.nside)].mean() > PER_CELL:
         for mend, turned, values in _alternatives(catalogue, mask, own):
@@ -77,9 +81,14 @@ def of_coverage(catalogue: Catalogue, mask: Mask) -> list[Finding]:
                 cures.append((trial, mend))
     problem = f"No galaxies of {catalogue.name} are left: the mask ({mask.name}) hides them all."
     if found.inside:
+        gaps = rotation(mask.coordinates, "galactic") @ hp.pix2vec(
+            _PROBE_NSIDE, found.gaps, nest=True
+        )
         problem = (
             f"The mask ({mask.name}) does not fit the galaxies of {catalogue.name}: "
-            f"{found.empty:.0%} of the sky that it leaves open is empty."
+            f"{found.empty:.0%} of the sky that it leaves open is empty, for instance near "
+            f"{in_words(busiest(gaps.T), catalogue.coordinates)}. It should hold about "
+            f"{scale * found.lacking:,.0f} galaxies."
         )
     if cures:
         # A wrong frame for the mask and one for the catalogue can be the very same rotation.
@@ -124,7 +133,8 @@ def _coverage(directions: Array, values: Array) -> _Coverage:
     cells = hp.vec2pix(_PROBE_NSIDE, *directions.T, nest=True) >> merges
     counts = np.bincount(cells, minlength=len(expected))
     empty = (counts == 0) & (expected > 0.7 * PER_CELL)
-    return _Coverage(inside, expected[empty].sum() / expected.sum(), int(empty.sum()), leak)
+    gaps, lacking = np.flatnonzero(empty.repeat(2**merges) & (probed > 0)), expected[empty].sum()
+    return _Coverage(inside, lacking / expected.sum(), int(empty.sum()), leak, gaps, lacking)
 
 
 @cache
@@ -198,7 +208,9 @@ class _Map:
     values: Array = field(compare=False)
 
 
-def of_edges(mask: Mask, directions: Array, weights: Array) -> list[Finding]:
+def of_edges(
+    mask: Mask, directions: Array, weights: Array, coordinates: str = "galactic"
+) -> list[Finding]:
     """A warning if the density near the mask's edges is below that further in.
 
     A band along the edges is compared with the sky just inside it, stretch by stretch. Clustering
@@ -206,7 +218,7 @@ def of_edges(mask: Mask, directions: Array, weights: Array) -> list[Finding]:
     sum is judged against their own scatter, so no model of the clustering is needed.
 
     ``directions`` are the Galactic unit vectors of the galaxies in use, of shape (n, 3), and
-    ``weights`` their completeness weights, of shape (n,).
+    ``weights`` their completeness weights, of shape (n,). A place is given in ``coordinates``.
     """
     cells = _cells(_Map(zlib.crc32(np.ascontiguousarray(mask.values).data), mask.values))
     if cells is None:
@@ -222,11 +234,15 @@ def of_edges(mask: Mask, directions: Array, weights: Array) -> list[Finding]:
     rings = np.digitize(cells.depths, width * np.arange(1, 4))
     densities = np.bincount(rings, counts) / np.bincount(rings, cells.areas)
     *outer, last = (f"{density:.3g}" for density in densities)
+    band, stretches = cells.depths < width, cells.stretches[width]
+    short = np.bincount(stretches[band], (densities[-1] * cells.areas - counts)[band])
+    worst = hp.pix2vec(cells.nside, cells.pixels[band & (stretches == short.argmax())])
+    place = in_words(rotation(mask.coordinates, "galactic") @ np.mean(worst, axis=1), coordinates)
     problem = (
         f"There are too few galaxies near the edges of the mask "
         f"({mask.name}), by {score:.1f} standard deviations: going inwards in steps of "
         f"{width:g}°, a square degree holds {', '.join(outer)} and then {last}. "
-        "That adds false power, and biases β and the amplitude."
+        f"The most are missing near {place}. That adds false power, and biases β and the amplitude."
     )
     # A shortfall fades inwards, so the advice is one step beyond where it can last be seen.
     half_cell = np.degrees(hp.nside2resol(cells.nside)) / 2

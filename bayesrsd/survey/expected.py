@@ -1,7 +1,7 @@
 """What a survey expects, which is all that its covariance needs: no galaxy appears here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import healpy as hp
 import numpy as np
@@ -51,6 +51,10 @@ class ShotNoise:
     share: float = 0.0
     """The randoms' shot noise over the galaxies'."""
 
+    def halved(self) -> "ShotNoise":
+        """That of half the galaxies, each with twice the weight."""
+        return replace(self, unit=2 * self.unit, alpha=self.alpha / 2, share=self.share / 2)
+
 
 @dataclass(frozen=True, eq=False)
 class Expected:
@@ -97,7 +101,7 @@ class Expected:
         """
         mask, noise = self.mask.values, self.noise
         if noise.galaxies.is_one and not noise.share:
-            return mask, np.ones_like(r)
+            return mask, np.full(len(r), noise.unit)
         seen, centres = self.open_sky()
         across = noise.galaxies.at(centres) + noise.alpha * noise.randoms.at(centres)
         along = noise.galaxies.along(r) + noise.share * noise.randoms.along(r)

@@ -9,7 +9,8 @@ import healpy as hp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesrsd.catalogue.randoms import Chunk, Randoms
+from bayesrsd.catalogue.excerpt import Excerpt
+from bayesrsd.catalogue.randoms import Chunk, Randoms, excerpt_of
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.inputs import digest
 from bayesrsd.core.types import Array, Points
@@ -22,7 +23,8 @@ from bayesrsd.survey.selection import Counts, Selection, TabulatedSelection
 _STEPS = 480  # in distance
 _SHELLS = 12  # that n̄ and the noise are smoothed over
 _PER_PIXEL = 20
-_MOST_SUB_REGIONS = 30
+
+MOST_SUB_REGIONS = 30
 
 FEWEST = 20
 """Fewer galaxies than this are a mistake in the inputs."""
@@ -57,10 +59,11 @@ class BinnedPoints:
         for label in () if labels is None else np.unique(labels).tolist():
             own = labels == label
             part = np.bincount(pixel[own], points.weights[own], self._sky.shape[1])
-            self._parts[label] = self._parts.get(label, 0) + part
-            if len(self._parts) > _MOST_SUB_REGIONS:
+            name = label.decode("latin-1") if isinstance(label, bytes) else label
+            self._parts[name] = self._parts.get(name, 0) + part
+            if len(self._parts) > MOST_SUB_REGIONS:
                 raise InputError(
-                    f"`shuffled_within` names a column of over {_MOST_SUB_REGIONS} values. It "
+                    f"`shuffled_within` names a column of over {MOST_SUB_REGIONS} values. It "
                     "should label a few large parts of the sky."
                 )
 
@@ -91,6 +94,11 @@ class BinnedPoints:
         maps = [self._sky[1], *(self._parts[label] for label in sorted(self._parts, key=str))]
         whole, *parts = (hp.reorder(_coarse(x, nside) / level, n2r=True) for x in maps)
         return whole, parts
+
+    def dispersion(self) -> float:
+        """The variance of the counts in neighbouring pixels, over their mean: 1 for Poisson."""
+        pairs = self._sky[0].reshape(-1, 2)
+        return float((np.diff(pairs) ** 2).sum() / pairs.sum())
 
     def occupied(self, nside: int) -> Array:
         return _coarse(self._sky[1], nside) > 0
@@ -159,8 +167,8 @@ class Found:
     used: Array
     rows: Mapping[str, int]
     """An account of the catalogue's rows."""
-    strays: float = 0.0
-    """The share of the galaxies that lie clear of the randoms."""
+    strays: Array
+    """The directions of the galaxies that are left out for lying clear of the randoms."""
 
     @property
     def weighted(self) -> bool:
@@ -205,6 +213,7 @@ class UsedRandoms:
         self.mask, self.shuffled = Mask(np.sign(values), coordinates="galactic"), parts or [values]
         self.mask.values, self.mask.name = values, randoms.name  # M exceeds 1 where they crowd.
         self.selection = binned.density(4 * np.pi * self.mask.f_sky, randoms.name)
+        self.dispersion = binned.dispersion()
         self.mean_weight = binned.mean_weight(min(self.mask.nside, 128))
 
         nside = self.mask.nside  # Sparse randoms leave pixels empty by chance.
@@ -216,19 +225,28 @@ class UsedRandoms:
         """Some at a time."""
         return (self._used(chunk)[0] for chunk in self._randoms.chunks())
 
-    def among(self, directions: Array, candidates: Array) -> tuple[Array, float]:
-        """Which galaxies lie among the randoms, and the share of the ``candidates`` that stray."""
+    def excerpt(self) -> tuple[Excerpt, Array]:
+        """A fair part of those that count, with their other columns; and their distances."""
+        some = excerpt_of(self._randoms)
+        r, used = self._placed(some)
+        return some[used & (some.weights > 0)], r[used & (some.weights > 0)]
+
+    def among(self, directions: Array, candidates: Array) -> Array:
+        """Which galaxies lie among the randoms, to judge by how many ``candidates`` stray."""
         occupied, nside = self._occupied, hp.get_nside(self._occupied)
         pixels = hp.vec2pix(nside, *directions.T, nest=True)
         near, lone = occupied[pixels], np.flatnonzero(~occupied[pixels])
         near[lone] = occupied[hp.get_all_neighbours(nside, pixels[lone], nest=True)].any(axis=0)
         strays = float((candidates & ~near).sum() / max(candidates.sum(), 1))
         # Galaxies just beside the randoms are at the edge by chance, unless they go on beyond it.
-        return near if strays < STRAYS else occupied[pixels], strays
+        return near if strays < STRAYS else occupied[pixels]
+
+    def _placed(self, rows: Chunk | Excerpt) -> tuple[Array, Array]:
+        r = self._cone.place(rows.cz, rows.directions, rows.frame, self._frame)
+        return r, self._cone.holds(r) & (self._veto.at(rows.directions) > 0)
 
     def _used(self, chunk: Chunk) -> tuple[Points, Array | None]:
-        r = self._cone.place(chunk.cz, chunk.directions, chunk.frame, self._frame)
-        used = self._cone.holds(r) & (self._veto.at(chunk.directions) > 0)
+        r, used = self._placed(chunk)
         labels = None if chunk.labels is None else chunk.labels[used]
         return Points(chunk.directions[used], r[used], chunk.weights[used]), labels
 

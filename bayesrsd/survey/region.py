@@ -73,10 +73,10 @@ def observe(survey: Survey, cone: LightCone, power: float, ell: float = 30) -> R
     frame = catalogue.frame if survey.randoms else cone.frame or "local_group"
     r = cone.place(catalogue.cz, catalogue.directions, catalogue.frame, frame)
     visible, in_range = mask.at(catalogue.directions) > 0, cone.holds(r)
-    randoms, strays = None, 0.0
+    randoms, candidates = None, visible & in_range
     if survey.randoms:
         randoms = UsedRandoms(survey.randoms, mask, cone, frame, ell)
-        among, strays = randoms.among(catalogue.directions, visible & in_range)
+        among = randoms.among(catalogue.directions, candidates)
         mask, selection, visible = randoms.mask, randoms.selection, visible & among
 
     used = in_range & visible
@@ -92,7 +92,7 @@ def observe(survey: Survey, cone: LightCone, power: float, ell: float = 30) -> R
             f"median distance is {np.median(r):.3g} Mpc/h. Check the redshift's units, r_max, the "
             f"weights and the {'randoms' if randoms else 'mask'}."
         )
-    found = Found(points, used, rows, strays)
+    found = Found(points, used, rows, catalogue.directions[candidates & ~used])
     assert selection
     expected = Expected(cone, frame, mask, selection, power, templates=survey.templates)
     expected = replace(

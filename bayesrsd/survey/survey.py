@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.catalogue.galaxies import Catalogue
+from bayesrsd.catalogue.options import as_list
 from bayesrsd.catalogue.randoms import Randoms, read_once
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.inputs import Editable
+from bayesrsd.io.files import file_name
 from bayesrsd.sky.mask import Mask
 from bayesrsd.sky.template import Template
 from bayesrsd.survey.selection import SELECTIONS, Selection, TabulatedSelection
@@ -63,8 +65,12 @@ class Survey(Editable):
         self.randoms: Randoms | None = None
         if randoms is not None:
             self.randoms = _as(Randoms, randoms).beside(self.catalogue)
-        if self.randoms and self.randoms.source and self.randoms.source == self.catalogue.source:
-            raise InputError("The randoms are the catalogue's own file. Name the file of randoms.")
+            own, theirs = (as_list(x.source or []) for x in (self.catalogue, self.randoms))
+            if both := sorted(map(file_name, set(own) & set(theirs))):
+                raise InputError(
+                    f"The randoms include the galaxies: {both[0]} is the catalogue's own file. "
+                    "Name only files of randoms, or narrow the pattern."
+                )
         several = isinstance(templates, list | tuple)
         self.templates = tuple(_as(Template, x) for x in (templates if several else [templates]))
         self.name = name

@@ -12,7 +12,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.checks import calibration
-from bayesrsd.mocks.observer import as_catalogue
+from bayesrsd.mocks.tables import as_catalogue
 from tests.helpers import CDM_PRIORS, QUIET, mpiexec, small_likelihood, write_config
 from tests.references import GAUSSIAN
 

@@ -95,8 +95,9 @@ def test_the_groups_of_modes_share_out_the_whole_of_chi_squared():
     base = Baseline(analysis, joint_prior(analysis, CDM_PRIORS), np.array([0.6, 0.42]))
     outcome = residuals.measure(base, (0,))
     for groups in ("by_ell", "by_k"):
-        total, expected, _ = outcome[groups].sum(axis=0)
-        assert (total, expected) == pytest.approx((outcome["chi_squared"], likelihood.n_modes))
+        total, expected, _, *simulated = outcome[groups].sum(axis=0)
+        assert [total, *simulated] == pytest.approx(outcome["chi_squared"])
+        assert expected == pytest.approx(likelihood.n_modes)
 
 
 @given(st.integers(0, 1000), st.integers(1, 300))

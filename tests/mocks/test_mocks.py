@@ -9,7 +9,7 @@ from scipy import stats
 import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.likelihood.likelihood import analysis_of
-from bayesrsd.mocks.observer import as_catalogue
+from bayesrsd.mocks.tables import as_catalogue
 from tests.helpers import POINT, demo_survey, demo_with, small_likelihood, write_config
 
 UNCLUSTERED = POINT | {"delta_01": 0}

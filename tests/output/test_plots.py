@@ -205,12 +205,13 @@ def test_band_powers_stand_at_their_medians_and_limits(bands):
     described = bands.summary["bands"]
     kinds = set()
     for i, bar in enumerate(ax.containers[:6]):
-        limit = bands.summary["parameters"][f"f_{i + 1}"]["limit"] in ("upper", "none")
-        power = np.quantile(bands.derived[f"delta2_{i + 1}"], 0.95 if limit else 0.5)
+        limit = bands.summary["parameters"][f"f_{i + 1}"]["limit"]
+        level = {"upper": 0.95, "lower": 0.05}.get(limit, 0.5)
+        power = np.quantile(bands.derived[f"delta2_{i + 1}"], level)
         drawn = bar.lines[0].get_xydata()[0]
         assert drawn == pytest.approx([described["k_effective"][i], power], rel=0.01)
         kinds.add(limit)
-    assert kinds == {True, False}
+    assert kinds > {"upper", "none"}
     assert {"marginal, 68%", "conditional", "95% upper limit"} <= set(legend(ax))
 
 

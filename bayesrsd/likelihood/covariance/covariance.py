@@ -67,8 +67,11 @@ class Factor:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A data vector with this covariance."""
-        units = rng.standard_normal((1, sum(map(lapack.order, self.lowers))))
-        return np.hstack([lapack.multiply(*pair) for pair in self.split(units)])[0]
+        return self.colour(rng.standard_normal((1, sum(map(lapack.order, self.lowers)))))[0]
+
+    def colour(self, units: Array) -> Array:
+        """L applied to each row, which undoes `whiten`."""
+        return np.hstack([lapack.multiply(*pair) for pair in self.split(units)])
 
     def split(self, vectors: Array) -> list[tuple[Array, Array]]:
         ends = np.cumsum(list(map(lapack.order, self.lowers)))
@@ -133,6 +136,7 @@ class Covariance:
         self._expansions = parts = {p: Expansion(s, stand_in, draws) for p, s in signals.items()}
         most = max(part.count for part in parts.values())
         cost.require(volumes, most)
+        self.shortfall = max(part.shortfall for part in parts.values())
 
         offered = _interpolations(observables, signals, draws)
         self._usual, self._finest = {}, {}

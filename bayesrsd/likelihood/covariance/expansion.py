@@ -37,7 +37,10 @@ class Expansion:
     def __init__(self, signal: Signal, spectrum: Spectrum, draws: Values) -> None:
         self.signal = signal
         free = sum(np.ptp(draws[name]) > 0 for name in spectrum.parameters)
-        nodes, self._functions = _span(signal.sensitivity, spectrum.power(signal.k, draws), free)
+        power = spectrum.power(signal.k, draws)
+        nodes, self._functions, error = _span(signal.sensitivity, power, free)
+        self.shortfall = error if error >= _TOLERANCE else 0.0
+        """The scatter that it brings to ln L, if the most functions could not make that small."""
         self.k = signal.k[nodes]
         self.count = len(nodes) * signal.amplitudes(draws).shape[1]
         """The number of matrices for each value of the dampings."""
@@ -59,8 +62,8 @@ class Expansion:
         )
 
 
-def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array]:
-    """Nodes j and functions f_j(k) with P ≈ Σ P(k_j) f_j for each row of ``power``."""
+def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array, float]:
+    """Nodes j and functions f_j(k) with P ≈ Σ P(k_j) f_j for each row of ``power``; the error."""
     noise = 1 + seen.strength(power)
     weighted = power * np.median(np.sqrt(seen.multiplicity / noise**2) @ seen.windows, 0)
     size = np.linalg.norm(weighted, axis=1, keepdims=True)
@@ -78,7 +81,7 @@ def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array]:
         # A model that is linear in its parameters becomes exact with one function for each.
         if error.max() < _EXACT or (count > free and np.quantile(error, 0.98) < _TOLERANCE):
             break
-    return nodes, functions
+    return nodes, functions, float(np.quantile(error, 0.98))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import Parameter, Values, count
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Profile
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
 from bayesrsd.cosmology.spectra import transfer
 from bayesrsd.harmonics.kernel import Kernel
@@ -97,7 +97,7 @@ class Primordial(Response):
         return values["f_nl"]
 
     def kernel(self, expected: "Expected") -> Kernel:
-        cone, evolution = expected.cone, expected.evolution
+        cone, evolution, excess = expected.cone, expected.evolution, self._excess(expected)
         if expected.bias.z is None:
             raise InputError(
                 "f_nl needs the galaxies' absolute bias. Give bias.z and bias.b, with z_max, in "
@@ -105,13 +105,30 @@ class Primordial(Response):
             )
         size = 3 * _COLLAPSE * cone.omega_m * (100 / SPEED_OF_LIGHT) ** 2 / evolution.at_pivot
         return Kernel(
-            lambda r: size * (evolution.bias(r) - cone.f_nl_p),
+            lambda r: size * excess(r),
             scale=lambda k: 1 / ((k**2 + _HORIZON**2) * transfer(k / cone.f_nl_gamma)),
         )
 
+    def _excess(self, expected: "Expected") -> Profile:
+        return lambda r: expected.evolution.bias(r) - expected.cone.f_nl_p
+
+
+class PrimordialTrend(Primordial):
+    """The difference that Eq. (26) makes to the b of Eq. (24)."""
+
+    parameters: Mapping[str, Parameter] = {**Trend.parameters, **Primordial.parameters}
+    typical = 0.0
+
+    def weight(self, values: Values) -> Array:
+        return values["f_nl"] * (values["bias_trend"] - 1)
+
+    def _excess(self, expected: "Expected") -> Profile:
+        evolution = expected.evolution
+        return lambda r: evolution.bias(r) * (1 - 1 / evolution.relative_bias(r))
+
 
 KAISER = [Density(), Velocity()]
-RESPONSES: list[Response] = [*KAISER, Trend(), Primordial()]
+RESPONSES: list[Response] = [*KAISER, Trend(), Primordial(), PrimordialTrend()]
 
 
 def responses_beside(taken: Mapping[str, Parameter]) -> list[Response]:

@@ -19,11 +19,16 @@ from bayesrsd.output.result import Record
 _NUDGE = 1.06  # Bars that would hide one another are set apart by this factor in k.
 _FLOOR = -1e3  # in ln L, from the maximum
 _LINEAR_UP_TO = 20  # in ln B. On a longer linear axis, the thresholds would crowd together.
+_LIMITS = {
+    "upper": (r"$\downarrow$", "95% upper limit"),
+    "lower": (r"$\uparrow$", "95% lower limit"),
+    "none": ("x", "not constrained within its prior"),
+}
 
 
 def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     """Δ²(k): bars for band powers, and the 68% and 95% envelopes of other models."""
-    alone, limits = len(records) == 1, False
+    alone, limits = len(records) == 1, set[str]()
     nudges = (_NUDGE**i for i in itertools.count())
     for (name, record), colour in zip(records.items(), itertools.cycle(COLOURS)):
         k = record.arrays["power_k"]
@@ -41,9 +46,10 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
                 shade: dict[str, Any] = {"color": colour, "alpha": 0.15 + 0.15 * i, "lw": 0}
                 title = plain(share) if alone else ""
                 ax.fill_between(k, *quantiles[[i, -1 - i]], label=title, **shade)
-    if limits:
-        colour, title = BLUE if alone else GREY, plain("95% upper limit")
-        ax.plot([], [], " ", marker=r"$\downarrow$", ms=9, mew=0.3, color=colour, label=title)
+    for limit, (marker, title) in _LIMITS.items():
+        if limit in limits:
+            colour = BLUE if alone else GREY
+            ax.plot([], [], " ", marker=marker, ms=9, mew=0.3, color=colour, label=plain(title))
     k_max = record.result.fingerprint["k_max"]
     ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
     ax.set(xscale="log", yscale="log", xlim=(k[0], k[-1]))
@@ -54,9 +60,9 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
 
 def _bands(
     record: Record, bands: BandPowers, ax: Axes, colour: str, nudge: float, conditional: bool
-) -> bool:
-    """Draw those that are free, and say whether any is an upper limit."""
-    shown, limits, bounded = record.arrays["power_k"], False, []
+) -> set[str]:
+    """Draw those that are free, and say which kinds of limit are among them."""
+    shown, limits, bounded = record.arrays["power_k"], set[str](), []
     edges = [shown[0], *bands.edges, shown[-1]]
     style: dict[str, Any] = {"color": colour, "elinewidth": 1.2, "zorder": 3}
     for i, (centre, base) in enumerate(zip(bands.k_effective, bands.base_delta2, strict=True)):
@@ -64,10 +70,15 @@ def _bands(
             continue
         k = nudge * centre
         across = np.maximum([[k - edges[i]], [edges[i + 1] - k]], 0)
-        low, middle, high, top = (base * 10**q for q in (f.q16, f.median, f.q84, f.q95))
-        if f.limit in ("upper", "none"):
+        quantiles = f.q05, f.q16, f.median, f.q84, f.q95
+        bottom, low, middle, high, top = (base * 10**q for q in quantiles)
+        limits |= {f.limit} if f.limit else set()
+        if f.limit == "upper":
             ax.errorbar(k, top, 0.55 * top, across, uplims=True, ls="", **style)
-            limits = True
+        elif f.limit == "lower":
+            ax.errorbar(k, bottom, 1.2 * bottom, across, lolims=True, ls="", **style)
+        elif f.limit == "none":
+            ax.errorbar(k, middle, None, across, "x", ms=7, mew=0.6, alpha=0.6, **style)
         else:
             ax.errorbar(k, middle, [[middle - low], [high - middle]], across, "o", ms=4, **style)
         if conditional and f.conditional_sd is not None:
