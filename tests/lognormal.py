@@ -53,7 +53,7 @@ def _galaxies(seed, delta_01, density):
 
 
 def randoms(data, seed=0, ratio=10, where=None, parts=None):
-    """Points in the cap, and in ``where``, with the other columns of galaxies in their ``parts``."""
+    """Points in the cap, and in ``where``, with the columns of galaxies in their ``parts``."""
     rng, count = np.random.default_rng([seed, 1]), int(ratio * len(data))
     ra, dec = hp.vec2ang(rng.normal(size=(6 * count * (3 if where else 1), 3)), lonlat=True)
     sky = Table({"RA": ra, "DEC": dec})
