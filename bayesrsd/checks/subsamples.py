@@ -195,8 +195,8 @@ def _within(
         whole, across = covariances(*pair, spectrum, base.values, shared)
         known = block.whiten(across)
         variances, vectors = np.linalg.eigh(whole - known @ known.T)
-        rest = rng.standard_normal((len(units), len(whole))) * np.sqrt(variances.clip(0))
-        drawn.append(own @ known.T + rest @ vectors.T)
+        root = vectors * np.sqrt(variances.clip(0)) @ vectors.T  # It is free of the solver's signs.
+        drawn.append(own @ known.T + rng.standard_normal((len(units), len(whole))) @ root)
     return np.hstack(drawn)
 
 

@@ -165,3 +165,25 @@ def test_a_spectrum_that_cannot_reach_the_workers_is_refused(likelihood):
     local = likelihood.with_spectrum(lambda k: br.CDM()(k, delta_01=0.4, gamma=0.2))
     with ProcessPoolExecutor(1) as executor, pytest.raises(br.InputError, match="can import"):
         br.calibrate(local, {"beta": br.Uniform(0, 2)}, draws=2, executor=executor, **QUIET)
+
+
+def test_catalogues_without_weights_have_their_own_shot_noise(likelihood, mocks):
+    real = likelihood.survey
+    half = real.catalogue.subset(np.arange(len(real.catalogue)) % 2 == 0)
+    half.weights = 2 * half.weights
+    weighted = small_likelihood(survey=br.Survey(half, real.mask, real.selection))
+    found, expected = (
+        means(br.calibrate(like, CDM_PRIORS | GAUSSIAN, mocks[:2], **QUIET).summary)
+        for like in (weighted, likelihood)
+    )
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_expansion_that_misses_its_tolerance_is_reported(monkeypatch):
+    priors = CDM_PRIORS | GAUSSIAN | {"beta": 0.6, "gamma": br.Uniform(0.05, 1)}
+    sound = br.calibrate(small_likelihood(k_max=0.07), priors, draws=2, **QUIET)
+    assert sound.warnings == []
+    monkeypatch.setattr("bayesrsd.likelihood.covariance.expansion._MOST_FUNCTIONS", 2)
+    rough = br.calibrate(small_likelihood(k_max=0.07), priors, draws=2, **QUIET)
+    assert any("misses the exact ln L" in warning for warning in rough.warnings)
+    assert rough.result.fast_path_error > 2 * sound.result.fast_path_error

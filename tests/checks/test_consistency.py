@@ -1,18 +1,23 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import bayesrsd as br
-from bayesrsd.checks import residuals, split
-from bayesrsd.checks.baseline import Baseline, verdict
+from bayesrsd.checks import residuals, split, subsamples
+from bayesrsd.checks.baseline import Baseline, against_chance, quiet_prior, verdict
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.likelihood import analysis_of
+from bayesrsd.mocks.tables import as_catalogue
+from tests import deep
 from tests.checks import faults
-from tests.helpers import CDM_PRIORS, QUIET, evaluator_of, small_likelihood
+from tests.helpers import CDM_PRIORS, POINT, QUIET, demo_survey, evaluator_of, small_likelihood
+from tests.references import GAUSSIAN
 
 SIZE = {"r_max": 160, "k_max": 0.09}
 
@@ -115,3 +120,75 @@ def test_a_verdict_allows_for_the_number_of_comparisons():
     p = np.random.default_rng(0).random((20_000, 6))
     rate = np.mean([verdict(row, "", "", []).status == "flagged" for row in p])
     assert rate == pytest.approx(0.01, abs=4 * (0.01 / 20_000) ** 0.5)
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_p_is_uniform_for_skewed_and_correlated_comparisons(sides):
+    rng = np.random.default_rng(0)
+    surveys = rng.chisquare(3, (2000, 101, 3)).cumsum(axis=2)
+    assert stats.kstest([against_chance(x, sides)[2] for x in surveys], "uniform").pvalue > 0.001
+
+
+def baseline(likelihood, priors=CDM_PRIORS):
+    return Baseline.of(analysis := analysis_of(likelihood), joint_prior(analysis, priors), 1)
+
+
+def scatter(base, test, share):
+    """Of the difference from the whole sample's linear estimates."""
+    whole = residuals.measure(base, (0,))["linear"]
+    return (subsamples._fit(base, test, share, None, 0)["linear"] - whole)[1:].std(axis=0)
+
+
+def test_where_the_modes_nest_the_variances_subtract():
+    base = baseline(small_likelihood(), CDM_PRIORS | GAUSSIAN)
+    small, large = subsamples._fit(base, "k_max", 0.7, None, 0), residuals.measure(base, (0,))
+    expected = np.sqrt(small["variance"] - large["variance"])
+    assert scatter(base, "k_max", 0.7) == pytest.approx(expected, rel=4 / 2000**0.5)
+
+
+def test_each_subsample_has_its_own_local_amplitude_however_that_is_asked_for():
+    like, named = small_likelihood(r_max=70, k_max=0.13), {"local_amplitude": "default"}
+    implied, asked = (baseline(like, CDM_PRIORS | extra) for extra in ({}, named))
+    assert scatter(asked, "r_max", 0.6) == pytest.approx(scatter(implied, "r_max", 0.6), rel=1e-6)
+    small = subsamples._varied(asked, "r_max", 0.6, None)
+    width = quiet_prior(small, asked.priors).nuisance["local_amplitude"].width
+    assert width == small.local[0].width > 1.5 * analysis_of(like).local[0].width
+
+
+@pytest.mark.slow
+def test_the_halves_have_each_regions_own_noise_in_any_order():
+    rng, surveys = np.random.default_rng(0), []
+    for dec, times in (((60, 90), 30), ((-90, -60), 1)):
+        table = deep.galaxies(rng, 3000, dec=dec)
+        table["flux"] = rng.random(len(table))
+        surveys.append(
+            deep.survey(0, table, deep.shuffled(rng, table, times, dec=dec), flux="flux")
+        )
+    found = []
+    for order in (surveys, surveys[::-1]):
+        analysis = analysis_of(deep.likelihood(order, k_max=0.03, sigma_v=400))
+        prior = joint_prior(analysis, deep.POINT | {"delta_01": br.Uniform(0, 3)} | GAUSSIAN)
+        linear = split.measure(Baseline(analysis, prior, np.array([1.0])), (0,))["linear"]
+        found.append(linear.reshape(-1, 2).mean(axis=1))
+    assert stats.ttest_ind(*found).pvalue > 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["fit", "normalised"])
+def test_the_selection_test_has_a_uniform_p_after_a_fit(kind):
+    real = demo_survey()
+    selection = "fit" if kind == "fit" else replace(real.selection, phi_star=None)
+
+    def chance(table):
+        survey = br.Survey(as_catalogue(table, real.catalogue), real.mask, selection)
+        analysis = analysis_of(small_likelihood(survey=survey, k_max=0.05))
+        prior = joint_prior(analysis, CDM_PRIORS | GAUSSIAN)
+        return residuals._selection(Baseline(analysis, prior, np.array([0.6, 0.42]))).p_value
+
+    mocks = br.mock(small_likelihood(), POINT, count=60, seed=1)
+    assert stats.kstest(list(map(chance, mocks)), "uniform").pvalue > 0.001
+
+
+def test_with_randoms_the_selection_test_says_that_it_cannot_be_made():
+    prior = joint_prior(analysis := analysis_of(deep.likelihood()), CDM_PRIORS | GAUSSIAN)
+    assert residuals._selection(Baseline(analysis, prior, np.array([0.4, 0.7]))).status == "not run"

@@ -97,3 +97,14 @@ def test_a_scipy_prior_is_named(tmp_path):
 def test_the_config_of_a_format_1_run_reloads():
     like = br.load_config(STORED / "config.toml").likelihood
     assert analysis_of(like).fingerprint() == br.load(STORED).result.fingerprint
+
+
+def test_sigma_v_stands_once_and_an_edit_of_one_of_two_is_not_ignored(tmp_path, caplog):
+    like = likelihood()
+    for priors in (CDM_PRIORS, CDM_PRIORS | {"sigma_v": 420}):
+        config = config_of(analysis_of(like), joint_prior(analysis_of(like), priors))
+        assert tomli_w.dumps(config).count("\nsigma_v") == 1
+    config["analysis"]["sigma_v"], config["priors"]["sigma_v"] = 600, 420
+    (tmp_path / "config.toml").write_text(tomli_w.dumps(config), encoding="utf-8")
+    br.load_config(tmp_path / "config.toml")
+    assert "sigma_v stands twice, and the fit takes the 420 of [priors]" in caplog.text

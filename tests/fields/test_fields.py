@@ -247,3 +247,18 @@ def test_the_command_writes_the_cube_the_report_and_the_users_table(tmp_path):
     assert table["in_survey"].tolist() == [True, None, False]
     assert fits.getheader(out / "fields.fits", "VELOCITY")["BUNIT"] == "km/s"
     assert "1 of its 3 rows lie outside" in (out / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("kind", ["table", "function", "bands"])
+def test_a_posterior_of_a_spectrum_with_other_values_is_refused(kind):
+    def like(gamma):
+        k = np.geomspace(1e-4, 10, 60)
+        table = br.Tabulated((k, br.CDM()(k, delta_01=1, gamma=gamma)), units="h/Mpc")
+        spectra = {"table": table, "function": lambda k, delta_01: table(k, delta_01=delta_01)}
+        return small_likelihood(spectra.get(kind, br.Bands([0.03], table)), k_max=0.05)
+
+    priors = {"f": br.Uniform(-1, 1)} if kind == "bands" else {"delta_01": br.Uniform(0.1, 1)}
+    post = br.sample(like(0.2), priors | {"beta": 0.5}, sampler="grid", seed=1, progress=False)
+    assert br.reconstruct(like(0.2), post).parameters["beta"] == 0.5
+    with pytest.raises(br.InputError, match="the values of its spectrum"):
+        br.reconstruct(like(0.21), post)

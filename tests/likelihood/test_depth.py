@@ -159,3 +159,14 @@ def test_bad_depths_are_refused(settings, message):
 def test_f_nl_needs_the_absolute_bias():
     with pytest.raises(br.InputError, match=r"Give bias\.z and bias\.b"):
         br.sample(deep.likelihood(bias=None), deep.POINT | {"f_nl": br.Uniform(-9, 9)})
+
+
+def test_the_trend_of_the_bias_reaches_f_nl():
+    def like(b):
+        bias = br.Bias(z=[0.2, 0.3], b=b)
+        return deep.likelihood(bias=bias, z_pivot=0.25, k_max=0.025)
+
+    point = deep.POINT | {"f_nl": 500}
+    assert like([1, 3])(**point, bias_trend=0.5) == pytest.approx(
+        like([1.5, 2.5])(**point), abs=1e-6
+    )

@@ -8,9 +8,13 @@ from scipy import stats
 
 import bayesrsd as br
 from bayesrsd import cli
+from bayesrsd.harmonics.kernel import Kernel
+from bayesrsd.likelihood.galaxies.responses import RESPONSES, Response
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.mocks.tables import as_catalogue
+from bayesrsd.sky.coordinates import lon_lat
 from tests.helpers import POINT, demo_survey, demo_with, small_likelihood, write_config
+from tests.likelihood.dense import catalogue_of, poisson_points
 
 UNCLUSTERED = POINT | {"delta_01": 0}
 
@@ -150,3 +154,82 @@ def test_a_mock_is_known_by_its_content(tmp_path, name, compress):
     (tmp_path / name).write_bytes(compress((tmp_path / "mocks" / "mock_000.ecsv").read_bytes()))
     elsewhere = br.Catalogue(lon=[1.0], lat=[50.0], cz=[3e3], coordinates="icrs", frame="cmb")
     assert as_catalogue(tmp_path / name, elsewhere).meta["truth"] == POINT
+
+
+@pytest.mark.parametrize("vetoed_before", [False, True])
+@pytest.mark.parametrize("holes", ["scattered", "alternate"])
+def test_a_veto_beside_randoms_acts_once(holes, vetoed_before):
+    rng, pixels = np.random.default_rng(0), np.arange(12 * 512**2)
+    hidden = rng.random(len(pixels)) < 0.5 if holes == "scattered" else pixels % 2 == 0
+    veto = br.Mask(~(hidden & (pixels < len(pixels) / 2)), coordinates="galactic")
+    directions, r = poisson_points(rng, lambda r: 0.03 + 0 * r, br.Mask(), 125)
+    kept = (veto.at(directions) > 0) | (not vetoed_before)
+    points = catalogue_of(directions[kept], 100 * r[kept])
+    directions, r = poisson_points(rng, lambda r: 0.003 + 0 * r, br.Mask(), 125)
+    like = small_likelihood(
+        survey=br.Survey(catalogue_of(directions, 100 * r), veto, randoms=points)
+    )
+    (table,) = br.mock(like, UNCLUSTERED, seed=1)
+    like.survey.catalogue = as_catalogue(table, like.survey.catalogue)
+    north = analysis_of(like).regions[0].found.points.directions[:, 2] > 0
+    assert north.mean() == pytest.approx(1 / 3, abs=4 * (2 / 9 / len(north)) ** 0.5)
+    assert like.warnings == []
+
+
+AWKWARD = {
+    "m/s": ({"cz": {"min": 1e3, "max": 3e7}}, {"redshift_unit": "m/s"}, {"cz": 1e3}),
+    "scaled z": ({"z": {"min": 1, "max": 1e4}}, {"redshift_unit": "1e-5"}, {"z": 1e5 / 299792.458}),
+    "radians": (
+        {"b": {"min": -1.6, "max": 1.6}},
+        {"angle_unit": "rad"},
+        {"l": np.pi / 180, "b": np.pi / 180},
+    ),
+    "signed": ({"l": {"min": -180, "max": 180}}, {}, {}),
+    "min and drop": ({"q": {"min": 2, "drop": [2, 3]}}, {}, {}),
+    "weights": ({"w": {"min": 1.1}, "v": {"min": 1.2, "max": 1.6}}, {"weight": ["w", "v"]}, {}),
+    "summed weights": ({"v": {"min": 1.2}}, {"weight": [["v", "w"]]}, {}),
+    "bright limit": ({"q": {"min": 2, "max": 5}}, {"flux": "q"}, {}),
+}
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_its_own_mocks_pass_a_catalogues_cuts(kind, tmp_path):
+    (cuts, keys, scales), real = AWKWARD[kind], demo_survey().catalogue
+    lon, lat = lon_lat(real.directions)
+    table = Table({"l": (lon + 180) % 360 - 180, "b": lat, "cz": real.cz, "z": real.cz})
+    table["q"], table["w"], table["v"] = 4 + lon / 360, 1.2 + lon / 3600, 1.3
+    for name, scale in scales.items():
+        table[name] *= scale
+    keys = {"lon": "l", "lat": "b", "coordinates": "galactic", "frame": "cmb", "weight": []} | keys
+    keys |= {"z": "z"} if "z" in cuts else {"cz": "cz"}
+    catalogue = br.Catalogue(table, **keys, cuts=cuts)
+    like = small_likelihood(
+        survey=demo_with(catalogue=catalogue, selection="fit"), r_min=10, k_max=0.05
+    )
+    (mock,) = br.mock(like, POINT, seed=1, out=tmp_path / "out")
+    path = tmp_path / "out" / "mock_000.ecsv"
+    ours, theirs = as_catalogue(path, catalogue), br.Catalogue(path, **keys, cuts=cuts)
+    assert len(ours) == len(theirs) >= 0.99 * len(mock)
+    np.testing.assert_allclose(ours.directions, theirs.directions, atol=1e-9)
+    np.testing.assert_allclose([ours.cz, ours.weights], [theirs.cz, theirs.weights])
+    assert ours.weights.mean() == pytest.approx(catalogue.weights.mean(), rel=0.01)
+    assert 12_000 < ours.cz.max() < 18_000 and abs(ours.directions[:, 2]).max() > 0.99
+
+
+class Slower(Response):
+    """It takes away a share of the flow, through the `scale` of its kernel."""
+
+    parameters = {"lag": br.Parameter("l", default=0.0, amplitude=True)}  # noqa: RUF012
+
+    def weight(self, values):
+        return values["lag"]
+
+    def kernel(self, expected):
+        return Kernel(np.ones_like, velocity=True, scale=lambda k: -0.5 + 0 * k)
+
+
+def test_mocks_follow_the_scale_of_a_velocity_kernel(monkeypatch):
+    (expected,) = br.mock(small_likelihood(k_max=0.05), POINT | {"beta": 0.4}, seed=1)
+    monkeypatch.setattr("bayesrsd.likelihood.galaxies.responses.RESPONSES", [*RESPONSES, Slower()])
+    (found,) = br.mock(small_likelihood(k_max=0.05), POINT | {"beta": 0.6, "lag": 0.4}, seed=1)
+    np.testing.assert_allclose(found["cz"], expected["cz"], atol=0.002)

@@ -378,3 +378,16 @@ def test_every_plot_is_saved_as_a_small_pdf_with_truetype_fonts(cdm, tmp_path):
         assert (b"/Subtype /Image" in content) == (plot.stem in ("sky", "traces"))
     canvas.save(tmp_path / "later.png", cdm.plot_counts)
     assert not (tmp_path / "later.pdf").exists()
+
+
+@pytest.mark.parametrize(("low", "limit"), [(-0.81, "none"), (-3, "lower")])
+def test_a_band_that_peaks_above_its_prior_is_no_upper_limit(low, limit):
+    priors = {"beta": 0.6, "f_1": br.Uniform(-2, 1.5), "f_2": br.Uniform(low, -0.8)}
+    post = br.sample(small_likelihood(br.Bands([0.04])), priors, sampler="grid", seed=1)
+    assert post.result.parameters["f_2"].limit == limit
+    assert any("f_2" in x and "peaks beyond -0.8" in x for x in post.warnings)
+    (ax,) = post.plot_power().axes
+    drawn, draws = ax.containers[1].lines[0].get_ydata()[0], post.derived["delta2_2"]
+    assert drawn == pytest.approx(np.quantile(draws, 0.05 if limit == "lower" else 0.5), rel=1e-3)
+    assert ("95% lower limit" in legend(ax)) == (limit == "lower")
+    assert "95% upper limit" not in legend(ax) or post.result.parameters["f_1"].limit == "upper"

@@ -177,3 +177,40 @@ def test_other_formats_are_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message) as caught:
         Mask(path, coordinates="icrs")
     assert "truncated" not in str(caught.value)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("says", ["HPXNEST", "NESTED", "HPXORDER", "column"])
+def test_any_statement_of_the_ordering_counts(tmp_path, says, nested):
+    word, pixels = "NESTED" if nested else "RING", hp.ring2nest(16, PIXELS) if nested else PIXELS
+    cards = {"HPXNSIDE": 16, "COORDSYS": "CEL", says: word if says == "HPXORDER" else nested}
+    column = f"hpix_{word.lower()}" if cards.pop("column", None) is not None else "PIXEL"
+    Table({column: pixels}, meta=cards).write(path := tmp_path / "m.fits")
+    assert np.array_equal(Mask(path).values, MAP) and Mask(path).coordinates == "icrs"
+    with pytest.raises(InputError, match=f"is {word}, which `nested`"):
+        Mask(path, nested=not nested)
+    with pytest.raises(InputError, match="in icrs coordinates"):
+        Mask(path, coordinates="galactic")
+    cards["ORDERING"] = "RING" if nested else "NESTED"
+    Table({column: pixels}, meta=cards).write(path, overwrite=True)
+    with pytest.raises(InputError, match="two orderings"):
+        Mask(path)
+
+
+@pytest.mark.parametrize("kind", ["packed", "float", "wide"])
+@pytest.mark.parametrize("most", [1, 4])
+def test_a_fine_healsparse_map_is_its_dense_twin(tmp_path, monkeypatch, kind, most):
+    empty = pytest.importorskip("healsparse").HealSparseMap.make_empty
+    monkeypatch.setattr(healpix, "MAX_NSIDE", most)
+    pixels = np.union1d(hp.query_disc(64, (1, 0, 0), 0.7, nest=True), np.arange(0, 9000, 7))
+    dense = np.zeros(12 * 64**2, "f4")
+    dense[pixels] = 0.25 + pixels % 3 / 4 if kind == "float" else 1
+    if kind == "wide":
+        (sparse := empty(2, 64, np.uint8, wide_mask_maxbits=16)).set_bits_pix(pixels, [9])
+    else:
+        sparse = empty(2, 64, "f4" if kind == "float" else bool, bit_packed=kind == "packed")
+        sparse[pixels] = dense[pixels].astype(sparse.dtype)
+    sparse.write(tmp_path / "m.hs")
+    found, twin = (Mask(x, coordinates="icrs", nested=True) for x in (tmp_path / "m.hs", dense))
+    np.testing.assert_allclose(found.values, twin.values, atol=1e-6)
+    np.testing.assert_allclose(found.at(POINTS), twin.at(POINTS), atol=1e-6)
