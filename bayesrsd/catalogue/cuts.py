@@ -9,11 +9,9 @@ from astropy.table import Table
 
 from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.types import Array
-from bayesrsd.io.columns import exact_column, find_column, numeric_column, origin, to_number
+from bayesrsd.io.columns import WHOLE, exact_column, find_column, numeric_column, origin, to_number
 
 _ENDS = ("min", "max", "keep", "drop")
-WHOLE = 2**53
-"""From here on, floats cannot tell whole numbers apart."""
 
 
 def check_cuts(cuts: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

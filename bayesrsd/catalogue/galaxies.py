@@ -12,7 +12,7 @@ import numpy as np
 from astropy.table import Table
 
 from bayesrsd.catalogue import mistakes
-from bayesrsd.catalogue.cuts import WHOLE, check_cuts
+from bayesrsd.catalogue.cuts import check_cuts
 from bayesrsd.catalogue.options import Columns
 from bayesrsd.catalogue.rows import Rows, reader_options
 from bayesrsd.core.errors import InputError
@@ -21,6 +21,7 @@ from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import as_frame
 from bayesrsd.io.columns import (
+    WHOLE,
     column_unit,
     exact_column,
     find_column,

@@ -17,6 +17,9 @@ BLANKS = frozenset(
 )
 """Cells that stand for no value, in lower case."""
 
+WHOLE = 2**53
+"""From here on, floats cannot tell whole numbers apart."""
+
 _BRACKETS = re.compile(r"([^\[(]+)(?:\[(.*)\]|\((.*)\))")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "_": "?"})
 _UNITS = {

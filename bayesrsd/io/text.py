@@ -16,7 +16,7 @@ from astropy.table import MaskedColumn, Table
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
-from bayesrsd.io.columns import name_key, parse_unit, to_number
+from bayesrsd.io.columns import WHOLE, name_key, parse_unit, to_number
 from bayesrsd.io.layout import (
     WHITESPACE,
     Layout,
@@ -275,6 +275,8 @@ def _words(column: str) -> Array:
 
 def _identifiers(values: Array, column: str) -> Array:
     """Whole numbers as integers, and as text what no number would keep, such as 00722 or 12E3."""
+    if values.dtype == float and (abs(values) >= WHOLE).any():  # A point may follow all its digits.
+        column = re.sub(r"(?<=\d)[.,]0*(?= *$)", "", column, flags=re.M)
     if values.dtype != float or "," in column:
         return values
     padded = re.search(r"\n *[-+]?0\d|\n *-0 *\n", f"\n{column}\n")

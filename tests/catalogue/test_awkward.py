@@ -67,6 +67,11 @@ def test_any_whole_numbers_come_back_as_they_were_written(cells):
     assert list(map(str, found["id"].tolist())) == cells
 
 
+def test_a_long_identifier_may_end_in_a_point():
+    found = parse_table(f"x id\n1 {FIRST + 1}.0\n2 {FIRST + 2}.\n", "t", exact=lambda label: True)
+    assert found["id"].tolist() == [FIRST + 1, FIRST + 2]
+
+
 ENDS = st.fixed_dictionaries(
     {"drop": st.lists(st.integers(-3, 3), min_size=1)},
     optional={"min": st.integers(-3, 0), "max": st.integers(1, 3)},
