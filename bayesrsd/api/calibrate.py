@@ -169,7 +169,7 @@ def calibrate(
             contour_coverage_68=inside[0],
             contour_coverage_95=inside[1],
             fast_path_error=float(np.sqrt((errors**2).mean())),
-            warnings=warnings + list(dict.fromkeys(w for mock in mocks for w in mock.warnings)),
+            warnings=warnings + calibration.warnings_of(mocks),
             seed=seed,
             catalogues=[mock.name for mock in mocks],
             reused_tasks=destination.journal.reused,

@@ -50,9 +50,13 @@ class Consistency(Result[Verdicts]):
     def _write(self, folder: Path, name: str, pdf: bool) -> None:
         storage.write_json(folder / "check.json", self.summary)
         sections = [Section("Result", table=self._listing())]
-        caption = "Bars are the 1σ scatter expected of a difference."
+        bars = (
+            "Bars are the 1σ scatter expected of a difference. A parameter is shown at its "
+            "posterior mean, which the priors can pull further than the test's own estimate."
+        )
         for name, test in self.result.tests.items():
             if test.panels:
+                caption = bars if any(np.any(x.error) for x in test.panels) else ""
                 figure = (f"{name}.png", partial(self.plot, name), caption)
                 sections.append(Section(f"{name}: {test.status}", [test.text], None, [figure]))
         title = f"Consistency tests of {self.result.catalogue}"

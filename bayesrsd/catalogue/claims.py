@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from astropy.table import Table
 
@@ -30,9 +31,16 @@ _FRAMES = {
     + _TAG % "h|hel|sun",
     "cmb": r"cmb|" + _TAG % "3k|hd",
     "local_group": r"local.?(group|grp|sheet)|" + _TAG % "lg|ls",
-    "galactocentric": r"galactoc|galactic.standard|gsr|" + _TAG % "gc",
+    "galactocentric": r"galactoc|galactic.standard|gsr",
 }
-_DOUBT = r"\b(not|no|without|before|uncorrected|or)\b"
+_DOUBT = r"(?<![a-z])(not|no|without|before|pre)(?![a-z])"
+# A description counts only if it says no more than what the column is, and in which frame.
+_WORDS = (
+    "heliocentric|helio|barycentric|cmb|local|group|sheet|galactocentric|galactic|standard|gsr|"
+    "observed|measured|mean|spectroscopic|radial|recession|systemic|velocity|redshift|c?z|km|s|"
+    "galaxy|host|in|the|of|to|with|respect|relative|rest|reference|frame|corrected(?= to)"
+)
+_PLAIN = rf"[\W\d]*(({_WORDS})\b[\W\d]*)+"
 _FLOW = _TAG % "hd|cos|cosmo|cosmological|tonry|dist|flow|virgo" + "|^cz_corrected$"
 
 
@@ -68,32 +76,40 @@ def _equinox(words: str) -> str | None:
     return _YEARS.get(mark[0], mark[0]) if mark else None
 
 
-def frame_of(table: Table, label: str, given: RestFrame, inherited: bool = False) -> RestFrame:
+def frame_of(
+    table: Table, label: str, given: RestFrame, inherited: bool = False
+) -> tuple[RestFrame, list[str]]:
     """The rest frame of a column of redshifts, by its name, its description or the header.
 
-    That replaces an ``inherited`` frame, and must agree with one that was named for this table. A
-    frame given as a velocity is the user's own definition, and stands.
+    That must agree with a frame that was named for this table. It replaces an ``inherited`` one,
+    with a warning unless the user chose it by choosing the column. A frame given as a velocity is
+    the user's own definition, and stands.
     """
+    description, header = table[label].info.description or "", str(table.meta.get("SPECSYS", ""))
     claims = {
         f"the name of column {label!r}": label,
-        f"the description of column {label!r}": table[label].info.description or "",
-        "the header's SPECSYS": str(table.meta.get("SPECSYS", "")),
+        f"the description of column {label!r}, {description!r},": description,
+        f"the header's SPECSYS = {header}": header,
     }
     for source, words in claims.items():
-        stated: list[RestFrame] = [x for x in _FRAMES if re.search(_FRAMES[x], words, re.I)]  # type: ignore[misc]
-        if stated[1:] or (stated and re.search(_DOUBT, words, re.I)):
+        named: list[Any] = [
+            frame for frame, mark in _FRAMES.items() if re.search(mark, words, re.I)
+        ]
+        if not named:
+            continue
+        unsure = words is description and not re.fullmatch(_PLAIN, words, re.I)
+        if named[1:] or unsure or re.search(_DOUBT, words, re.I) or named == [given]:
             break
-        if stated and inherited:
-            return stated[0]
-        if stated and isinstance(given, str) and given != stated[0]:
+        if inherited:
+            note = f"{origin(table)}: {source} gives the frame as {named[0]}, in place of {given}."
+            return named[0], [] if words is label else [f"{note} Give `frame` to settle it."]
+        if isinstance(given, str):
             raise InputError(
                 f"{origin(table)}: `frame` is {given!r}, but {source} contradicts it, and says "
-                f'that the frame is {stated[0]}. Set frame = "{stated[0]}", or choose another '
-                "column. If the file is wrong, mend it."
+                f'that the frame is {named[0]}. Set frame = "{named[0]}", or choose another '
+                "column. If the file is wrong, mend it, or give the frame as a velocity."
             )
-        if stated:
-            break
-    return given
+    return given, []
 
 
 def of_flows(label: str, name: str) -> list[str]:

@@ -40,13 +40,14 @@ def of_angles(lon: Array, lat: Array, rows: Array, *, assumed: bool, name: str) 
         bad &= np.abs(lon) > 720 if np.abs(lon).max() > 720 else True
         raise InputError(
             f"{name}, data row {rows[bad][0] + 1}: the longitude {lon[bad][0]:g}° is beyond "
-            f"±360°. Check `lon` and angle_unit. {_UNPLACED}"
+            "±360°, and not because the field runs on past zero. Check `lon` and angle_unit. "
+            f"{_UNPLACED}"
         )
     if len(lon) < MIN_ROWS:
         return []
-    if np.abs(lon).max() <= 6.284 and np.abs(lat).max() <= 1.571:
-        doubt, unit = "the angles look like radians: all lie within 2π and ±π/2", "rad"
-        strong = True
+    if np.abs(lon).min() <= 6.284 and np.abs(lon).max() <= 9.5 and np.abs(lat).max() <= 1.571:
+        doubt, unit = "the angles look like radians: all lie within about 2π and ±π/2", "rad"
+        strong = bool(np.abs(lon).max() <= 6.284)
     elif lon.min() >= 0 and lon.max() <= 24:
         doubt, unit = "the longitudes look like hours: all lie between 0 and 24", "hour"
         strong = bool(np.ptp(lon) > 20 and np.ptp(lat) > 60)
@@ -78,7 +79,8 @@ def of_redshifts(cz: Array, rows: Array, every: bool, *, key: str, name: str) ->
     scale = SPEED_OF_LIGHT if key == "z" else 1.0
     warnings = []
     values, counts = np.unique(cz, return_counts=True)
-    absurd = (values < _BLUEST) | (values > MAX_REDSHIFT * SPEED_OF_LIGHT)
+    below = (values < _BLUEST) | (np.trunc(values) == -999)
+    absurd = below | (values > MAX_REDSHIFT * SPEED_OF_LIGHT)
     if absurd.any():
         value = values[absurd][counts[absurd].argmax()]
         warnings.append(
@@ -86,7 +88,7 @@ def of_redshifts(cz: Array, rows: Array, every: bool, *, key: str, name: str) ->
             f"{value / scale:g} in data row {rows[cz == value][0] + 1}. If that marks a row with "
             "no redshift, list it in `missing`."
         )
-        if every and values[0] < _BLUEST:
+        if every and below.any():
             raise InputError(warnings[0])
     top = int(counts.argmax())
     runner_up = np.delete(counts, top).max(initial=0)

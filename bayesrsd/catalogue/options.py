@@ -10,6 +10,9 @@ from bayesrsd.cosmology.background import RestFrame
 
 Weight: TypeAlias = str | Sequence[str | Sequence[str]]
 
+MOCK = "bayesrsd_mock"
+"""Under this, the ``meta`` of one of our mocks says how to read it."""
+
 _PLACE = {"lon": "RA", "lat": "DEC", "z": "Z", "coordinates": "icrs", "frame": "heliocentric"}
 _EBOSS = ["WEIGHT_SYSTOT", "WEIGHT_CP", "WEIGHT_NOZ"]
 

@@ -23,7 +23,7 @@ from bayesrsd.core.inputs import Editable
 from bayesrsd.core.options import takes
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import RestFrame
-from bayesrsd.io.columns import find_column, name_key
+from bayesrsd.io.columns import find_column, name_key, split_label
 from bayesrsd.io.files import file_name
 from bayesrsd.io.tables import expand, read_chunks
 
@@ -104,6 +104,7 @@ class Randoms(Editable):
     _theirs: Weight | None
     _inherited: Collection[str]
     _shared: Collection[str]
+    _elements: list[str]
     _chunks: Iterable[Chunk] | None = None
     _excerpt: Excerpt | None = None
 
@@ -132,6 +133,7 @@ class Randoms(Editable):
         other._chunks = None if self._files else self._chunks
         other._theirs = catalogue.given.weight if self.given.weight is None else None
         other._inherited, other._shared = catalogue.options.inherited(own), column_keys(catalogue)
+        other._elements = [name for name in catalogue.cuts if split_label(name)[1].isdecimal()]
         return other
 
     def chunks(self) -> Iterator[Chunk]:
@@ -145,7 +147,9 @@ class Randoms(Editable):
                 chunk = Chunk(x.directions, x.cz, x.frame, x.weights, None, Counter(x.counts), [])
                 yield chunk, i, Table({"row": (rows := np.arange(len(x)))}), rows
                 continue
-            for table in read_chunks(file, **reader_options(self._options, self._shared)):
+            options = reader_options(self._options, self._shared)
+            options["expect"] += self._elements
+            for table in read_chunks(file, **options):
                 table.meta.setdefault("file_name", self.name)
                 chunk, rows = self._chunk(table)
                 yield chunk, i, table, rows

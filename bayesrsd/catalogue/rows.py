@@ -67,7 +67,7 @@ class Rows:
         self.key = "cz" if o.z is None else "z"
         label = find_column(table, getattr(o, self.key))
         cz, per_cz = _read_cz(table, label, self.key, o.missing, o.redshift_unit)
-        self.frame = claims.frame_of(table, label, as_frame(o.frame), "frame" in inherited)
+        self.frame, notes = claims.frame_of(table, label, as_frame(o.frame), "frame" in inherited)
         if as_list(o.lon) == as_list(o.lat):
             raise InputError(f"{self.name}: `lon` and `lat` are the same column. Correct one.")
         self._assumed = per_lon is None
@@ -75,7 +75,7 @@ class Rows:
         """Degrees, or km/s, to each unit of these columns."""
 
         self.cut = Cut(table, check_cuts(o.cuts or {}))
-        self.warnings = self.cut.warnings + claims.of_flows(label, self.name)
+        self.warnings = self.cut.warnings + notes + claims.of_flows(label, self.name)
         passed, placed = self.cut.passed, np.isfinite(lon) & np.isfinite(lat)
         self.index = rows = np.flatnonzero(passed & placed & np.isfinite(cz))
         self.counts = {

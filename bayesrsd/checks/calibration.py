@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -57,6 +58,18 @@ def mock_analyses(analysis: Analysis, sources: Sequence[Any]) -> list[Analysis]:
     return mocks
 
 
+def warnings_of(mocks: Sequence[Analysis]) -> list[str]:
+    """Each kind of warning once, under the name of the first mock that drew it."""
+    kinds: dict[str, list[str]] = {}
+    for mock in mocks:
+        for message in mock.warnings:
+            kind = re.sub(r"[-+\d.,]+", "", message.replace(mock.name, ""))
+            kinds.setdefault(kind, []).append(
+                f"{mock.name}: {message.removeprefix(mock.name + ': ')}"
+            )
+    return [x[0] + f" ({len(x)} of the mocks are so.)" * (len(x) > 1) for x in kinds.values()]
+
+
 def true_values(
     prior: JointPrior, given: Mapping[str, float] | None, mocks: list[Analysis]
 ) -> Array:
@@ -66,7 +79,7 @@ def true_values(
     if recorded and isinstance(recorded[0], Mapping) and all(r == recorded[0] for r in recorded):
         values = {name: value for name, value in recorded[0].items() if name in prior.names}
     free = {name: prior.parameters[name] for name in prior.names}
-    values |= ungroup(free, given or {})
+    values |= {n: x for n, x in ungroup(free, given or {}).items() if prior.fixed.get(n) != x}
     for name, value in values.items():
         low, high = prior.bounds[prior.names.index(choose("free parameter", name, prior.names))]
         if not low <= value <= high:

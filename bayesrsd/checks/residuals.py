@@ -178,9 +178,7 @@ def _selection(base: Baseline) -> Verdict:
             panel(centres, ratio, error, 1, r"distance [Mpc/$h$]", "galaxies / expected" + where)
         )
     if not chances:
-        return not_run(
-            "Randoms take their n̄(r) from the galaxies, so the two cannot differ fairly."
-        )
+        return not_run("Randoms take their n̄(r) from the galaxies, so it is no test of them.")
     advice = (
         'The selection function does not describe this catalogue: try kind = "fit", or raise the '
         "fit's `degree`."

@@ -58,7 +58,7 @@ def judge(base: Baseline, outcome: Outcome) -> dict[str, Verdict]:
     worst, means = int(np.abs(z).argmax()), outcome["mean"]
     text = (
         f"{names[worst]} is {means[0, worst]:.2f} for the bright half and {means[1, worst]:.2f} "
-        f"for the faint, a difference of {abs(z[worst]):.1f}σ."
+        f"for the faint. Free of the priors, they differ by {abs(z[worst]):.1f}σ."
     )
     panels = [
         panel(halves, y, [s / 2**0.5] * 2, y.mean(), "", label, "their mean")

@@ -92,7 +92,8 @@ def judge(
     base: Baseline, outcomes: dict[str, Outcome], other_flux: str | None
 ) -> dict[str, Verdict]:
     """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``whole``."""
-    why = "The randoms describe only the whole sample." if has_flux(base.analysis) else NO_FLUX
+    randoms = any(region.randoms for region in base.analysis.regions)
+    why = "The randoms describe only the whole sample." if randoms else NO_FLUX
     verdicts = dict.fromkeys(_ADVICE, not_run(why))
     for test, shares in _SHARES.items():
         if f"{test} {shares[0]}" in outcomes:
@@ -137,7 +138,8 @@ def _compare(
     worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
     text = (
         f"{base.prior.names[i]} is {means[worst, i]:.2f} with {wording.format(x[worst])} and "
-        f"{means[-1, i]:.2f} with {wording.format(x[-1])}, a difference of {abs(z[worst, i]):.1f}σ."
+        f"{means[-1, i]:.2f} with {wording.format(x[-1])}. Free of the priors, they differ "
+        f"by {abs(z[worst, i]):.1f}σ."
     )
     panels = [
         panel(x, means[:, j], [*scatter[:, j], 0], means[-1, j], xlabel, label, "reference")

@@ -12,8 +12,8 @@ from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import GoodnessOfFit
 from bayesrsd.inference.samplers.explore import LogLikelihood
 
-# In ln L. A prior's lower end is often a physical one, past which chance can carry the peak.
-_RISE = {1: 1.0, -1: 4.0}
+# In ln L. A prior that ends at zero does so for a physical reason, and chance can pass that.
+_RISE, _RISE_PAST_ZERO = 1.0, 4.0
 
 
 def marginal(draws: Array, held: Array) -> dict[str, Any]:
@@ -117,10 +117,11 @@ def binding_end(
         return np.nan_to_num(log_likelihood(points), nan=-np.inf)
 
     inside, edge = along(np.array([-sd / 2, 0]))
-    slope, needed = (edge - inside) / (sd / 2), _RISE[side]
+    end = float(high if side > 0 else low)
+    slope, needed = (edge - inside) / (sd / 2), _RISE if end else _RISE_PAST_ZERO
     # A parabola that rises so far has done so by the first of these steps. Others turn sooner.
     if slope > 0 and along(2 * needed / slope / 4.0 ** np.arange(4)).max() > edge + needed:
-        return float(high if side > 0 else low)
+        return end
     return None
 
 

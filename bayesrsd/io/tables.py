@@ -197,6 +197,8 @@ def _parse_text(text: str, path: Path, name: str, o: Request) -> Table:
 
 def _finish(table: Table, o: Request, meta: dict[str, str]) -> Table:
     """Plain columns under the right names, with each expected element of a vector, as ``x[2]``."""
+    if not table.columns:  # An empty part of a catalogue need not say what it would have held.
+        table = Table(names=list(o.names or dict.fromkeys(o.expect)) or None)
     _unfold(table)
     used = [x for x in table.itercols() if name_key(x.info.name) in map(name_key, o.expect)]
     if len(table) == 1 and used[1:] and all(x.ndim > 1 for x in used):  # each column in one cell
@@ -226,7 +228,10 @@ def _finish(table: Table, o: Request, meta: dict[str, str]) -> Table:
 def _from_memory(source: Any) -> Table:
     try:
         if hasattr(source, "dtypes") and hasattr(source, "iloc"):
-            return Table.from_pandas(source.rename(columns=str))
+            named = all(x is not None and x not in source.columns for x in source.index.names)
+            return Table.from_pandas(
+                (source.reset_index() if named else source).rename(columns=str)
+            )
         columns = dict(source) if isinstance(source, Mapping) else source
         return Table(columns, copy=False).copy(copy_data=False)
     except (TypeError, ValueError) as error:

@@ -83,7 +83,7 @@ def parse_table(
     if not readings:
         header = next((x.lstrip("#") for x in reversed(lines) if x.strip()), "")
         if expect and set(map(name_key, expect)) <= set(map(name_key, re.split(_GAPS, header))):
-            return Table(names=list(dict.fromkeys(expect)))
+            return Table()
         raise InputError(f"{name} has no rows of numbers. Check the file, or set `delimiter`.")
     table = _agreed(readings, expect, name)
     if promised and int(promised) != len(table):

@@ -9,7 +9,7 @@ from astropy.table import Column, Table
 
 from bayesrsd.catalogue.cuts import passing_value
 from bayesrsd.catalogue.galaxies import Catalogue, units_of
-from bayesrsd.catalogue.options import factors
+from bayesrsd.catalogue.options import MOCK, factors
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.background import SPEED_OF_LIGHT
@@ -17,9 +17,6 @@ from bayesrsd.io.columns import name_key
 from bayesrsd.io.files import read_bytes
 from bayesrsd.io.tables import read_table
 from bayesrsd.sky.coordinates import lon_lat, rotation
-
-KEY = "bayesrsd_mock"
-"""Under this, a mock's ``meta`` says how to read it."""
 
 # For each role: the degrees or km/s to its usual unit, that unit, and the decimals that are kept.
 _USUAL = {
@@ -76,7 +73,7 @@ def as_table(
     for name, column in columns.items():
         table[name] = column
     frame = real.frame if isinstance(real.frame, str) else list(real.frame)
-    table.meta[KEY] = how | {"coordinates": real.coordinates, "frame": frame}
+    table.meta[MOCK] = how | {"coordinates": real.coordinates, "frame": frame}
     return table
 
 
@@ -110,11 +107,11 @@ def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
         return source
     ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
     table = read_table(source) if ours else source
-    if isinstance(table, Table) and KEY in table.meta:
+    if isinstance(table, Table) and MOCK in table.meta:
         # A mock's weights are means, of which a cut on single galaxies' says nothing.
         weights = {name_key(x) for group in factors(real.options.weight) for x in group}
         cuts = {name: ends for name, ends in real.cuts.items() if name_key(name) not in weights}
-        catalogue = Catalogue(table, cuts=cuts, **table.meta[KEY])
+        catalogue = Catalogue(table, cuts=cuts, **table.meta[MOCK])
         catalogue.name = table.meta["name"]
         catalogue.warnings += table.meta["warnings"]
         return catalogue

@@ -29,7 +29,7 @@ _POSITIONS = re.compile(
 _TEXT_MOC = re.compile(r'\s*(#MOC.*\s*)?(s? ?\d+/[\d\s]|\{\s*"\d+"\s*:)')
 _ORDERINGS = {"RING": False, "NEST": True, "NESTED": True, "NUNIQ": True, "RANGE": True}
 _FLAGS = {"1": True, "T": True, "TRUE": True, "0": False, "F": False, "FALSE": False}
-_SYSTEM_CARDS = ("COORDSYS", "COORD", "COORDS", "SKYCOORD", "HPXCOORD")
+_SYSTEM_CARDS = ("COORDSYS", "COORD", "COORDS", "COORDTYP", "SKYCOORD", "HPXCOORD", "FRAME")
 
 
 class MapFile:

@@ -1,5 +1,6 @@
 """Galaxies against their randoms: all that must agree between them, and all that must differ."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -14,10 +15,10 @@ from bayesrsd.catalogue import claims
 from bayesrsd.catalogue.cuts import Cut, check_cuts
 from bayesrsd.catalogue.excerpt import BLOCK, NSIDE, lots, pixels_of
 from bayesrsd.catalogue.galaxies import columns_of
-from bayesrsd.catalogue.options import as_list
+from bayesrsd.catalogue.options import MOCK, as_list
 from bayesrsd.core.errors import Finding, InputError
 from bayesrsd.core.types import Array, Points
-from bayesrsd.io.columns import name_key
+from bayesrsd.io.columns import name_key, split_label
 from bayesrsd.sky.coordinates import in_words
 from bayesrsd.sky.pixels import busiest, pieces, power_of_two
 from bayesrsd.survey.found import MOST_SUB_REGIONS, STRAYS
@@ -27,6 +28,7 @@ from bayesrsd.survey.region import Region
 _FEWEST_RANDOMS = 4  # to each galaxy
 _COINCIDENT = 0.05  # the share of points with a twin, beyond chance, that draws a warning
 _LEFT_OUT, _EXPECTED = 0.01, 30  # the share of the sky, and the galaxies, that a cut must remove
+_FEW_PARTS = 4  # A shuffle within more copies some of the galaxies' structure, and rightly.
 _SHUFFLED = 6.0  # standard deviations
 
 MATCH = (
@@ -48,29 +50,50 @@ class Matching:
         self._sky = SkyCounts(region)
         self.power = self._sky.power
         """The P by which counts in large volumes vary."""
+        points = Points(self._some.directions, self._r, self._some.weights)
+        (own, first), (theirs, second) = self._sky.clustering, clustering(region.expected, points)
+        self._powers, self._error = (own, theirs), math.hypot(first, second)
 
     def findings(self) -> list[Finding]:
         """A cause comes first, and its symptoms are then left unsaid."""
-        wrong = [*self._swapped(), *self._coincident()]
+        shuffling = list(self._shuffling())
+        in_parts = bool(shuffling) or len(self._randoms.shuffled) > _FEW_PARTS
+        wrong = [*self._swapped()] or [*self._coincident()] or [*self._clustered(in_parts)]
         if any(finding.certain for finding in wrong):
-            return wrong[:1]
-        sky = [*self._cuts(), *self._strays()] or self._counts()
-        return [*wrong, *sky, *self._shuffling(), *self._settings(few=not wrong)]
+            return wrong
+        # A mock fills the randoms' footprint, whatever its columns hold.
+        cuts = () if MOCK in self._catalogue.meta else self._cuts()
+        sky = [*cuts, *self._strays()] or self._counts()
+        return [*wrong, *sky, *shuffling, *self._settings()]
 
     def _swapped(self) -> Iterator[Finding]:
         """They are so for certain if it is the randoms that cluster."""
-        if self._ratio < 0.5:
-            points = Points(self._some.directions, self._r, self._some.weights)
-            (theirs, error), (own, own_error) = (
-                clustering(self._region.expected, x) for x in (points, self._galaxies)
-            )
-            certain = theirs - 2 * max(own, 0) > 5 * math.hypot(error, own_error)
+        (own, theirs), error = self._powers, self._error
+        certain = self._ratio < 1 and theirs - 2 * max(own, 0) > 5 * error
+        if certain or (self._ratio < 0.5 and own - theirs < 3 * error):
             yield Finding(
                 f"The two files look swapped: {self._catalogue.name} gives "
                 f"{len(self._galaxies.weights):,} galaxies, and {self._given.name} only "
-                f"{self._randoms.rows['used']:,} randoms{', which cluster' * certain}. Exchange "
-                "them. If they are right, there are too few randoms: give ten to each galaxy.",
+                f"{self._randoms.rows['used']:,} randoms{', which cluster' * certain}. If so, "
+                "exchange them.",
                 certain,
+            )
+
+    def _clustered(self, in_parts: bool) -> Iterator[Finding]:
+        """Randoms that have some of the galaxies' structure, though not their very positions."""
+        (own, theirs), scatter = self._powers, self._sky.scatter()
+        mend = "That subtracts the signal. Draw the randoms' positions from the footprint alone."
+        if scatter < 0.6:
+            yield Finding(
+                f"{self._these} follow the galaxies across the sky, as if they shared their "
+                f"positions: the counts differ by only {scatter:.0%} of their shot noise. {mend}",
+                topic="sky",
+            )
+        elif not in_parts and theirs > max(0.6 * own, 6 * self._error, 5e3):
+            yield Finding(
+                f"{self._these} cluster as galaxies do, with a power of {theirs:,.0f} (Mpc/h)³ "
+                f"against the catalogue's {own:,.0f}. Check that they are not galaxies. {mend}",
+                topic="sky",
             )
 
     def _coincident(self) -> Iterator[Finding]:
@@ -94,14 +117,16 @@ class Matching:
                 topic="sky",
             )
             return
-        copies = np.unique(np.column_stack([theirs, self._some.cz]), axis=0, return_counts=True)[1]
+        copies = np.unique(
+            np.column_stack([theirs, np.rint(self._some.cz * np.e)]), axis=0, return_counts=True
+        )[1]
         exact, noise = copies @ copies / copies.sum() - 1, self._region.expected.noise.share
         if repeats > _COINCIDENT and (exact > _COINCIDENT or repeats * noise > 0.02):
             what = "position and redshift" if exact > _COINCIDENT else "position"
             yield Finding(
                 f"{self._these} repeat: each {what} occurs {1 + max(exact, twins):.1f} times, on "
-                "average. Their shot noise is then greater than it seems, and passes for power. "
-                "Give each random once; copies of a file add nothing.",
+                "average. Their shot noise is then greater than it seems, and can pass for power. "
+                "Give each random once, at a position of its own.",
                 certain=exact * noise > 0.05,
                 topic="sky",
             )
@@ -111,19 +136,20 @@ class Matching:
         catalogue, some, found = self._catalogue, self._some, self._region.found
         counted = self._galaxies.weights > 0
         ours, theirs = (
-            {name_key(name): ends for name, ends in cuts.items()}
+            {_key(name): ends for name, ends in cuts.items()}
             for cuts in (catalogue.cuts, check_cuts(self._given.given.cuts or {}))
         )
         o = catalogue.options
         angles = {name_key(x) for role in (o.lon, o.lat) for x in as_list(role or [])}
         for name, cells in columns_of(catalogue, list(some.columns)).items():
-            key, cells, others = name_key(name), cells[found.used][counted], some.columns[name]
+            key, cells, others = _key(name), cells[found.used][counted], some.columns[name]
             if key not in ours | theirs and (
                 key in angles or claims.is_weight(name) or claims.is_fkp(name)
             ):
                 continue
             out = _left_out(others, ours.get(key), cells)
-            if out.mean() > max(_LEFT_OUT, _EXPECTED / len(cells)) and self._uneven(out):
+            enough = max(_LEFT_OUT, _EXPECTED / len(cells))
+            if out.mean() > enough and self._uneven(out) and not self._filled(out):
                 yield Finding(
                     f"The galaxies have been cut on {name!r}, and the randoms ({self._given.name}) "
                     f"have not: {out.mean():.1%} of these have {_values(others[out])}, most of all "
@@ -133,7 +159,7 @@ class Matching:
                     topic="sky",
                 )
             out, directions = _left_out(cells, theirs.get(key), others), self._galaxies[0][counted]
-            if out.mean() > max(_LEFT_OUT, _EXPECTED / len(cells)) and self._bare(directions, out):
+            if out.mean() > enough and self._bare(directions, out):
                 yield Finding(
                     f"{self._these} have been cut on {name!r}, and the galaxies have not: "
                     f"{out.sum():,} of these have {_values(cells[out])}, most of all near "
@@ -155,6 +181,12 @@ class Matching:
             if total.mean() * out.var() > 0.2 and chdtrc(len(total), spread / factor) < 1e-7:
                 return True
         return False
+
+    def _filled(self, out: Array) -> bool:
+        """Whether the galaxies plainly do fill the sky of the randoms marked."""
+        marked, kept = (self._sky.binned(self._some.directions[x]) for x in (out, ~out))
+        share, seen = marked / np.maximum(marked + kept, 1), self._sky.binned(self._galaxies[0])
+        return bool(seen @ share / seen.sum() - kept @ share / max(kept.sum(), 1) > 0.25)
 
     def _bare(self, directions: Array, out: Array) -> bool:
         """Whether the galaxies marked lie where there are fewer randoms than by the rest."""
@@ -224,10 +256,11 @@ class Matching:
             "Add a column that labels those parts, and name it in `shuffled_within`; or analyse "
             "each part as a region of its own."
         )
-        for name, labels in sorted(self._labels().items(), key=lambda x: len(np.unique(x[1]))):
-            if score(some.labels, labels) < _SHUFFLED / 1.5:
-                alone = not named or score(labels) < _SHUFFLED / 1.5
-                value = repr(name if alone else [*named, name]).replace("'", '"')
+        columns = dict(sorted(self._labels().items(), key=lambda x: len(np.unique(x[1]))))
+        pairs = itertools.combinations(list(columns)[:10], 2)
+        for names in [*([x] for x in columns), *([*named, x] for x in columns if named), *pairs]:
+            if score(*(columns[x] for x in names if x in columns)) < _SHUFFLED / 1.5:
+                value = repr(list(names) if names[1:] else names[0]).replace("'", '"')
                 mend = f"Set `shuffled_within = {value}` for the randoms."
                 break
         yield Finding(
@@ -237,9 +270,9 @@ class Matching:
             topic="sky",
         )
 
-    def _settings(self, few: bool) -> Iterator[Finding]:
+    def _settings(self) -> Iterator[Finding]:
         expected = self._region.expected
-        if few and (share := expected.noise.share) > 1 / _FEWEST_RANDOMS:
+        if (share := expected.noise.share) > 1 / _FEWEST_RANDOMS:
             yield Finding(
                 f"There are too few randoms: {1 / share:.1f} to each galaxy, which adds "
                 f"{share:.0%} to the shot noise. Give at least ten times as many randoms as "
@@ -260,6 +293,12 @@ class Matching:
 
     def _place(self, directions: Array) -> str:
         return in_words(busiest(directions), self._catalogue.coordinates)
+
+
+def _key(name: str) -> str:
+    """`name_key`, which also tells the elements of a vector apart."""
+    element = split_label(name)[1]
+    return name_key(name) + element * element.isdecimal()
 
 
 def _twins(points: Array, others: Array) -> float:
@@ -307,10 +346,13 @@ def _left_out(cells: Any, cut: Mapping[str, Any] | None, kept: Any) -> Array:
         inside = (kept.compressed() >= own[0]) & (kept.compressed() <= own[-1])
         known, out = inside.mean() > 0.99, (cells.data < theirs[0]) | (cells.data > theirs[-1])
     # Values that the first file never has show that the column means something else there.
-    return out & ~np.ma.getmaskarray(cells) if known else none
+    blank = np.ma.getmaskarray(cells)
+    return np.where(blank, not np.ma.is_masked(kept), out) if known else none
 
 
 def _values(cells: Any) -> str:
-    values = np.unique(cells.compressed()).tolist() or ["none"]
+    values = np.unique(cells.compressed()).tolist()
     words = [f"{x:.6g}" if isinstance(x, float) else str(x) for x in values]
-    return f"the value {' or '.join(words)}" if len(words) < 4 else f"{words[0]} to {words[-1]}"
+    if len(words) > 8:
+        return f"values from {words[0]} to {words[-1]}"
+    return f"the value {' or '.join(words)}" if words else "no value"

@@ -72,7 +72,11 @@ class SkyCounts:
         noise = expected.noise
         self._unit = noise.galaxies.at(self._centres) / noise.unit * (1 + noise.share)
         self._unit *= weights @ weights / weights.sum()
-        self.power = max(clustering(expected, region.found.points)[0], _WEAKEST)
+        self._squares, self.clustering = (
+            weights @ weights,
+            clustering(expected, region.found.points),
+        )
+        self.power = max(self.clustering[0], _WEAKEST)
         nodes, volumes = expected.effective_volume()
         density = expected.selection(nodes)
         depth = (volumes @ ((1 + expected.power * density) / density)) ** 2 / volumes.sum()
@@ -81,6 +85,13 @@ class SkyCounts:
     def binned(self, directions: Array, weights: Array | None = None) -> Array:
         pixels = hp.vec2pix(self.nside, *directions.T, nest=True)
         return np.bincount(pixels, weights, 12 * self.nside**2)[self.pixels]
+
+    def scatter(self) -> float:
+        """The variance of the counts about the randoms', over their shot noise: at least 1."""
+        if np.count_nonzero(self._count) < 300:  # Too few to tell
+            return np.inf
+        residuals = self._seen - self._mean * self._seen.sum() / self._mean.sum()
+        return float(residuals @ residuals / self._squares)
 
     def in_patches(self, nside: int) -> Outlier | None:
         """The worst of these HEALPix pixels, if it is beyond chance."""

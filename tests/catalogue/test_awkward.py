@@ -102,7 +102,9 @@ def test_a_frame_that_a_name_contradicts_is_refused(table, frame, names):
             read(table, z=name, frame="cmb" if frame != "cmb" else None)
 
 
-@pytest.mark.parametrize("name", ["zCOSMOS", "lgz", "Z_HELP", "zhi", "Z_LSS", "zshell", "z_gal"])
+@pytest.mark.parametrize(
+    "name", ["zCOSMOS", "lgz", "Z_HELP", "zhi", "Z_LSS", "zshell", "z_gal", "z_not_cmb"]
+)
 def test_other_names_say_nothing(table, name):
     table[name] = table["Z"]
     assert [read(table, z=name, frame=x).warnings for x in ("cmb", "heliocentric")] == [[], []]
@@ -110,12 +112,17 @@ def test_other_names_say_nothing(table, name):
 
 def test_a_description_and_a_header_count_too(table):
     table.meta["SPECSYS"] = "CMBDIPOL"
-    with pytest.raises(br.InputError, match="SPECSYS contradicts"):
+    with pytest.raises(br.InputError, match="SPECSYS = CMBDIPOL contradicts"):
         read(table)
     table["Z"].description = "Redshift in the frame of the Local Group"
-    with pytest.raises(br.InputError, match="description of column 'Z' contradicts"):
+    with pytest.raises(br.InputError, match="description of column 'Z', 'Redshift in"):
         read(table)
-    for words in ("Heliocentric, converted to the CMB", "Not corrected to the CMB"):
+    for words in (
+        "Heliocentric, converted to the CMB",
+        "Not corrected to the CMB",
+        "Redshift (Local Group members excluded)",
+        "Redshift of a galaxy used for CMB lensing",
+    ):
         table["Z"].description = words
         assert len(read(table)) == 200
 
@@ -124,7 +131,13 @@ def test_randoms_are_in_the_frame_that_their_column_names(table):
     points = table.copy()
     points.rename_column("Z", "Z_CMB")
     survey = br.Survey(table, randoms=br.Randoms(points, z="Z_CMB"), preset="desi")
-    assert next(survey.randoms.chunks()).frame == "cmb"
+    assert (next(survey.randoms.chunks()).frame, next(survey.randoms.chunks()).warnings) == (
+        "cmb",
+        [],
+    )
+    points = Table(table, meta={"SPECSYS": "CMBDIPOL"})
+    (chunk,) = br.Survey(table, randoms=points, preset="desi").randoms.chunks()
+    assert chunk.frame == "cmb" and "cmb, in place of heliocentric" in chunk.warnings[0]
 
 
 def test_other_frames(table):

@@ -74,6 +74,9 @@ def test_sentinels(fields, table):
     table["RA"], table["DEC"], table["zHEL"] = 10, 10, [0.05, -999]
     with pytest.raises(br.InputError, match=r"z = -999 in data row 2.*`missing`"):
         fields.add_velocities(table, z="zHEL")
+    table["Vcmb"][0] = -999
+    with pytest.raises(br.InputError, match="cz = -999 in data row 1"):
+        fields.add_velocities(table, cz="Vcmb")
 
 
 def test_identifiers_come_back_as_they_were_written(fields, tmp_path):
@@ -86,6 +89,11 @@ def test_identifiers_come_back_as_they_were_written(fields, tmp_path):
         [FIRST + 1, None],
         [7, 8],
     ]
+
+
+def test_a_data_frames_named_index_is_kept(fields, table):
+    frame = table.to_pandas().assign(CID=["007", "7"]).set_index("CID")
+    assert list(fields.add_velocities(frame, z="zHEL")["CID"]) == ["007", "7"]
 
 
 def test_a_redshifts_unit_is_converted(fields):

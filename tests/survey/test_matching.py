@@ -71,6 +71,16 @@ def test_randoms_at_the_galaxies_positions_are_refused(data, written, kind):
         likelihood(data, written(points, "r.fits"))
 
 
+def test_randoms_that_trace_structure_draw_a_warning(data):
+    rng, near = np.random.default_rng(0), vstack([data] * 10)
+    near["Z"] = rng.permutation(near["Z"])
+    for name in ("RA", "DEC"):
+        near[name] += rng.normal(0, 0.15, len(near))
+    assert "follow the galaxies across the sky" in likelihood(data, near).warnings[0]
+    denser = galaxies(density=4e-4)
+    assert "cluster as galaxies do" in likelihood(data, denser).warnings[0]
+
+
 def test_repeated_randoms_are_refused(data, written):
     once = randoms(data, ratio=1)
     copies = [written(once, f"r{i}.fits") for i in range(10)]
@@ -98,7 +108,7 @@ def test_positions_that_coincide_by_rounding_are_sound(data, lattice):
 def test_swapped_files_are_refused_but_few_randoms_are_not(data):
     with pytest.raises(br.InputError, match="look swapped"):
         likelihood(randoms(data), data)
-    assert "too few randoms" in likelihood(data, randoms(data, ratio=0.4)).warnings[0]
+    assert "too few randoms" in warning(data, randoms(data, ratio=0.4))
 
 
 def chunks(table):
@@ -176,6 +186,7 @@ FLAGS = {
     "bits": (lambda bad, x: np.where(bad, 2 ** (x.astype(int) % 3 + 9), 0), {"max": 0}),
     "truth": (lambda bad, x: ~bad, {"keep": True}),
     "word": (lambda bad, x: np.where(bad, "star", "ok"), {"drop": "star"}),
+    "blank": (lambda bad, x: np.where(bad, np.nan, x % 0.3), {"min": 0}),
     "range": (lambda bad, x: np.where(bad, 0.1, 0.7) + x % 0.3, {"min": 0.5}),
 }
 
@@ -187,9 +198,19 @@ def test_a_cut_on_the_galaxies_alone_is_named(data, written, kind):
         table["FLAG"] = flag(lognormal.holes(table), table["RA"])
     before = written(data[~lognormal.holes(data)], "cut.fits")
     data, points, cuts = written(data, "g.fits"), written(points, "r.fits"), {"FLAG": cut}
-    for found in (warning(data, points, cuts=cuts), warning(before, points)):
+    for found in (likelihood(data, points, cuts=cuts).warnings[-1], warning(before, points)):
         assert re.search(f"galaxies have been cut on 'FLAG'.*{PLACE}.*same `cuts`", found)
-    assert likelihood(data, br.Randoms(points, cuts=cuts), cuts=cuts).warnings == []
+    sound = likelihood(data, br.Randoms(points, cuts=cuts), cuts=cuts)
+    assert all("fail its cut" in x and kind == "blank" for x in sound.warnings)
+
+
+def test_a_cut_on_an_element_of_a_vector_is_named(data, written):
+    points = randoms(data)
+    for table in (data, points):
+        table["NOBS"] = np.column_stack([np.ones(len(table)), ~lognormal.holes(table)])
+    cuts = {"NOBS[1]": {"min": 1}, "NOBS[0]": {"min": 1}}
+    found = warning(written(data, "g.fits"), written(points, "r.fits"), cuts=cuts)
+    assert "have been cut on 'NOBS[1]'" in found
 
 
 def test_a_cut_on_the_randoms_alone_is_named(data):
@@ -208,6 +229,7 @@ def test_columns_that_differ_by_their_nature_are_sound(data):
         table["ID"], table["DRAW"] = np.arange(len(table)), rng.random(len(table))
     data["MAG"], points["MAG"] = rng.uniform(15, 20, len(data)), -99.0
     data["ZWARN"], points["ZWARN"] = (data["DEC"] > 40) * rng.integers(0, 2, len(data)), 0
+    data["FILE"], points["FILE"] = 0, 4 * points["ID"] // len(points)
     cuts = {"DRAW": {"max": 0.7}, "MAG": {"min": 15.1}}
     assert likelihood(data, points, cuts=cuts).warnings == []
 

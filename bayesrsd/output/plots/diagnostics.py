@@ -54,6 +54,8 @@ def test(panels: list[Panel], fig: Figure) -> Figure:
         if named:
             ax.set_xticks(x, [plain(name) for name in panel.x])
             ax.margins(x=0.3)
+        else:
+            ax.locator_params(axis="x", nbins=5)
         ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     return _with_legend(fig)
 
