@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayesrsd.checks import residuals, split, subsamples
-from bayesrsd.checks.baseline import SIMULATED, Baseline, not_run
+from bayesrsd.checks.baseline import Baseline, not_run
 from bayesrsd.checks.tasks import messages, run_tasks
 from bayesrsd.config.record import config_of
 from bayesrsd.core.errors import choose
@@ -113,19 +113,16 @@ def check(
 
         with serial_blas():
             base = Baseline.of(analysis, prior, seed)
-        tasks = {"split": partial(split.measure, base, (seed, 101))} if has_flux else {}
-        tasks["whole"] = partial(residuals.measure, base, (seed, 102))
+        tasks = {"halves": partial(split.measure, base, (seed, 101))} if has_flux else {}
+        tasks["modes"] = partial(residuals.measure, base, (seed, 102))
         every = tasks | subsamples.tasks(base, other_flux, seed)
         each = 2 * cost.memory(analysis.model.volumes, terms=3)
-        # A snapshot may hold outcomes from before there were simulated surveys. They are not used.
-        named = {f"{name}, {SIMULATED} simulated": task for name, task in every.items()}
-        done = run_tasks(named, executor, destination.journal, each, progress)
-        outcomes = dict(zip(every, done.values(), strict=True))
+        outcomes = run_tasks(every, executor, destination.journal, each, progress)
 
         tests = subsamples.judge(base, outcomes, other_flux)
         skipped = dict.fromkeys(("bright_faint", "counts_in_cells"), not_run(subsamples.NO_FLUX))
-        tests |= split.judge(base, outcomes["split"]) if has_flux else skipped
-        whole = outcomes["whole"]
+        tests |= split.judge(base, outcomes["halves"]) if has_flux else skipped
+        whole = outcomes["modes"]
         tests |= residuals.judge(base, whole)
         estimates = zip(base.prior.names, whole["mean"][0], whole["sd"][0], strict=True)
         warnings = [*analysis.warnings, *base.warnings, *messages(*outcomes.values())]

@@ -76,63 +76,93 @@ def brightness(catalogue: Catalogue, column: str | None = None) -> Array:
 
 
 def tasks(base: Baseline, other_flux: str | None, seed: int) -> dict[str, Callable[[], Outcome]]:
-    """A fit for each variation; `judge` expects these names."""
-    variations = [(test, share) for test in ("k_max", "r_max", "mask") for share in _SHARES[test]]
+    """For each kind of cut, its fits from the largest sample down; `judge` expects these names."""
+    steps = {test: [(test, share) for share in reversed(own)] for test, own in _SHARES.items()}
     if has_flux(base.analysis) and not any(region.randoms for region in base.analysis.regions):
-        # The whole sample's selection is refitted too.
-        variations += [("flux_limit", share) for share in (*_SHARES["flux_limit"], 1.0)]
-        variations += [("other_flux", _OTHER_SHARE)] if other_flux else []
+        steps["flux_limit"][1:1] = [("other_flux", _OTHER_SHARE)] if other_flux else []
+        steps["flux_limit"].insert(0, ("flux_limit", 1.0))  # Its selection is refitted too.
+    else:
+        del steps["flux_limit"]
     return {
-        f"{test} {share}": partial(_fit, base, test, share, other_flux, (seed, i))
-        for i, (test, share) in enumerate(variations)
+        test: partial(measure, base, own, other_flux, (seed, i))
+        for i, (test, own) in enumerate(steps.items())
     }
+
+
+def measure(
+    base: Baseline, steps: Sequence[tuple[str, float]], column: str | None, seed: Any
+) -> Outcome:
+    """Each subsample's estimates, in this survey and in the simulated ones, as ``TEST SHARE KEY``.
+
+    A sample cut by flux is drawn within the one before it, and any other within the whole.
+    """
+    rng, outcome, warnings = np.random.default_rng(seed), dict[str, Any](), []
+    parent = before = base.analysis
+    (factor, units), shifts = base.simulated(), dict[str, Array]()
+    for test, share in steps:
+        try:
+            analysis = _varied(base, test, share, column)
+            drawn = _within(analysis, parent, factor, units, base, rng)
+            prior = quiet_prior(analysis, base.priors)
+            offsets = _local_offsets(analysis, before, prior, shifts, rng)
+            evaluator = Evaluator(analysis.model, prior, np.vstack([analysis.data, drawn]))
+            fit = base.estimate(evaluator, rng, offsets=offsets)
+        except (InputError, RunError, np.linalg.LinAlgError) as error:
+            warnings.append(f"The {test} test cannot keep just {share:.0%}: {error}")
+            continue
+        warnings += fit.pop("warnings")
+        outcome |= {f"{test} {share} {key}": value for key, value in fit.items()}
+        if test != "other_flux":
+            before, shifts = analysis, offsets
+        if test == "flux_limit":
+            parent, factor = analysis, evaluator.covariance.at(base.values)
+            units = factor.whiten(drawn)
+    return outcome | {"warnings": warnings}
 
 
 def judge(
     base: Baseline, outcomes: dict[str, Outcome], other_flux: str | None
 ) -> dict[str, Verdict]:
-    """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``whole``."""
+    """A verdict on each variation. ``outcomes`` also holds the whole sample's, as ``modes``."""
     randoms = any(region.randoms for region in base.analysis.regions)
     why = "The randoms describe only the whole sample." if randoms else NO_FLUX
     verdicts = dict.fromkeys(_ADVICE, not_run(why))
-    for test, shares in _SHARES.items():
-        if f"{test} {shares[0]}" in outcomes:
-            verdicts[test] = _nested(base, test, outcomes)
-    if "flux_limit 1.0" in outcomes:
-        verdicts["other_flux"] = _other_flux(base, outcomes, other_flux)
+    for test in _SHARES.keys() & outcomes:
+        fits = {share: _fit(outcomes[test], test, share) for share in (*_SHARES[test], 1.0)}
+        fits |= {} if test == "flux_limit" else {1.0: outcomes["modes"]}
+        usable = {_value(base.analysis.settings, test, x): fit for x, fit in fits.items() if fit}
+        if fits[1.0] and len(usable) > 1:
+            verdicts[test] = _compare(base, test, [*usable.values()], [*usable])
+        else:
+            verdicts[test] = not_run(messages(outcomes[test])[0])
+    if "flux_limit" in outcomes:
+        verdicts["other_flux"] = _other_flux(base, outcomes["flux_limit"], other_flux)
     return verdicts
 
 
-def _nested(base: Baseline, test: str, outcomes: dict[str, Outcome]) -> Verdict:
-    settings, large = base.analysis.settings, outcomes.get(f"{test} 1.0", outcomes["whole"])
-    fits = {_value(settings, test, share): outcomes[f"{test} {share}"] for share in _SHARES[test]}
-    usable = {x: fit for x, fit in fits.items() if "mean" in fit}
-    if not usable or "mean" not in large:
-        return not_run(messages(*fits.values(), large)[0])
-    differences = [fit["linear"] - large["linear"] for fit in usable.values()]
-    x = [*usable, _value(settings, test, 1)]
-    return _compare(base, test, [*usable.values(), large], differences, x)
+def _fit(outcome: Outcome, test: str, share: float) -> Outcome:
+    """Empty if that sample could not be fitted."""
+    prefix = f"{test} {share} "
+    return {key.removeprefix(prefix): x for key, x in outcome.items() if key.startswith(prefix)}
 
 
-def _other_flux(base: Baseline, outcomes: dict[str, Outcome], column: str | None) -> Verdict:
+def _other_flux(base: Baseline, outcome: Outcome, column: str | None) -> Verdict:
     if column is None:
         return not_run("It needs a second flux or magnitude column: `other_flux` in [check].")
     share, regions = _OTHER_SHARE, base.analysis.regions
-    fits = [outcomes[f"{test} {share}"] for test in ("other_flux", "flux_limit")]
-    if not all("mean" in fit for fit in fits):
+    if not all(fits := [_fit(outcome, test, share) for test in ("other_flux", "flux_limit")]):
         return not_run("The selection function could not be fitted to these samples.")
     catalogue = regions[0].survey.catalogue
     names = [column, catalogue.flux or catalogue.magnitude]
     if all(np.array_equal(_brightest(x, share), _brightest(x, share, column)) for x in regions):
         return not_run(f"{names[0]} and {names[1]} choose the same galaxies.")
-    return _compare(base, "other_flux", fits, [fits[0]["linear"] - fits[0]["parent"]], names)
+    return _compare(base, "other_flux", fits, names)
 
 
-def _compare(
-    base: Baseline, test: str, fits: list[Outcome], differences: list[Array], x: Sequence[Any]
-) -> Verdict:
-    """Each fit against the last, given each difference in this survey and then in clean ones."""
+def _compare(base: Baseline, test: str, fits: list[Outcome], x: Sequence[Any]) -> Verdict:
+    """Each fit against the last, in this survey and in the simulated ones."""
     (xlabel, wording), means = _AXES[test], np.array([fit["mean"][0] for fit in fits])
+    differences = [fit["linear"] - fits[-1]["linear"] for fit in fits[:-1]]
     *pulls, p = against_chance(np.hstack(differences))
     z, scatter = np.reshape(pulls, (2, len(differences), -1))
     worst, i = np.unravel_index(np.abs(z).argmax(), z.shape)
@@ -146,27 +176,6 @@ def _compare(
         for j, label in enumerate(base.labels)
     ]
     return verdict(p, text, _ADVICE[test], panels)
-
-
-def _fit(base: Baseline, test: str, share: float, column: str | None, seed: Any) -> Outcome:
-    """A subsample's estimates, in this survey and in each of the simulated ones."""
-    rng = np.random.default_rng(seed)
-    try:
-        parent, (factor, units), more = base.analysis, base.simulated(), {}
-        if test == "other_flux":  # It is drawn beside the usual sample, with which it shares most.
-            parent = _varied(base, "flux_limit", share, None)
-            usual = Evaluator(parent.model, quiet_prior(parent, base.priors), parent.data)
-            factor = usual.covariance.at(base.values)
-            units = rng.standard_normal((len(units), len(parent.data)))
-            usual.data = np.vstack([parent.data, factor.colour(units)])
-            more["parent"] = base.estimate(usual, rng)["linear"]
-        analysis = _varied(base, test, share, column)
-        prior = quiet_prior(analysis, base.priors)
-        data = np.vstack([analysis.data, _within(analysis, parent, factor, units, base, rng)])
-        offsets = _local_offsets(analysis, parent, prior, rng)
-        return more | base.estimate(Evaluator(analysis.model, prior, data), rng, offsets=offsets)
-    except (InputError, RunError, np.linalg.LinAlgError) as error:
-        return {"warnings": [f"The {test} test cannot keep just {share:.0%}: {error}"]}
 
 
 def _varied(base: Baseline, test: str, share: float, column: str | None) -> Analysis:
@@ -216,15 +225,19 @@ def _shared(small: Region, large: Region) -> Profile:
 
 
 def _local_offsets(
-    small: Analysis, large: Analysis, prior: JointPrior, rng: np.random.Generator
+    small: Analysis,
+    large: Analysis,
+    prior: JointPrior,
+    theirs: dict[str, Array],
+    rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """How far a smaller volume's local amplitude is from the large one's, in the simulations."""
+    """How far a smaller volume's local amplitude is from the whole's, given a larger one's."""
     offsets = {}
     for i, name in enumerate(small.model.local_names):
         if name in prior.free:
             own = max(1 - (large.local[i].sigma_b / small.local[i].sigma_b) ** 2, 0)
             width = np.log(prior.free[name].quantiles(100)).std() * np.sqrt(own)
-            offsets[name] = np.append(0, width * rng.standard_normal(SIMULATED))
+            offsets[name] = theirs.get(name, 0) + np.append(0, rng.normal(0, width, SIMULATED))
     return offsets
 
 

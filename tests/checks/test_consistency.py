@@ -133,15 +133,19 @@ def baseline(likelihood, priors=CDM_PRIORS):
     return Baseline.of(analysis := analysis_of(likelihood), joint_prior(analysis, priors), 1)
 
 
+def subsample(base, test, share):
+    return subsamples._fit(subsamples.measure(base, [(test, share)], None, 0), test, share)
+
+
 def scatter(base, test, share):
     """Of the difference from the whole sample's linear estimates."""
     whole = residuals.measure(base, (0,))["linear"]
-    return (subsamples._fit(base, test, share, None, 0)["linear"] - whole)[1:].std(axis=0)
+    return (subsample(base, test, share)["linear"] - whole)[1:].std(axis=0)
 
 
 def test_where_the_modes_nest_the_variances_subtract():
     base = baseline(small_likelihood(), CDM_PRIORS | GAUSSIAN)
-    small, large = subsamples._fit(base, "k_max", 0.7, None, 0), residuals.measure(base, (0,))
+    small, large = subsample(base, "k_max", 0.7), residuals.measure(base, (0,))
     expected = np.sqrt(small["variance"] - large["variance"])
     assert scatter(base, "k_max", 0.7) == pytest.approx(expected, rel=4 / 2000**0.5)
 
