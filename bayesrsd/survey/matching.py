@@ -117,11 +117,12 @@ class Matching:
                 topic="sky",
             )
             return
-        copies = np.unique(
-            np.column_stack([theirs, np.rint(self._some.cz * np.e)]), axis=0, return_counts=True
-        )[1]
+        if repeats <= _COINCIDENT:
+            return
+        rows = theirs + 1j * np.rint(self._some.cz * np.e)  # blind to a float32's rounding
+        copies = np.unique(rows, return_counts=True)[1]
         exact, noise = copies @ copies / copies.sum() - 1, self._region.expected.noise.share
-        if repeats > _COINCIDENT and (exact > _COINCIDENT or repeats * noise > 0.02):
+        if exact > _COINCIDENT or repeats * noise > 0.02:
             what = "position and redshift" if exact > _COINCIDENT else "position"
             yield Finding(
                 f"{self._these} repeat: each {what} occurs {1 + max(exact, twins):.1f} times, on "
