@@ -12,7 +12,7 @@ from bayesrsd.core.parallel import thread_map
 from bayesrsd.mocks.tables import as_catalogue
 from tests import lognormal
 from tests.checks import faults
-from tests.helpers import CDM_PRIORS, POINT, demo_survey, small_likelihood
+from tests.helpers import CDM_PRIORS, POINT, demo_survey, demo_with, small_likelihood
 from tests.likelihood.dense import catalogue_of, poisson_points
 from tests.references import GAUSSIAN
 
@@ -84,3 +84,19 @@ def test_2mrs_needs_a_bias_that_grows_with_distance(external, name, amplitudes, 
     print(f"\n{result}\n{test['panels'][1]['y']}")
     assert test["panels"][1]["y"][::2] == pytest.approx(amplitudes, abs=0.01)
     assert (test["status"], "b(r)" in test["text"]) == (status, status == "flagged")
+
+
+def test_the_default_priors_are_not_said_to_bind_on_clean_mocks():
+    like = small_likelihood(r_max=160, k_max=0.08)
+    mocks = br.mock(like, POINT, count=150, seed=1)
+
+    def warnings(case):
+        table, spectrum = case
+        survey = demo_with(catalogue=as_catalogue(table, like.survey.catalogue))
+        own = small_likelihood(spectrum, survey, r_max=160, k_max=0.08)
+        found = br.sample(own, effective_samples=300, seed=1, progress=False).warnings
+        return [x for x in found if "peaks beyond" in x]
+
+    found = thread_map(warnings, [(x, s) for x in mocks for s in (br.CDM(), br.Bands())])
+    print(f"\n{sum(map(bool, found))} of {len(found)} fits:", *filter(None, found), sep="\n")
+    assert sum(map(bool, found)) < len(found) / 100
