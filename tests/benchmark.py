@@ -137,16 +137,16 @@ def many_points(galaxies, randoms):
     with tempfile.TemporaryDirectory() as folder:
         config = deep(regions=1)
         (region,) = config["regions"]
-        for name, count in ("catalogue", galaxies), ("randoms", randoms):
+        for seed, (name, count) in enumerate({"catalogue": galaxies, "randoms": randoms}.items()):
             path = str(Path(folder, f"{name}.fits"))
-            isolated(write_points, region["randoms"]["path"], path, count)
+            isolated(write_points, region["randoms"]["path"], path, count, seed)
             region[name] = {"path": path}
         Path(folder, "config.toml").write_text(tomli_w.dumps(config))
         return isolated(data_vector, str(Path(folder, "config.toml")))
 
 
-def write_points(source, path, count):
-    rng, table = np.random.default_rng(count), Table.read(source)
+def write_points(source, path, count, seed):
+    rng, table = np.random.default_rng(seed), Table.read(source)
     table = table[rng.integers(len(table), size=count)]
     for name, width in ("RA", 0.01), ("DEC", 0.01), ("Z", 1e-5):
         table[name] += width * rng.uniform(-1, 1, count)
