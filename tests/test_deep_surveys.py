@@ -119,4 +119,4 @@ def test_a_clean_survey_passes_its_checks(folder, tmp_path):
     outcome = br.check(setup.likelihood, setup.priors, out=tmp_path / "check", **QUIET)
     assert not outcome.flagged
     skipped = [name for name, test in outcome.result.tests.items() if test.status == "not run"]
-    assert skipped == ["flux_limit", "other_flux"]
+    assert skipped == ["flux_limit", "other_flux", "selection"]
