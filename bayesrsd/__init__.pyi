@@ -12,6 +12,7 @@ from .api.reconstruct import Fields as Fields
 from .api.reconstruct import FieldValues as FieldValues
 from .api.reconstruct import reconstruct as reconstruct
 from .api.sample import sample as sample
+from .catalogue.distances import Distances as Distances
 from .catalogue.galaxies import Catalogue as Catalogue
 from .catalogue.randoms import Randoms as Randoms
 from .config.setup import Setup as Setup

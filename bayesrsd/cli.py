@@ -168,7 +168,8 @@ def mock(config: Path, out: Path | None, box: float | None, columns: str, **opti
         fixed = {name: v for name, v in setup.priors.items() if isinstance(v, float)}
         options["truth"] = fixed | options["truth"]
     for table in br.mock(setup.likelihood, out=out, **_seeded(setup, options)):
-        click.echo(f"{out / table.meta['name']}: {len(table):,} galaxies")
+        what = "rows" if "_distances" in table.meta["name"] else "galaxies"
+        click.echo(f"{out / table.meta['name']}: {len(table):,} {what}")
 
 
 @commands.command()

@@ -5,12 +5,14 @@ on an idle machine.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,10 @@ import bayesrsd as br
 from bayesrsd.core.types import Points
 from bayesrsd.io.files import read_toml
 from bayesrsd.likelihood.likelihood import analysis_of
+from bayesrsd.sky.coordinates import lon_lat
+from bayesrsd.survey.indicators import Indicators, velocities
+from bayesrsd.survey.light_cone import LightCone
+from tests import flows
 from tests.validation import ensembles
 
 ROOT = Path(__file__).parent.parent
@@ -30,6 +36,7 @@ SIX = {"kind": "bands", "edges": [0.02, 0.032, 0.051, 0.081, 0.13]}
 TWENTY = {"kind": "bands", "edges": np.geomspace(0.015, 0.13, 19).tolist()}
 LARGE = {"r_max": 260, "k_max": 0.15}
 EMCEE = {"name": "emcee"}
+FLIPS = {"gamma": 0.2, "sigma_u": 6, "error_scale": 1}  # What flip's plain fit holds fixed
 REFERENCE = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared")) / "reference"
 MODELS = [
     {},
@@ -84,12 +91,12 @@ def isolated(function, *arguments):
         f"import json, tests.benchmark as b; print(json.dumps(b.{function.__name__}(*{arguments})))"
     )
     measured, output = cold("-c", call)
-    return measured | json.loads(output)
+    return measured | json.loads(output.splitlines()[-1])
 
 
 def config_of(source=DEMO, **changes):
     config = read_toml(source)
-    for name in ("catalogue", "mask"):
+    for name in config.keys() & {"catalogue", "mask", "distances"}:
         config[name]["path"] = str(source.parent / config[name]["path"])
     return config | {name: config.get(name, {}) | table for name, table in changes.items()}
 
@@ -116,6 +123,9 @@ def run(*configs):
         measured, _ = cold("-m", "bayesrsd", "run", *paths, "--out", Path(folder, "out"))
         summary = json.loads(max(Path(folder).rglob("summary.json")).read_text())
     kept = {key: summary[key] for key in ("n_modes", "effective_samples", "exact_evaluations")}
+    kept |= (
+        {"f_sigma_8": summary["derived"]["f_sigma_8"]["mean"]} if "n_distances" in summary else {}
+    )
     return measured | kept | {"scatter": summary["fast_path"]["scatter"]}
 
 
@@ -215,6 +225,67 @@ def baseline():
     return {"seconds": calls * seconds(plain, 20), "calls": round(calls)}
 
 
+def many_distances(count=10_000):
+    """A mock of the bundled survey, with this many distances that are good to 20%."""
+    with tempfile.TemporaryDirectory() as folder:
+        isolated(write_distances, folder, count)
+        catalogue = {"path": f"{folder}/mock_000.ecsv"}
+        distances = flows.MODULI | {"path": f"{folder}/mock_000_distances.ecsv"}
+        return run(config_of(catalogue=catalogue, distances=distances, sampler=EMCEE))
+
+
+def write_distances(folder, count):
+    table, like = flows.objects(count, cz=(1500, 15_000)), demo_likelihood()
+    table["e_mu"] = 0.43
+    like.distances = br.Distances(table, **flows.MODULI)
+    br.mock(like, flows.TRUTH | {"sigma_star": 300}, seed=1, out=folder, overwrite=True)
+    return {}
+
+
+def against_flip(source):
+    """Distances alone, from the table to the posterior, here and then with flip."""
+    if not (source.exists() and importlib.util.find_spec("flip")):
+        return None
+    table = config_of(source)["distances"]
+    ours = run(
+        {"distances": table, "spectrum": {"kind": "cdm"}, "priors": FLIPS, "sampler": {"seed": 1}}
+    )
+    theirs = isolated(with_flip, table)
+    ratio = theirs["seconds"] / ours["seconds"]
+    return ours | {f"flip_{k}": v for k, v in theirs.items()} | {"times_faster": ratio}
+
+
+def with_flip(table, steps=150):
+    """The same fit with flip's own covariance, likelihood and sampler, started on the posterior.
+
+    Its chain is cut far short of our 2,000 effective samples, so the time is a lower bound.
+    """
+    from flip import data_vector
+    from flip.covariance import fitter
+
+    found, cone = br.Distances(table.pop("path"), **table), LightCone(r_max=200)
+    objects, measured = Indicators.of([found], cone), velocities([found], cone)
+    weights, (lon, lat) = 1 / (objects.errors**2 + 300**2), np.radians(lon_lat(objects.directions))
+    zero_point = np.polynomial.Polynomial.fit(objects.recession, measured, 1, w=weights**0.5)
+    columns = {"ra": lon, "dec": lat, "rcom_zobs": objects.r, "velocity_error": objects.errors}
+    data = data_vector.DirectVel(columns | {"velocity": measured - zero_point(objects.recession)})
+    k = np.geomspace(1e-4, 3, 2000)
+    power = br.CDM()(k, delta_01=0.641, gamma=0.2) * np.exp(-1.9 * k - (FLIPS["sigma_u"] * k) ** 2)
+    covariance = data.compute_covariance(
+        "ravouxcarreres", {"vv": [[k, power]]}, number_worker=2, additional_parameters_values=(0,)
+    )
+    rng, ranges = np.random.default_rng(0), {"fs8": (0.58, 0.1, 2), "sigv": (320, 15, 600)}
+    starts = {n: {"randfun": partial(rng.normal, *x[:2])} for n, x in ranges.items()}
+    priors = {n: {"type": "uniform", "range": [0, x[2]]} for n, x in ranges.items()}
+    how = {"inversion_method": "cholesky", "prior": priors}
+    fit = fitter.FitMCMC.init_from_covariance(
+        covariance, data, starts, likelihood_properties=how, nwalkers=8
+    )
+    chain = fit.sampler.run_chains(steps)
+    effective = 8 * steps / chain.get_autocorr_time(tol=0).max()
+    return {"effective_samples": effective, "f_sigma_8": chain.get_chain()[..., 0].mean()}
+
+
 def start_up():
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "config.toml")
@@ -265,6 +336,9 @@ CASES = SHORT | {
     "few-points": lambda: many_points(200_000, 2_000_000),
     "many-galaxies": lambda: many_points(2_000_000, 2_000_000),
     "many-randoms": lambda: many_points(200_000, 20_000_000),
+    "2mrs-cf3": reference("2mrs_cf3"),
+    "many-distances": many_distances,
+    "flip": lambda: against_flip(REFERENCE / "2mrs_cf3.toml"),
     "baseline": lambda: isolated(baseline),
 }
 
@@ -278,7 +352,7 @@ def main():
         result = CASES[case]()
         before, after = after, isolated(dense_evaluation)["seconds"]
         if result is None:
-            print(f"{case}: skipped; point BAYESRSD_TEST_DATA at the third-party data")
+            print(f"{case}: skipped; it needs flip, or the data that BAYESRSD_TEST_DATA names")
             continue
         unit = (before + after) / 2
         details = ", ".join(

@@ -31,8 +31,10 @@ def assert_matches(summary, reference):
         assert evidence["value"] == pytest.approx(reference["log_evidence"], abs=0.2)
 
 
-def ready(config, folder, file):
-    """A ready config with its URL replaced by a local copy, which its sha256 must still match."""
+def ready(config, folder, *files):
+    """A ready config with its URLs replaced by local copies, which must match their sha256."""
     text = (ROOT / "docs" / "configs" / config).read_text(encoding="utf-8")
-    (folder / config).write_text(re.sub(r'"https://.*?"', f"'{file}'", text), encoding="utf-8")
+    for file in files:
+        text = re.sub(r'"https://.*?"', f"'{file}'", text, count=1)
+    (folder / config).write_text(text, encoding="utf-8")
     return br.load_config(folder / config)

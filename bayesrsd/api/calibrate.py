@@ -109,6 +109,7 @@ def calibrate(
         Mocks, each in place of the survey's catalogue: `Catalogue` objects, the tables or files
         that `mock` makes, or other files with the columns of the survey's own. The survey's
         randoms serve them all. With several regions, give each mock's file for every region.
+        With distances, give each mock's tables of them too, in the likelihood's order.
     truth
         True values by name; ``f`` stands for every band. Those that `mock` recorded are
         the default.
@@ -129,10 +130,11 @@ def calibrate(
         mocks = calibration.mock_analyses(analysis, catalogues)
         known = calibration.true_values(prior.reported, truth, mocks)
         stack = bool(np.isfinite(known).all() or (mocks and np.isfinite(known).any()))
+        prints = [mock.fingerprint() for mock in mocks]
         inputs = {
             "truth": str(known),
             "draws": draws,
-            "mocks": [m.fingerprint()["galaxies"] for m in mocks],
+            "mocks": [x[key] for x in prints for key in ("galaxies", "distances") if key in x],
         }
         seed = destination.begin(provenance(analysis, prior) | inputs, seed)
         if destination.finished:
@@ -145,7 +147,7 @@ def calibrate(
         tasks = calibration.batches(
             analysis, mocks, prior, truths, stack, seed, local=executor is None
         )
-        each = cost.memory(model.volumes, terms=3)
+        each = cost.memory(model.volumes, 3, model.n_distances)
         outcomes = list(run_tasks(tasks, executor, destination.journal, each, progress).values())
         warnings = list(dict.fromkeys(messages(*outcomes)))
         with serial_blas():

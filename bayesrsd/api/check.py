@@ -1,6 +1,6 @@
 """`check`: the tests for systematic errors of Tadros et al. (1999, Section 4.2)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesrsd.checks import residuals, split, subsamples
-from bayesrsd.checks.baseline import Baseline, not_run
+from bayesrsd.checks import distances, residuals, split, subsamples
+from bayesrsd.checks.baseline import Baseline, Judged, not_run
 from bayesrsd.checks.tasks import messages, run_tasks
 from bayesrsd.config.record import config_of
-from bayesrsd.core.errors import choose
+from bayesrsd.core.errors import choose, logger
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.types import PathArg
+from bayesrsd.inference.distances import galaxies_prior
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import SIGNIFICANCE, Verdicts, to_dict
 from bayesrsd.inference.samplers import Options
@@ -96,7 +97,8 @@ def check(
 ) -> Consistency:
     """Test a survey for systematic errors.
 
-    The tests compare β and Δ_0.1, with any other parameter held at its posterior median.
+    The tests compare β and Δ_0.1, with any other parameter held at its posterior median. They
+    are of the galaxies alone, but for two that set any distances beside them.
     ``other_flux`` names a second column of the same kind as the catalogue's ``flux`` or
     ``magnitude``. The other arguments are those of `calibrate`.
     """
@@ -111,29 +113,46 @@ def check(
         if destination.finished:
             return Consistency(storage.read_json(destination.finished / "check.json"))
 
+        parts, run = (
+            [],
+            partial(run_tasks, executor=executor, journal=destination.journal, progress=progress),
+        )
         with serial_blas():
-            base = Baseline.of(analysis, prior, seed)
-        tasks = {"halves": partial(split.measure, base, (seed, 101))} if has_flux else {}
-        tasks["modes"] = partial(residuals.measure, base, (seed, 102))
-        every = tasks | subsamples.tasks(base, other_flux, seed)
-        each = 2 * cost.memory(analysis.model.volumes, terms=3)
-        outcomes = run_tasks(every, executor, destination.journal, each, progress)
-
-        tests = subsamples.judge(base, outcomes, other_flux)
-        skipped = dict.fromkeys(("bright_faint", "counts_in_cells"), not_run(subsamples.NO_FLUX))
-        tests |= split.judge(base, outcomes["halves"]) if has_flux else skipped
-        whole = outcomes["modes"]
-        tests |= residuals.judge(base, whole)
-        estimates = zip(base.prior.names, whole["mean"][0], whole["sd"][0], strict=True)
-        warnings = [*analysis.warnings, *base.warnings, *messages(*outcomes.values())]
+            if analysis.regions:
+                own = galaxies_prior(prior, analysis) if analysis.distances else prior
+                parts.append(
+                    _of_galaxies(Baseline.of(analysis.galaxies_alone(), own, seed), other_flux, run)
+                )
+            if analysis.distances:
+                logger.info("Fitting the distances")
+                parts.append(distances.judge(analysis, prior, seed))
         result = Verdicts(
             catalogue=analysis.name,
-            fit={name: {"mean": float(mean), "sd": float(sd)} for name, mean, sd in estimates},
-            tests=tests,
-            warnings=list(dict.fromkeys(warnings)),
+            fit=parts[0].fit,
+            tests={name: test for part in parts for name, test in part.tests.items()},
+            warnings=list(
+                dict.fromkeys(analysis.warnings + [x for part in parts for x in part.warnings])
+            ),
             seed=seed,
             config=config_of(analysis, prior),
             versions=storage.versions(),
         )
         write(consistency := Consistency(to_dict(result)), destination)
     return consistency
+
+
+def _of_galaxies(base: Baseline, other_flux: str | None, run: Callable[..., Any]) -> Judged:
+    has_flux, seed = subsamples.has_flux(base.analysis), base.seed
+    tasks = {"halves": partial(split.measure, base, (seed, 101))} if has_flux else {}
+    tasks["modes"] = partial(residuals.measure, base, (seed, 102))
+    each = 2 * cost.memory(base.analysis.model.volumes, terms=3)
+    outcomes = run(tasks | subsamples.tasks(base, other_flux, seed), bytes_each=each)
+
+    tests, whole = subsamples.judge(base, outcomes, other_flux), outcomes["modes"]
+    skipped = dict.fromkeys(("bright_faint", "counts_in_cells"), not_run(subsamples.NO_FLUX))
+    tests |= split.judge(base, outcomes["halves"]) if has_flux else skipped
+    estimates = zip(base.prior.names, whole["mean"][0], whole["sd"][0], strict=True)
+    fit = {name: {"mean": float(mean), "sd": float(sd)} for name, mean, sd in estimates}
+    return Judged(
+        fit, tests | residuals.judge(base, whole), [*base.warnings, *messages(*outcomes.values())]
+    )

@@ -15,6 +15,7 @@ from bayesrsd.core.parameters import columns, complete, ungroup
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.planning import default_sigma_v
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
+from bayesrsd.mocks.distances import measured
 from bayesrsd.mocks.observer import Observer
 from bayesrsd.mocks.universes import LognormalField, Simulation
 from bayesrsd.output.folder import claim
@@ -44,6 +45,7 @@ def mock(
     count
         How many catalogues; each has its own field, or its own observer in the box. A survey of
         several regions has a table for each in turn. Randoms are not made: the survey's own serve.
+        Then comes one for each table of distances, with its objects and errors, and new values.
     flux_limit
         Add fluxes down to this limit, consistent with the selection function. If the survey names
         a ``flux`` or ``magnitude`` column, the mocks have it anyway, by default to its own limit.
@@ -55,29 +57,40 @@ def mock(
     analysis = analysis_of(likelihood)
     model, regions, settings = analysis.model, analysis.regions, analysis.settings
     truth = {name: float(v) for name, v in ungroup(model.parameters, truth or {}).items()}
-    reach, draws = max(region.reach for region in regions) + _MARGIN, []
-    if flux_limit is not None and flux_limit <= 0 and not regions[0].survey.catalogue.magnitude:
+    reach, draws = max((x.reach for x in regions), default=settings.r_max) + _MARGIN, []
+    own, point = model.velocities, dict.fromkeys(model.parameters, 1.0) | truth
+    if (
+        flux_limit is not None
+        and flux_limit <= 0
+        and not all(x.survey.catalogue.magnitude for x in regions)
+    ):
         raise InputError(f"flux_limit must be positive; got {flux_limit}.")
     observers = list(map(Observer, regions))
     if simulation is None:
-        if settings.sigma_v is None:  # as a fit will expect
+        if regions and settings.sigma_v is None:  # as a fit will expect
             truth.setdefault("sigma_v", default_sigma_v()[1])
         try:
             point = complete(model.parameters, truth)
         except InputError as error:
             raise InputError(f"The mock's truth: {error} Give each as NAME=VALUE.") from None
         for name in ("shot_noise", *model.local_names):
-            if point[name] != 1:
+            if point.get(name, 1) != 1:
                 raise InputError(f"A lognormal mock makes its own {name}; leave it out.")
         model.require_integrable(columns(point))
         power = partial(model.spectrum, **{n: point[n] for n in model.spectrum.parameters})
         field = LognormalField(power, reach, settings.k_max)
-        notes, scatter = field.shortcomings, settings.smearing(point["sigma_v"])
+        notes, scatter = field.shortcomings, settings.smearing(point.get("sigma_v", 0))
+        if own:
+            truth |= {name: point[name] for name in own.parameters}
+            notes += [
+                f"The field repeats beyond {reach:.0f} Mpc/h, and some distances lie there."
+            ] * bool(own.objects.r.max() > reach)
         for observer in observers:
             tracer = model.tracer(observer.region.expected, point)
             draws.append(partial(field.galaxies, observer.density, tracer, observer.cone))
     else:
-        notes = simulation.shortcomings(observers[0].density, settings.r_min, settings.r_max)
+        density = observers[0].density if observers else np.zeros_like
+        notes = simulation.shortcomings(density, settings.r_min, settings.r_max)
         notes += ["A snapshot does not evolve, as this analysis expects."] * settings.evolves
         draws = [partial(simulation.galaxies, observer.density, reach) for observer in observers]
         scatter = settings.smearing(0)
@@ -87,27 +100,51 @@ def mock(
     with claim(out, overwrite) as destination:
         seed = destination.begin({}, seed)
 
-        def make(index: int, region: int) -> Table:
-            rng = np.random.default_rng([seed, index, region] if region else [seed, index])
+        def galaxies(index: int, region: int) -> dict[str, Table]:
+            # Distances tie the regions together, in one universe.
+            rng = np.random.default_rng(
+                [seed, index, region] if region and not own else [seed, index]
+            )
             positions, shifts = draws[region](rng)
             if simulation is not None:  # Its velocities have yet to become displacements.
                 r = np.linalg.norm(positions, axis=1)
                 shifts *= regions[region].expected.evolution.stretch(r)[:, None]
-            table = observers[region].observe(positions, shifts, scatter, flux_limit, rng)
             label = re.sub(r"\W", "", regions[region].survey.name or str(region + 1))
-            table.meta |= {
-                "name": f"mock_{index:03d}{f'_{label}' if regions[1:] else ''}.ecsv",
-                "source": "lognormal" if simulation is None else simulation.name,
-                "truth": dict(truth),
-                "seed": seed,
-                "index": index,
-                "warnings": list(notes),
-                "version": __version__,
-            }
-            return table
+            table = observers[region].observe(positions, shifts, scatter, flux_limit, rng)
+            return {f"_{label}" if regions[1:] else "": table}
 
-        pairs = itertools.product(range(count), range(len(regions)))
-        tables = thread_map(lambda pair: make(*pair), pairs, bytes_each=2e9)
+        def distances(index: int) -> dict[str, Table]:
+            assert own
+            rng = np.random.default_rng([seed, index])
+            if simulation is None:
+                window = partial(own.window, sigma_u=point[own.damping])
+                flows = point.get("beta", 1) * field.flows(own.points, window, rng)
+            else:
+                flows = simulation.flows(own.points, rng)
+            return measured(
+                analysis,
+                flows,
+                point,
+                simulation is None,
+                np.random.default_rng([seed, index, 0, 1]),
+            )
+
+        def make(index: int, part: int) -> list[Table]:
+            made = galaxies(index, part) if part < len(regions) else distances(index)
+            for suffix, table in made.items():
+                table.meta |= {
+                    "name": f"mock_{index:03d}{suffix}.ecsv",
+                    "source": "lognormal" if simulation is None else simulation.name,
+                    "truth": dict(truth),
+                    "seed": seed,
+                    "index": index,
+                    "warnings": list(notes),
+                    "version": __version__,
+                }
+            return list(made.values())
+
+        pairs = itertools.product(range(count), range(len(model.observables)))
+        tables = list(itertools.chain(*thread_map(lambda pair: make(*pair), pairs, bytes_each=2e9)))
         if out is not None:
             with destination.writing() as folder:
                 for table in tables:

@@ -8,10 +8,12 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference import arviz_adapter
+from bayesrsd.inference.results import DistanceTable
 from bayesrsd.output import storage, tables
-from bayesrsd.output.plots import canvas, corner, runs, sky
+from bayesrsd.output.plots import canvas, corner, distances, runs, sky
 from bayesrsd.output.result import Illustration, Record, Section, write_report
 from bayesrsd.survey.found import describe_rows
 
@@ -70,13 +72,24 @@ class Posterior(Record):
 
     def plot_sky(self, ax: Axes | None = None) -> Figure:
         """The galaxies over the mask, in an equal-area projection that suits the footprint."""
+        self._regions()
         return sky.sky(self.arrays, canvas.axes(ax))
+
+    def plot_velocities(self, ax: Axes | None = None) -> Figure:
+        """The velocities from measured distances, against those that the galaxies predict."""
+        return distances.velocities(self, canvas.axes(ax))
+
+    def plot_apart(self, fig: Figure | None = None) -> Figure:
+        """β and fσ₈ from the galaxies, from the measured distances, and from both."""
+        return distances.apart(self, fig or canvas.shown_figure())
 
     def _listing(self) -> tables.Listing:
         return tables.results(self.result)
 
     def _regions(self) -> list[dict[str, Any]]:
         """Each one's name, rows, mask and selection. The summary itself describes a lone one."""
+        if not self.result.n_galaxies:
+            raise InputError("This run has only distances, and so no galaxies to show.")
         return self.result.regions or [self.summary | {"name": self.result.catalogue}]
 
     def _expectation(self) -> str:
@@ -94,10 +107,11 @@ class Posterior(Record):
         storage.write_nested(self, folder)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
 
-        result, expected = self.result, self._expectation()
+        result = self.result
+        seen = "the galaxies" if result.n_galaxies else "matter, times the growth rate squared"
         figures: list[Illustration] = [
             ("corner.png", self.corner, "The marginal posteriors, with 68% and 95% contours."),
-            ("power.png", self.plot_power, "The real-space power spectrum of the galaxies."),
+            ("power.png", self.plot_power, f"The real-space power spectrum of {seen}."),
         ]
         if "surface" in self.arrays:
             caption = "The likelihood, any other parameter at its best fit."
@@ -106,10 +120,6 @@ class Posterior(Record):
             "A marginal interval allows for all the other parameters. A conditional error holds "
             "them at their best fit, and so is smaller."
         )
-        views: list[Illustration] = [
-            ("sky.png", partial(sky.page, self.arrays), "The galaxies used, over the mask (grey)."),
-            ("counts.png", self.plot_counts, f"Their distances, against the {expected}."),
-        ]
         effort = (
             f"{result.likelihood_calls:,} calls of the likelihood and {result.exact_evaluations:,} "
             f"exact evaluations, of which {result.failed_evaluations:,} failed; seed {result.seed}."
@@ -118,7 +128,8 @@ class Posterior(Record):
         sections = [
             Section("Result", [errors], self._listing()),
             Section("Posterior", figures=figures),
-            Section("Survey", list(map(_in_words, self._regions())), figures=views),
+            *([self._survey()] if result.n_galaxies else []),
+            *([self._distances(result.distances)] if result.distances else []),
             Section(
                 "Convergence",
                 [effort, tables.fast_path(result.fast_path)],
@@ -131,6 +142,34 @@ class Posterior(Record):
         kind = result.spectrum["kind"]
         title = f"{name}: {kind} fit to {result.catalogue}"
         write_report(folder, title, self.warnings, sections, pdf, [result.sampler, kind, "corner"])
+
+    def _survey(self) -> Section:
+        views: list[Illustration] = [
+            ("sky.png", partial(sky.page, self.arrays), "The galaxies used, over the mask (grey)."),
+            (
+                "counts.png",
+                self.plot_counts,
+                f"Their distances, against the {self._expectation()}.",
+            ),
+        ]
+        return Section("Survey", list(map(_in_words, self._regions())), figures=views)
+
+    def _distances(self, found: Sequence[DistanceTable]) -> Section:
+        text = []
+        for table in found:
+            text.append(f"{table.name}: {describe_rows(table.rows)}, in {table.hosts:,} hosts.")
+            if table.slope is not None:
+                slope = tables.with_error(table.slope, table.slope_sd)
+                text[-1] += f" At the best fit, its velocities are {slope} times those predicted."
+        caption = (
+            "Each object, fainter where its error is larger, and weighted means. The zero point is "
+            "taken out. The bars leave out the flows that the galaxies do not predict."
+        )
+        figures: list[Illustration] = [("velocities.png", self.plot_velocities, caption)]
+        if self.result.apart:
+            caption = "Each set of data on its own. For the distances, P(k) keeps its best shape."
+            figures.append(("apart.png", self.plot_apart, caption))
+        return Section("Distances", text, tables.outliers(found), figures)
 
 
 def _in_words(region: Mapping[str, Any]) -> str:

@@ -13,11 +13,12 @@ from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import differences
 from bayesrsd.core.parameters import Values, columns, complete
 from bayesrsd.core.types import Array, PathArg
+from bayesrsd.cosmology.amplitudes import as_given
 from bayesrsd.cosmology.spectra import Spectrum
-from bayesrsd.fields.correlation import Quantity
 from bayesrsd.fields.products import cube
 from bayesrsd.fields.table import with_velocities
 from bayesrsd.fields.wiener import Wiener, evenly
+from bayesrsd.harmonics.flow import Quantity
 from bayesrsd.inference.power import envelope
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
@@ -67,7 +68,8 @@ class Fields:
         self.parameters = {name: float(column.mean()) for name, column in values.items()}
 
     def __repr__(self) -> str:
-        return f"<Fields of {self._analysis.name}, about beta = {self.parameters['beta']:.2f}>"
+        name, value = next(iter(self.parameters.items()))
+        return f"<Fields of {self._analysis.name}, about {name} = {value:.2f}>"
 
     def density(
         self,
@@ -79,7 +81,10 @@ class Fields:
         smoothing: float = 10.0,
         coordinates: str = "galactic",
     ) -> FieldValues:
-        """The overdensity in real space of the galaxies that ``delta_01`` describes."""
+        """The overdensity in real space of the galaxies that ``delta_01`` describes.
+
+        With distances alone, it is that of matter times the growth rate f.
+        """
         return self._scalar("density", smoothing, *self._points(lon, lat, r, cz, coordinates))
 
     def velocity(
@@ -176,7 +181,7 @@ class Fields:
                 at.write(folder / "velocities.ecsv")
             logger.info("Drawing the maps")
             notes = [f"The table: {x}" for x in (at.meta["warnings"] if at else ())]
-            write_maps(folder, self._wiener, smoothing, self.parameters["beta"], notes, pdf)
+            write_maps(folder, self._wiener, smoothing, self.parameters.get("beta"), notes, pdf)
 
     def _scalar(
         self, kind: str, smoothing: float, directions: Array, r: Array, inside: Array
@@ -231,7 +236,7 @@ def reconstruct(likelihood: Likelihood, parameters: Posterior | Mapping[str, flo
     Parameters
     ----------
     likelihood
-        The survey and the model.
+        The survey, any distances, and the model.
     parameters
         A posterior from that likelihood, to average over; or else a value for each parameter.
     """
@@ -256,7 +261,9 @@ def _draws(analysis: Analysis, posterior: Posterior) -> Values:
     }
     theirs = result.fingerprint | {key: getattr(result, key) for key in ours}
     ours["bias"], theirs["bias"] = (
-        sorted((x["bias"] for x in each.get("regions") or [each]), key=lambda x: x["b"])
+        sorted(
+            (x["bias"] for x in each.get("regions") or [each] if "bias" in x), key=lambda x: x["b"]
+        )
         for each in (describe(analysis.regions), posterior.summary)
     )
     if result.priors.get("f_nl"):
@@ -282,7 +289,7 @@ def _draws(analysis: Analysis, posterior: Posterior) -> Values:
 
 def _same_power(spectrum: Spectrum, posterior: Posterior) -> bool:
     """Whether it gives the run's own Δ²(k). A table or a function is known only by its values."""
-    if type(spectrum).for_ranges is not Spectrum.for_ranges:
+    if type(as_given(spectrum)).for_ranges is not Spectrum.for_ranges:
         return True  # The run used a quick imitation of it.
     arrays, defaults = posterior.arrays, {n: p.default for n, p in spectrum.parameters.items()}
     every: Any = defaults | posterior.result.priors | posterior.draws

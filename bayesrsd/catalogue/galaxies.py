@@ -106,10 +106,9 @@ class Catalogue(Editable):
         self.cuts = check_cuts(o.cuts or {})
         if source is None:
             roles = ("lon", "lat", "cz", "z", "flux", "magnitude", "weight")
-            arrays = {role: x for role in roles if (x := getattr(o, role)) is not None}
-            named: dict[str, Any] = {role: role for role in arrays}
-            self.given, o = replace(self.given, **named), replace(o, **named)
-            parts, files = [_table_of_arrays(arrays)], expand(None)
+            table, o = table_of_arrays(o, roles)
+            self.given = replace(self.given, **{role: role for role in table.colnames})  # type: ignore[arg-type]
+            parts, files = [table], expand(None)
         else:
             files = expand(source)
             parts = (read_table(file, **reader_options(o)) for file in files)  # type: ignore[assignment]
@@ -267,14 +266,17 @@ def stamp(file: Any) -> tuple[int, int] | None:
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 
 
-def _table_of_arrays(arrays: dict[str, Any]) -> Table:
+def table_of_arrays(options: Any, roles: Sequence[str]) -> tuple[Table, Any]:
+    """The arrays that some options hold, and those options with the columns' names instead."""
+    arrays = {role: x for role in roles if (x := getattr(options, role)) is not None}
     for key, value in arrays.items():
         if isinstance(value, str):
             raise InputError(f"`{key}` names the column {value!r}, but no file or table is given.")
     shapes = {key: np.shape(value) for key, value in arrays.items()}
     if len(set(shapes.values())) > 1 or len(shapes["lon"]) != 1:
         raise InputError(f"A catalogue's arrays must be 1-D and of one length; got {shapes}.")
-    return read_table({k: np.asarray(v) if hasattr(v, "iloc") else v for k, v in arrays.items()})
+    table = read_table({k: np.asarray(v) if hasattr(v, "iloc") else v for k, v in arrays.items()})
+    return table, replace(options, **{role: role for role in arrays})
 
 
 def _worth_keeping(table: Table, rows: Array, required: Sequence[str]) -> Table:

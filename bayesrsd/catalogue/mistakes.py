@@ -5,6 +5,7 @@ Each function raises `InputError` for what is certainly wrong, and returns warni
 
 import numpy as np
 from astropy.table import Table
+from scipy.linalg.lapack import dpotrf
 
 from bayesrsd.catalogue.claims import is_fkp, is_weight
 from bayesrsd.catalogue.options import Weight, factors
@@ -144,3 +145,71 @@ def of_duplicates(
     if len(repeats) >= MIN_ROWS and min(share, far_share) >= 0.25 and whole:
         raise InputError(message)
     return [message]
+
+
+def of_distances(
+    kind: str, values: Array, errors: Array, cz: Array, rows: Array, *, name: str
+) -> list[str]:
+    """Check that measurements of this ``kind`` go with redshift as they should."""
+
+    def spread(x: Array) -> float:
+        return float(1.48 * np.median(abs(x - np.median(x))))
+
+    # Both in magnitudes: the modulus of each redshift, and the motions that blur it.
+    hubble = 5 * np.log10(cz * (1 + 0.7 * np.minimum(cz / SPEED_OF_LIGHT, 1)))
+    motions = 2.17 * 400 / cz
+    in_magnitudes = {"modulus": 1, "log_distance_ratio": -5, "velocity": -2.17 / cz}[kind]
+    residuals = values * in_magnitudes - (hubble if kind == "modulus" else 0)
+    scatter = spread((residuals - np.median(residuals)) / np.hypot(errors * in_magnitudes, motions))
+
+    readings = {"moduli": values, "moduli with the wrong sign": -values}
+    readings |= {"distances": 5 * np.log10(values)} if (values > 0).all() else {}
+    seems = min(readings, key=lambda reading: spread(readings[reading] - hubble))
+    follows = spread(readings[seems] - hubble) < 0.7 * spread(hubble)
+    if len(values) >= MIN_ROWS and follows and (seems, kind) != ("moduli", "modulus"):
+        raise InputError(
+            f"{name}: the values given as `{kind}` follow the redshift as {seems} do. Give a "
+            "distance modulus as `modulus`. A distance d in Mpc has the modulus 5 log₁₀ d + 25, "
+            "with the error 2.17 δd/d."
+        )
+    if (spread(residuals) > 2 and scatter > 5) or (kind == "velocity" and abs(values).max() < 50):
+        raise InputError(
+            f"{name}: the values given as `{kind}`, from {values.min():.4g} to {values.max():.4g}, "
+            "cannot be that. Check whether they are a distance, a modulus, a log-distance ratio or "
+            "a velocity in km/s."
+        )
+    warnings = []
+    if len(values) >= MIN_ROWS and not 0.2 < scatter < 3:
+        warnings.append(
+            f"{name}: the values scatter by {scatter:.2g} times what their errors and the flows "
+            f"allow. Check that both are in the units of a `{kind}`."
+        )
+    first = np.unique(np.column_stack([cz, values, errors]), axis=0, return_index=True)[1]
+    if len(repeats := np.delete(rows, first)) > 0.02 * len(rows):
+        warnings.append(
+            f"{name}: {len(repeats):,} rows repeat the redshift, value and error of another, "
+            f"starting at data row {repeats[0] + 1}. Each counts anew: keep it once."
+        )
+    return warnings
+
+
+def of_covariance(matrix: Array, rows: Array, what: str) -> None:
+    """Refuse one that is not finite, symmetric and positive. ``rows`` are its own in a table."""
+    variance = matrix.diagonal()
+    if (bad := ~(np.isfinite(matrix).all(axis=1) & (variance > 0))).any():
+        raise InputError(
+            f"{what} is not positive, or not finite, in row {rows[bad][0] + 1}, whose variance is "
+            f"{variance[bad][0]:g}. Mend it, or leave that row out with a cut."
+        )
+    scaled = matrix / np.sqrt(np.outer(variance, variance))
+    if (gap := abs(scaled - scaled.T)).max() > 1e-3:
+        i, j = rows[list(np.unravel_index(gap.argmax(), gap.shape))] + 1
+        raise InputError(
+            f"{what} is not symmetric, at row {i} and column {j}. Give both triangles."
+        )
+    if failed := dpotrf(scaled, lower=True, overwrite_a=True)[1]:
+        raise InputError(
+            f"{what} is not positive definite: row {rows[failed - 1] + 1} is more correlated with "
+            "those above than it can be. Give the whole covariance, with the statistical errors on "
+            "its diagonal, and with enough digits."
+        )

@@ -13,6 +13,9 @@ Weight: TypeAlias = str | Sequence[str | Sequence[str]]
 MOCK = "bayesrsd_mock"
 """Under this, the ``meta`` of one of our mocks says how to read it."""
 
+KINDS = ("modulus", "log_distance_ratio", "velocity")
+"""The forms in which a measured distance can be given."""
+
 _PLACE = {"lon": "RA", "lat": "DEC", "z": "Z", "coordinates": "icrs", "frame": "heliocentric"}
 _EBOSS = ["WEIGHT_SYSTOT", "WEIGHT_CP", "WEIGHT_NOZ"]
 
@@ -35,8 +38,8 @@ def factors(weight: Any) -> list[list[str]]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Columns:
-    """How to read a catalogue: see `Catalogue`."""
+class Places:
+    """How to read a table's positions and redshifts: see `Catalogue`."""
 
     lon: str | Sequence[str] | None = None
     lat: str | Sequence[str] | None = None
@@ -44,8 +47,6 @@ class Columns:
     z: str | None = None
     coordinates: str | None = None
     frame: RestFrame | None = None
-    weight: Weight | None = None
-    preset: Literal["desi", "eboss", "boss"] | None = None
     cuts: (
         Mapping[str, Mapping[str, int | float | str | bool | Sequence[int | float | str] | None]]
         | None
@@ -53,8 +54,6 @@ class Columns:
     missing: float | str | Sequence[float | str] = ()
     angle_unit: str | None = None
     redshift_unit: str | None = None
-    flux: str | None = None
-    magnitude: str | None = None
     sha256: str | None = None
     names: Sequence[str] | None = None
     hdu: int | str | None = None
@@ -62,6 +61,16 @@ class Columns:
     delimiter: str | None = None
     readme: PathArg | None = None
     readme_sha256: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns(Places):
+    """How to read a catalogue: see `Catalogue`."""
+
+    weight: Weight | None = None
+    preset: Literal["desi", "eboss", "boss"] | None = None
+    flux: str | None = None
+    magnitude: str | None = None
 
     def lent(self, own: Mapping[str, Any]) -> dict[str, Any]:
         """Another table's ``own`` options, with these for its position and redshift by default."""
@@ -81,16 +90,20 @@ class Columns:
             weight = _PRESETS[choose("preset", self.preset, _PRESETS)][randoms]
             preset = _PLACE | {"weight": weight} | ({} if self.cz is None else {"z": None})
             own |= {key: value for key, value in preset.items() if own[key] is None}
-        for key in ("lon", "lat", "coordinates", "frame"):
-            if own[key] is None:
-                frames = " (heliocentric, cmb or local_group)" if key == "frame" else ""
-                raise InputError(
-                    f"{key}: missing, and it has no default. Add it{frames}, or give a `preset`; "
-                    "`bayesrsd init` shows how."
-                )
-        if (own["cz"] is None) == (own["z"] is None):
-            raise InputError("A catalogue needs exactly one of `cz` (in km/s) and `z`.")
-        return own
+        return _whole(own, ", or give a `preset`")
+
+
+def _whole(options: dict[str, Any], otherwise: str = "") -> dict[str, Any]:
+    for key in ("lon", "lat", "coordinates", "frame"):
+        if options[key] is None:
+            frames = " (heliocentric, cmb or local_group)" if key == "frame" else ""
+            raise InputError(
+                f"{key}: missing, and it has no default. Add it{frames}{otherwise}; "
+                "`bayesrsd init` shows how."
+            )
+    if (options["cz"] is None) == (options["z"] is None):
+        raise InputError("A catalogue needs exactly one of `cz` (in km/s) and `z`.")
+    return options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,3 +111,28 @@ class RandomColumns(Columns):
     """How to read randoms: see `Randoms`."""
 
     shuffled_within: str | Sequence[str] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistanceColumns(Places):
+    """How to read measured distances: see `Distances`."""
+
+    modulus: str | None = None
+    log_distance_ratio: str | None = None
+    velocity: str | None = None
+    error: str | None = None
+    covariance: Any = None
+    name: str | None = None
+
+    def places(self) -> Columns:
+        return Columns(**_whole({key: vars(self)[key] for key in vars(Places())}))
+
+    def kind(self) -> str:
+        """Which measurement is given. Options that are incomplete are refused."""
+        given = [kind for kind in KINDS if getattr(self, kind) is not None]
+        if len(given) != 1:
+            raise InputError(f"Distances need exactly one of the columns {', '.join(KINDS)}.")
+        if (self.error is None) == (self.covariance is None):
+            raise InputError("Distances need either an `error` or a `covariance`; not both.")
+        self.places()
+        return given[0]

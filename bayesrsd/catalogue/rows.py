@@ -105,9 +105,12 @@ class Rows:
         return angles + of_redshifts(self.cz, self.index, every, key=self.key, name=self.name)
 
 
-def reader_options(o: Columns, more: Collection[str] = ()) -> dict[str, Any]:
-    """The keywords of `read_table`; ``more`` holds the `name_key` of other columns to read."""
-    roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight))
+def reader_options(o: Columns, more: Collection[str] = (), measured: Any = ()) -> dict[str, Any]:
+    """The keywords of `read_table`.
+
+    ``measured`` names other columns that it needs, and ``more`` has the `name_key` of any to keep.
+    """
+    roles: Any = (o.lon, o.lat, o.cz, o.z, o.flux, o.magnitude, *factors(o.weight), *measured)
     measures = [name for role in roles for name in as_list(role) if isinstance(name, str)]
     parts = map(name_key, as_list(getattr(o, "shuffled_within", None) or "PHOTSYS"))
     wanted, numbers = {*parts, *more}, set(map(name_key, measures))
@@ -139,7 +142,7 @@ def _sentinels(missing: Any) -> list[Any]:
     return [missing] if isinstance(missing, str | Real) else list(missing)
 
 
-def _marked(table: Table, label: str, missing: Any) -> tuple[Array, Array]:
+def marked_column(table: Table, label: str, missing: Any) -> tuple[Array, Array]:
     """A column's numbers, with NaN for the words in ``missing``; and which are numbers of it."""
     numbers = [to_number(str(x)) for x in _sentinels(missing)]
     words = [x for x, number in zip(_sentinels(missing), numbers, strict=True) if number is None]
@@ -157,7 +160,7 @@ def _without_sentinels(table: Table, o: Columns) -> Table:
     blank, words = np.zeros(len(table), bool), [str(x).casefold() for x in _sentinels(o.missing)]
     for label, limit in zip(labels, (360, 90), strict=True):
         try:
-            values, marked = _marked(table, label, o.missing)
+            values, marked = marked_column(table, label, o.missing)
             blank |= np.isnan(values) | (marked & (abs(values) > limit))
             marks.append(marked)
         except InputError:  # Sexagesimal text
@@ -173,7 +176,7 @@ def _read_cz(
     table: Table, label: str, key: str, missing: Any, given: str | None
 ) -> tuple[Array, float]:
     """cz in km/s, with NaN where there is none; and the km/s to each unit of the column."""
-    values, marked = _marked(table, label, missing)
+    values, marked = marked_column(table, label, missing)
     values[marked] = np.nan
 
     unit = column_unit(table, label)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from bayesrsd.checks.tasks import Outcome, audit, quick_posterior, trained
+from bayesrsd.checks.tasks import Outcome, audit
 from bayesrsd.core.parameters import Values
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum, normalise
+from bayesrsd.cosmology.amplitudes import FixedShape
+from bayesrsd.cosmology.spectra import PIVOT
 from bayesrsd.inference.distributions import Uniform
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.quick import quick_posterior, trained
 from bayesrsd.inference.results import SIGNIFICANCE, Panel, Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator, stand_in
 from bayesrsd.likelihood.analysis import Analysis
@@ -22,20 +24,6 @@ from bayesrsd.likelihood.settings import HEADLINE
 
 SIMULATED = 1000
 """How many clean surveys are drawn from the fitted model, for each test to be judged against."""
-
-
-class FixedShape(Spectrum):
-    """Another spectrum at fixed parameters, with only its amplitude free."""
-
-    kind = "fixed_shape"
-
-    def __init__(self, base: Spectrum, values: Mapping[str, float]) -> None:
-        self.base, self.values = base, {name: values[name] for name in base.parameters}
-        self.parameters, self.breaks, self.k_min = {"delta_01": DELTA_01}, base.breaks, base.k_min
-
-    def power(self, k: Array, values: Values) -> Array:
-        shape = self.base(np.append(k, PIVOT), **self.values)
-        return normalise(shape[:-1], shape[-1], values["delta_01"])
 
 
 def quiet_prior(analysis: Analysis, priors: Mapping[str, Any]) -> JointPrior:
@@ -145,6 +133,15 @@ def _draws(
     warnings += [chain.problem] if chain.problem else []
     warnings += audit(evaluator, [chain])["warnings"]
     return chain.draws
+
+
+@dataclass(frozen=True)
+class Judged:
+    """The verdicts on one kind of data. ``fit`` holds the mean and sd of each parameter."""
+
+    fit: dict[str, dict[str, float]]
+    tests: dict[str, Verdict]
+    warnings: list[str]
 
 
 def against_chance(values: Array, sides: int = 2) -> tuple[Array, Array, float]:

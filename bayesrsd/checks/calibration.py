@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.stats import kstest
 
-from bayesrsd.checks.tasks import Outcome, audit, quick_posterior, trained
+from bayesrsd.catalogue.distances import Distances, checksums
+from bayesrsd.checks.tasks import Outcome, audit
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.core.types import Array, Points
 from bayesrsd.inference import statistics
 from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.quick import quick_posterior, trained
 from bayesrsd.inference.results import Recovery
 from bayesrsd.inference.samplers.base import Chain
 from bayesrsd.inference.samplers.explore import LogLikelihood
@@ -29,6 +31,7 @@ from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 from bayesrsd.likelihood.covariance.observable import Interpolation
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import HEADLINE
+from bayesrsd.mocks.distances import as_distances
 from bayesrsd.mocks.tables import as_catalogue
 from bayesrsd.survey.region import Region
 from bayesrsd.survey.survey import Survey, replaced
@@ -42,17 +45,23 @@ _DROPS = {68: 0.5, 95: 1.92}  # in ln L, at the ends of a conditional interval
 def mock_analyses(analysis: Analysis, sources: Sequence[Any]) -> list[Analysis]:
     """The analysis of each mock. A catalogue stands in for those regions that it fills."""
     surveys: dict[Region, list[Survey]] = {region: [] for region in analysis.regions}
+    tables, count = list[Distances](), len(analysis.distances)
     for source in sources:
+        if (table := as_distances(source, analysis.distances, len(tables))) is not None:
+            tables.append(table)
+            continue
         for region, own in surveys.items():
             catalogue = as_catalogue(source, region.survey.catalogue)
             inside = catalogue.directions[region.expected.mask.at(catalogue.directions) > 0]
             if len(surveys) == 1 or len(inside) > 0.2 * region.found.rows["used"]:
                 own.append(replaced(region.survey, catalogue=catalogue))
-    sizes = set(map(len, surveys.values()))
-    if sources and (len(sizes) > 1 or min(sizes) < 2):
-        counts = (f"{len(own)} for {region.name}" for region, own in surveys.items())
-        raise InputError(f"Give each region as many mocks, at least two; got {', '.join(counts)}.")
-    mocks = [analysis.varied(regions) for regions in zip(*surveys.values(), strict=True)]
+    each: list[Any] = [*surveys.values(), *(tables[i::count] for i in range(count))]
+    if sources and (len(set(map(len, each))) > 1 or len(each[0]) < 2 or bool(tables) > count):
+        names = [x.name for x in analysis.regions] + [x.name for x in analysis.distances]
+        counts = ", ".join(f"{len(own)} for {name}" for name, own in zip(names, each, strict=True))
+        what = "each region and each table of distances" if count else "each region"
+        raise InputError(f"Give {what} as many mocks, at least two; got {counts}.")
+    mocks = [analysis.varied(x[: len(surveys)], x[len(surveys) :]) for x in zip(*each, strict=True)]
     for mock in mocks:
         mock.refuse_misfits()
     return mocks
@@ -74,7 +83,8 @@ def true_values(
     prior: JointPrior, given: Mapping[str, float] | None, mocks: list[Analysis]
 ) -> Array:
     """The true value of each free parameter, or NaN."""
-    recorded = [mock.regions[0].survey.catalogue.meta.get("truth") for mock in mocks]
+    firsts = (x.regions[0].survey.catalogue if x.regions else x.distances[0].table for x in mocks)
+    recorded = [first.meta.get("truth") for first in firsts]
     values: dict[str, float] = {}
     if recorded and isinstance(recorded[0], Mapping) and all(r == recorded[0] for r in recorded):
         values = {name: value for name, value in recorded[0].items() if name in prior.names}
@@ -97,18 +107,19 @@ def batches(
     local: bool,
 ) -> dict[str, Callable[[], Outcome]]:
     shared = not any(region.adapts for mock in mocks for region in mock.regions)
+    shared &= len({tuple(checksums(x)[0] for x in mock.distances) for mock in mocks}) < 2
     if mocks and shared:  # It is theirs that they share: the survey's may have had weights.
         analysis = mocks[0]
     if local:  # Built now, what the mocks share has every core to itself.
         _ = Evaluator(analysis.model, prior, analysis.data) if shared else analysis.modes
     count = 2 * math.ceil(len(truths) / _BATCH / 2) if shared else len(truths)
-    galaxies = [[region.found.points for region in mock.regions] for mock in mocks]
+    found = [([region.found.points for region in x.regions], x.distances) for x in mocks]
     tasks: dict[str, Callable[[], Outcome]] = {}
     for i, batch in enumerate(np.array_split(np.arange(len(truths)), count)):
         if not mocks:
             fit = partial(fit_draws, analysis.model)
         elif shared:
-            fit = partial(fit_catalogues, analysis, [galaxies[j] for j in batch])
+            fit = partial(fit_catalogues, analysis, [found[j] for j in batch])
         else:
             fit = partial(fit_catalogues, mocks[i], None)
         tasks[f"batch {i}"] = partial(fit, prior, truths[batch], stack, (seed, i + 1))
@@ -179,16 +190,16 @@ def fit_draws(
 
 def fit_catalogues(
     analysis: Analysis,
-    galaxies: Sequence[Sequence[Points]] | None,
+    found: Sequence[tuple[Sequence[Points], Sequence[Distances]]] | None,
     prior: JointPrior,
     truths: Array,
     stack: bool,
     seed: Sequence[int],
 ) -> Outcome:
-    """Fit each set of galaxies, or with none, the analysis's own."""
-    if galaxies is None:
+    """Fit each set of galaxies and distances, or with none, the analysis's own."""
+    if found is None:
         analysis = analysis.varied()  # a copy, whose matrices are then let go
-    data = analysis.data if galaxies is None else np.array(list(map(analysis.data_of, galaxies)))
+    data = np.array([analysis.data_of(*each) for each in found]) if found else analysis.data
     return _fit(Evaluator(analysis.model, prior, data), truths, stack, np.random.default_rng(seed))
 
 
@@ -202,7 +213,8 @@ def _restored(outcome: Outcome, prior: JointPrior, weights: Weights) -> list[Log
         interpolations = {"sigma_v": Interpolation(outcome["sigma_v"], float(outcome["knee"]))}
         weights = replace(weights, noises=weights.noises[:1])
     else:
-        between = (Interpolation(x[1:], x[0]) for x in each("damping"))
+        pairs = itertools.zip_longest(each("damping"), each("poles"), fillvalue=np.empty(0))
+        between = (Interpolation(x[1:], x[0], poles=poles.tolist()) for x, poles in pairs)
         interpolations = dict(zip(outcome["dampings"], between, strict=True))
     weights = replace(weights, k=each("k"), interpolations=interpolations)
     shared = LogDeterminant(Uncoupled(*each("outline")), *each("log_det"))
@@ -218,6 +230,7 @@ def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
     lists = {
         "k": first.weights.k,
         "damping": [np.array([x.knee, *x.nodes]) for x in between.values()],
+        "poles": [np.array(x.poles) for x in between.values()],
         "outline": list(vars(uncoupled).values()),
         "log_det": log_det,
         "matrices": [surrogate.chi_squared.matrices for surrogate in surrogates],

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from bayesrsd.catalogue.distances import Distances
 from bayesrsd.core.errors import logger
 from bayesrsd.cosmology import SPECTRA
+from bayesrsd.cosmology.amplitudes import as_given
 from bayesrsd.cosmology.bands import Bands
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.io.files import absolute
@@ -25,10 +27,12 @@ def config_of(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:
         priors.pop("sigma_v", None)  # One value stands once.
     settings = dict(vars(analysis.settings))
     settings |= {f"r_{end}": None for end in ("min", "max") if settings[f"z_{end}"] is not None}
+    alone = len(regions) == 1 and not regions[0]["name"]
     tables = {
-        **({"regions": regions} if regions[1:] or regions[0]["name"] else regions[0]),
+        **(regions[0] if alone else {"regions": regions or None}),
+        "distances": list(map(_distances, analysis.distances)) or None,
         "analysis": settings,
-        "spectrum": _with_kind(analysis.model.spectrum, SPECTRA),
+        "spectrum": _with_kind(as_given(analysis.model.spectrum), SPECTRA),
         "priors": priors | {n: p for n, p in prior.reported.free.items() if "scipy" in priors[n]},
     }
     omitted: dict[str, str] = {}
@@ -51,6 +55,11 @@ def _region(survey: Survey) -> dict[str, Any]:
         "selection": _with_kind(survey.selection, SELECTIONS),
         "templates": [table(template, template.options) for template in survey.templates] or None,
     }
+
+
+def _distances(table: Distances) -> dict[str, Any]:
+    given = {"path": table.source or ..., **_given(table.given)}
+    return given if table.given.error else {"covariance": ...} | given
 
 
 def _given(options: Any) -> dict[str, Any]:

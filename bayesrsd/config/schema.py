@@ -16,7 +16,7 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, ValidationError, ValidationInfo
 
-from bayesrsd.catalogue.options import Columns, RandomColumns
+from bayesrsd.catalogue.options import Columns, DistanceColumns, RandomColumns
 from bayesrsd.core.errors import InputError, choose, suggest
 from bayesrsd.core.options import NotNegative
 from bayesrsd.core.types import PathArg
@@ -24,7 +24,7 @@ from bayesrsd.cosmology import SPECTRA
 from bayesrsd.cosmology.background import RestFrame, as_frame
 from bayesrsd.inference.samplers import SAMPLERS, Options
 from bayesrsd.io.files import is_url, numbered_parts, read_toml
-from bayesrsd.likelihood.settings import Settings
+from bayesrsd.likelihood.settings import Settings, without_galaxies
 from bayesrsd.sky.options import MaskOptions, TemplateOptions
 from bayesrsd.survey.light_cone import Bias, LuminosityBias
 from bayesrsd.survey.selection import SELECTIONS
@@ -165,6 +165,10 @@ _REGION = section(lambda: None, name=(str, None), **_SURVEY)
 _CONFIG = section(
     lambda: None,
     **dict.fromkeys([*_SURVEY, "regions"], (Any, None)),
+    distances=(
+        _several(section(DistanceColumns, path=(Files, ...), covariance=(File, None))),
+        None,
+    ),
     analysis=(
         section(
             Settings,
@@ -215,6 +219,9 @@ def read_config(path: Path) -> dict[str, Any]:
     if not (listed and isinstance(listed, list) and all(isinstance(x, dict) for x in listed)):
         raise InputError(f"{path}: write each region as a table under its own [[regions]].")
     labelled = {f"region {x.get('name', i)} " if x else "": x for i, x in enumerate(listed, 1)}
+    if "distances" in tables and not shared and "regions" not in tables:
+        listed, labelled, own = [], {}, tables.get("analysis", {})
+        tables["analysis"] = without_galaxies(own) if isinstance(own, dict) else own
     if len(labelled) < len(listed):
         raise InputError(f"{path}: two regions are the same. Give each its own `name` and files.")
     regions = [validated(_REGION, _overridden(shared, x), label) for label, x in labelled.items()]

@@ -12,13 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import bayesrsd as br
-from bayesrsd.catalogue.options import Columns
+from bayesrsd.catalogue.options import Columns, DistanceColumns
 from bayesrsd.config import schema
 from bayesrsd.core.errors import InputError, logger
+from bayesrsd.core.parameters import Parameter
 from bayesrsd.core.types import PathArg
 from bayesrsd.cosmology import SPECTRA
+from bayesrsd.cosmology.amplitudes import Divergence
 from bayesrsd.inference.distributions import LogNormal
-from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.inference.priors import JointPrior, Priors, defaults_for, with_distances
 from bayesrsd.inference.samplers import Options
 from bayesrsd.likelihood.settings import Settings, model_parameters
 from bayesrsd.survey.light_cone import Bias, LuminosityBias
@@ -30,8 +32,9 @@ class Setup:
 
     Attributes
     ----------
-    survey, priors, likelihood
-        With several regions, ``survey`` is a list. The likelihood is made on first use.
+    survey, distances, priors, likelihood
+        The first two are lists where there are several, and None where there is none. The
+        likelihood is made on first use.
     sampling, checking
         The tables ``[sampler]`` and ``[check]``, as keyword arguments of `sample` and `check`.
     """
@@ -39,7 +42,8 @@ class Setup:
     def __init__(self, path: PathArg) -> None:
         self._path = Path(path)
         config = schema.read_config(self._path)
-        self._data = copy.deepcopy([config["regions"], config["analysis"]])
+        self._regions, self._tables = config["regions"], config.get("distances", [])
+        self._data = copy.deepcopy([self._regions, self._tables, config["analysis"]])
         with self._naming("analysis"):
             self._analysis = analysis = config["analysis"]
             if bias := analysis.get("bias"):
@@ -49,10 +53,13 @@ class Setup:
             spectrum = _make_kind(SPECTRA, config["spectrum"])
             self._spectrum = spectrum.for_survey(settings.r_max, settings.k_max)
         with self._naming("priors"):
-            self.priors = self._priors(config.get("priors", {}))
-            parameters = self._spectrum.parameters, settings.data_sigma_v, len(config["regions"])
+            own = (self._spectrum if self._regions else Divergence.of(self._spectrum)).parameters
+            counts = len(self._regions), len(self._tables)
+            parameters = model_parameters(own, settings.data_sigma_v, *counts)
+            priors = self._priors(config.get("priors", {}), parameters)
+            self.priors = with_distances(priors, parameters, len(self._tables))
             known = {n: LogNormal(1, 1) if p == "default" else p for n, p in self.priors.items()}
-            JointPrior(model_parameters(*parameters), known)
+            JointPrior(parameters, known)
         fixed = self.priors.get("sigma_v")
         if isinstance(fixed, float) and settings.sigma_v not in (None, fixed):
             logger.warning(
@@ -62,15 +69,23 @@ class Setup:
         sampler = config.get("sampler", {})
         self.sampling = {"sampler": sampler.pop("name", Options.sampler), **sampler}
         self.checking = config.get("check", {})
-        for region in config["regions"]:
+        for region in self._regions:
             with self._naming("catalogue", region):
                 Columns(**{k: v for k, v in region["catalogue"].items() if k != "path"}).completed()
-        self._regions = config["regions"]
+        with self._naming("distances"):
+            for table in self._tables:
+                DistanceColumns(**{k: v for k, v in table.items() if k != "path"}).kind()
 
     @functools.cached_property
     def survey(self) -> Any:
         surveys = [self._survey(region) for region in self._regions]
-        return surveys if surveys[1:] else surveys[0]
+        return surveys if surveys[1:] else next(iter(surveys), None)
+
+    @functools.cached_property
+    def distances(self) -> Any:
+        with self._naming("distances"):
+            tables = [_make(br.Distances, table) for table in self._tables]
+        return tables if tables[1:] else next(iter(tables), None)
 
     @functools.cached_property
     def likelihood(self) -> "br.Likelihood":
@@ -79,15 +94,17 @@ class Setup:
     def likelihood_with(self, **changes: Any) -> "br.Likelihood":
         """A new likelihood, with these keys of ``[analysis]`` changed."""
         with self._naming(""):
-            return br.Likelihood(self.survey, self._spectrum, **self._analysis | changes)
+            own = {"distances": self.distances} | self._analysis | changes
+            return br.Likelihood(self.survey, self._spectrum, **own)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "survey" and "likelihood" in vars(self):
-            del self.likelihood  # It was made from the old survey.
+        if name in ("survey", "distances") and "likelihood" in vars(self):
+            del self.likelihood  # It was made from the old ones.
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"<Setup from {self._path}: {self.survey!r}, {self._spectrum!r}, {self.priors!r}>"
+        parts = self.survey, self.distances, self._spectrum, self.priors
+        return f"<Setup from {self._path}: {', '.join(map(repr, filter(None, parts)))}>"
 
     @contextlib.contextmanager
     def _naming(self, table: str, region: Mapping[str, Any] | None = None) -> Iterator[None]:
@@ -100,14 +117,14 @@ class Setup:
                 f"{self._path}: {where}{str(error).removeprefix('Priors: ')}"
             ) from None
 
-    def _priors(self, own: dict[str, Any]) -> Priors:
+    def _priors(self, own: dict[str, Any], parameters: Mapping[str, Parameter]) -> Priors:
         file = own.pop("file", None if own else "default")
         if file is None:
             return Priors(**own)
         if not isinstance(file, str):
             raise InputError(f'`file` is a path, or "default"; got {file!r}.')
         if file == "default":
-            start = Priors.default(self._spectrum.kind)
+            start = defaults_for(self._spectrum.kind, parameters)
         else:
             start = Priors.from_file(schema.locate(file, self._path.parent))
         bands = self._spectrum.parameters.keys() if self._spectrum.kind == "bands" else ()
@@ -137,8 +154,8 @@ class Setup:
 
 
 def load_config(path: PathArg) -> Setup:
-    """Read a config file, and the catalogue and mask that it names."""
-    _ = (setup := Setup(path)).survey
+    """Read a config file, and the tables and masks that it names."""
+    _ = (setup := Setup(path)).survey, setup.distances
     return setup
 
 

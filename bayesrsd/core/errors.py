@@ -23,8 +23,8 @@ class Finding:
 
     message: str
     certain: bool = False
-    topic: Literal["sky", "counts", None] = None
-    """Whether it is about the galaxies' places on the sky, or their counts by distance."""
+    topic: Literal["sky", "counts", "distances", None] = None
+    """Whether it is about the galaxies' places on the sky, their counts, or measured distances."""
 
 
 def suggest(name: str, options: Iterable[str]) -> str:

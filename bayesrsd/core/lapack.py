@@ -38,11 +38,11 @@ def pack(matrix: Array, out: Array | None = None) -> Array:
     return out
 
 
-def unpack(packed: Array) -> Array:
+def unpack(packed: Array, out: Array | None = None) -> Array:
     """A column-major matrix whose lower triangle is the packed one."""
     n = order(packed)
-    out = np.zeros((n, n), order="F")
-    _lapack("dtfttr", "N", "L", n, packed, out, _stride(out))
+    out = np.zeros((n, n), order="F") if out is None else out
+    _lapack("?tfttr", "N", "L", n, packed, out, _stride(out))
     return out
 
 

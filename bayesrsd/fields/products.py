@@ -6,8 +6,8 @@ from scipy.interpolate import make_interp_spline
 
 from bayesrsd._version import __version__
 from bayesrsd.core.types import Array
-from bayesrsd.fields.correlation import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
+from bayesrsd.harmonics.flow import Quantity
 from bayesrsd.sky.coordinates import rotation
 
 # The spacing of the nodes that the means and the errors are interpolated from, times k_max.
@@ -27,7 +27,8 @@ _PLANES = {
 def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fits.HDUList:
     """The box that holds the galaxies, in cubic cells, with ``cells`` along its longest side."""
     model, turn = wiener.model, rotation("galactic", coordinates)
-    galaxies = wiener.galaxies() @ turn.T
+    directions, distances, _ = wiener.points()
+    galaxies = directions * distances[:, None] @ turn.T
     side, centre = np.ptp(galaxies, axis=0), (galaxies.max(axis=0) + galaxies.min(axis=0)) / 2
     cell = float(f"{side.max() / cells * 1.005:.3g}")
     counts = np.minimum(np.ceil(side / cell / 8) * 8, cells).astype(int)
@@ -71,7 +72,8 @@ def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fit
     header["KMAX"] = model.settings.k_max, "[h/Mpc] the finest scale that was measured"
     header["CREATOR"] = f"bayesrsd {__version__}"
     units = fits.HDUList()
-    for (name, meaning), values in zip(_PLANES.items(), planes, strict=True):
+    meanings = _PLANES | ({} if model.galaxies else {"DENSITY": "overdensity of matter, times f"})
+    for (name, meaning), values in zip(meanings.items(), planes, strict=True):
         kind = fits.ImageHDU if len(units) else fits.PrimaryHDU
         units.append(kind(np.ascontiguousarray(values.T, dtype=np.float32), header.copy()))
         units[-1].header["EXTNAME"] = name, meaning

@@ -19,7 +19,8 @@ def with_velocities(
     velocity: Callable[..., Any], analysis: Analysis, source: Any, own: dict[str, Any]
 ) -> Table:
     """Every row of a table, with the survey's columns unless it has its ``own`` or a preset."""
-    theirs = analysis.regions[0].survey.catalogue.options
+    surveys = [region.survey.catalogue.options for region in analysis.regions]
+    theirs = surveys[0] if surveys else analysis.distances[0].given.places()
     alone = own.get("preset") not in (None, theirs.preset)
     options = Columns(**Columns(**own if alone else theirs.lent(own)).completed())
     table = read_table(source, **reader_options(options) | {"keep": None})

@@ -7,10 +7,14 @@ import numpy as np
 from bayesrsd.core.errors import RunError
 from bayesrsd.core.parallel import serial_blas, thread_map
 from bayesrsd.core.parameters import Values, count, select
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.background import to_cz, to_distance
-from bayesrsd.fields.correlation import Correlation, Filtered, Quantity, Unconstrained
+from bayesrsd.cosmology.spectra import HIGHEST_K
+from bayesrsd.fields.correlation import Filtered, WithModes, WithVelocities
+from bayesrsd.harmonics.flow import RADIAL, Quantity, pairs_for
 from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.galaxies.points import AtPoints
+from bayesrsd.survey.light_cone import Bias, Evolution
 
 # Every draw gives the prior's variance; some the means; and a few, the share that is left.
 _DRAWS, _FEW = 24, 4
@@ -23,28 +27,36 @@ class Wiener:
 
     def __init__(self, analysis: Analysis, many: Values) -> None:
         self.analysis, self.model = analysis, (model := analysis.model)
-        # One field pervades every region, and its fingers of God have one length.
-        rms = np.mean([many[name] ** 2 for name in model.local_names], axis=0) ** 0.5
-        many = {**many, **dict.fromkeys(model.local_names, rms)}
-        many["sigma_v"] = np.full_like(rms, many["sigma_v"].mean())
+        # One field pervades every region, and each kind of damping has one length.
+        many, one = dict(many), np.ones((count(many), 1))
+        local = np.mean([many[name] ** 2 for name in model.local_names] or [one], axis=0)
+        many |= dict.fromkeys(model.local_names, local**0.5)
+        many |= {x.damping: many[x.damping].mean() * one for x in model.observables}
         self._many, draws = many, min(count(many), _DRAWS)
         self._values = values = select(many, evenly(count(many), draws))
-        local = values[model.local_names[0]] ** 2
-        self._few = evenly(draws, min(_FEW, draws)).tolist()
+        self._few = few = evenly(draws, min(_FEW, draws)).tolist()
+        self._pairs = pairs_for(model.spectrum.k_min, HIGHEST_K, tuple(model.spectrum.breaks))
         with serial_blas():
             covariance = model.covariance(values)
             solved = covariance.solve(values, analysis.data[None]).vectors[:, 0]
             failed = np.flatnonzero(np.isnan(solved[:, 0])).tolist()  # `at` says why.
-            points = [select(values, slice(i, i + 1)) for i in failed + self._few]
-            factors = zip(*(x.blocks for x in thread_map(covariance.at, points)), strict=True)
-            parts = np.hsplit(solved, np.cumsum([each.size for each in model.galaxies])[:-1])
-            self._regions = []
-            for galaxies, part, own in zip(model.galaxies, parts, factors, strict=True):
-                transfer = galaxies.clustering(model.spectrum, values).transfer
-                few = dict(zip(self._few, own, strict=True))
-                self._regions.append(
-                    Correlation(transfer, model.spectrum, values, part, few, local)
-                )
+            points = [select(values, slice(i, i + 1)) for i in failed + few]
+            self._factors = thread_map(covariance.at, points, covariance.workspace)
+            parts = np.hsplit(solved, np.cumsum([each.size for each in model.observables])[:-1])
+            self._data: list[WithModes | WithVelocities] = []
+            for galaxies, part in zip(model.galaxies, parts, strict=False):
+                at = AtPoints(galaxies.clustering(model.spectrum, values).transfer, model.spectrum)
+                powers = [self._power(at.k, values, flows) for flows in (0, 1)]
+                self._data.append(WithModes(at, values, powers, part, few))
+            if own := model.velocities:
+                k = self._pairs.k
+                seen = self.beta(values) * own.window(k, values[own.damping])
+                powers = [self._power(k, values, flows) * seen for flows in (0, 1)]
+                self._data.append(WithVelocities(own, self._pairs, powers, parts[-1], few))
+
+    def beta(self, values: Values) -> Array:
+        """Without galaxies, the density is that of matter times f, and so it is 1."""
+        return values["beta"] if self.model.galaxies else np.ones((count(values), 1))
 
     def means(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
         """Shape (quantities, points). It is far quicker than with errors."""
@@ -63,7 +75,9 @@ class Wiener:
             for out, quantity, x, (every, few) in zip(
                 moments, quantities, found, priors, strict=True
             ):
-                left = 1 - np.einsum("dpn,dpn->p", x.whitened, x.whitened) / len(self._few) / few
+                left = (
+                    1 - np.einsum("dpn,dpn->p", x.covariance, x.covariance) / len(self._few) / few
+                )
                 sd = np.sqrt(every * np.maximum(left, 0) + x.means.var(axis=0))
                 out[:, own] = np.array([x.means.mean(axis=0), sd]) * self.epoch(quantity, r[own])
 
@@ -78,7 +92,9 @@ class Wiener:
         for own in self._chunks(r, 6):
             beside = (positions[own, None] + step * np.vstack([axes, -axes])).reshape(-1, 3)
             (x,) = self._filter([potential], *polar(beside), errors=True)
-            means, whitened = (y.reshape(len(y), len(own), 2, 3, -1) for y in (x.means, x.whitened))
+            means, whitened = (
+                y.reshape(len(y), len(own), 2, 3, -1) for y in (x.means, x.covariance)
+            )
             means, whitened = ((y[:, :, 0] - y[:, :, 1]) / (2 * step) for y in (means, whitened))
             mean[own], spread = means.mean(axis=0)[..., 0], means - means.mean(axis=0)
             known, between = ((y @ y.mT).mean(axis=0) for y in (whitened, spread))
@@ -90,22 +106,27 @@ class Wiener:
         """Between the radial velocities at all these points."""
         (x,) = self._filter([radial], directions, r, errors=True)
         every, few = self._prior_variances(radial)
-        left = self._prior(radial, few=True).radial_covariance(radial, directions, r)
-        for whitened in x.whitened:
+        points = Points(directions, r, np.ones(len(r)))
+        left = self._pairs.with_radial(radial, self._prior(radial, few=True))(points, points)
+        for whitened in x.covariance:
             left -= whitened @ whitened.T / len(self._few)
         spread, epoch = x.means - x.means.mean(axis=0), self.epoch(radial, r)
         return (every / few * left + spread.T @ spread / len(spread)) * np.outer(epoch, epoch)
 
     def inside(self, directions: Array, r: Array) -> Array:
-        """Which of these points the survey covers."""
+        """Which of these points the survey covers; or without one, are as near as its objects."""
+        if not self.analysis.regions:
+            return r <= self.points().distances.max()
         masks, s = [region.expected.mask for region in self.analysis.regions], self.model.settings
         seen = np.any([mask.at(directions) > 0 for mask in masks], axis=0)
         return seen & (r >= s.r_min) & (r <= s.r_max)
 
-    def galaxies(self) -> Array:
-        """The Galactic positions of all those in use, in Mpc/h: shape (n, 3)."""
+    def points(self) -> Points:
+        """The galaxies in use; or without any, the objects with distances."""
         points = [region.found.points for region in self.analysis.regions]
-        return np.vstack([each.directions * each.distances[:, None] for each in points])
+        if not points and self.model.velocities:
+            return self.model.velocities.points
+        return Points(*map(np.concatenate, zip(*points, strict=True)))
 
     def distances(self, directions: Array, cz: Array) -> Array:
         """Where the mean flow gives these redshifts, by a damped iteration."""
@@ -114,7 +135,7 @@ class Wiener:
         for turn in range(300):
             if not len(moving):
                 return r
-            (velocity,) = self.means([Quantity("radial")], directions[moving], r[moving])
+            (velocity,) = self.means([RADIAL], directions[moving], r[moving])
             better = to_distance(s.without_flow(cz[moving], velocity)[0], s.distance, s.omega_m)
             change = np.maximum(better, 0) - r[moving]
             r[moving] += change * (0.8 if turn < 10 else 0.4)
@@ -126,40 +147,50 @@ class Wiener:
 
     def epoch(self, quantity: Quantity, r: Array) -> Array:
         """What turns a velocity at the pivot into that at each point's own redshift."""
-        evolution = self.analysis.regions[0].expected.evolution
-        return evolution.velocity(r) / evolution.stretch(r) if quantity.is_flow else np.ones_like(r)
+        return (
+            Evolution(self.model.settings, Bias()).flow(r) if quantity.is_flow else np.ones_like(r)
+        )
 
     def _filter(
         self, quantities: Sequence[Quantity], directions: Array, r: Array, errors: bool
     ) -> list[Filtered]:
+        """For all the data together, with c whitened: L⁻¹c."""
+
+        def joined(parts: Sequence[Filtered]) -> Filtered:
+            rows = np.dstack([x.covariance for x in parts])
+
+            def whiten(i: int) -> None:
+                rows[i] = self._factors[i].whiten(rows[i])
+
+            thread_map(whiten, range(len(rows)))
+            return Filtered(np.sum([x.means for x in parts], axis=0), rows)
+
         with serial_blas():
-            found = [region.filter(quantities, directions, r, errors) for region in self._regions]
-        if len(found) == 1:
-            return found[0]
-        return [
-            Filtered(np.sum([x.means for x in own], 0), np.dstack([x.whitened for x in own]))
-            for own in zip(*found, strict=True)
-        ]
+            found = [data.filter(quantities, directions, r, errors) for data in self._data]
+            return list(map(joined, zip(*found, strict=True)))
 
     def _chunks(self, r: Array, each: int) -> list[Array]:
         """Indices of points at like distances, which share their work."""
         pieces = int(len(r) * each * len(self._few) * len(self.analysis.data) / _NUMBERS) + 1
         return [own for own in np.array_split(np.argsort(r), pieces) if len(own)]
 
-    def _prior(self, quantity: Quantity, few: bool) -> Unconstrained:
-        values = select(self._values, np.array(self._few)) if few else self._many
-        scale = values[self.model.local_names[0]] ** 2 * (
-            (100 * values["beta"]) ** 2 if quantity.is_flow else 1
-        )
-        edges = max((region.waves.edges for region in self._regions), key=lambda x: x[-1])
-        return Unconstrained(
-            lambda k: (scale * self.model.spectrum.power(k, values)).mean(0), edges
-        )
+    def _power(self, k: Array, values: Values, flows: int) -> Array:
+        """Each draw's P with its local amplitude, and Eq. (31) for each of so many velocities."""
+        s, local = self.model.settings, self.model.local_names
+        velocity = 100 * self.beta(values) * np.exp(-s.slowing(s.z_pivot) * k)
+        power = self.model.spectrum.power(k, values) * velocity**flows
+        return power * values[local[0]] ** 2 if local else power
+
+    def _prior(self, quantity: Quantity, few: bool) -> Array:
+        """The quantity's own spectrum, averaged over every draw or over the few."""
+        k, values = self._pairs.k, select(self._values, np.array(self._few)) if few else self._many
+        return self._power(k, values, 2 * quantity.is_flow).mean(axis=0) * quantity.window(k) ** 2
 
     def _prior_variances(self, quantity: Quantity) -> tuple[float, float]:
-        """The mean over every draw, and over the few."""
-        every, few = (self._prior(quantity, few) for few in (False, True))
-        return every.variance(quantity), max(few.variance(quantity), 1e-300)
+        every, few = (
+            self._pairs.variance(quantity, self._prior(quantity, x)) for x in (False, True)
+        )
+        return every, max(few, 1e-300)
 
 
 def evenly(total: int, some: int) -> Array:

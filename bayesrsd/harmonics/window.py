@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import weakref
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -46,6 +47,12 @@ class Window:
         self._cache: list[list[Array]] | None = None
         if 4 * len(squares) ** 2 * len(self.matrices) < _CACHE_BYTES:
             self._cache = [list(self._couplings(d, self.matrices)) for d in basis.degrees]
+
+    @cached_property
+    def whole(self) -> list[Array]:
+        """W itself, for every L."""
+        basis = self.basis
+        return self.matrices if isinstance(basis, Sphere) else basis.window(basis.big_l, whole=True)
 
     def noise(self, overlap: Array, radial: Array) -> Array:
         """Eq. (13): ``overlap[α, α′]`` times ``radial[a, a′]``, over all pairs of modes."""

@@ -25,11 +25,12 @@ def summarise(
     if "sigma_v" in prior.nuisance:
         own = draws[:, prior.names.index("sigma_v")]
         return Dispersion("marginalised", float(own.mean()), float(own.std(ddof=1)))
-    if "sigma_v" in prior.names:
+    if "sigma_v" in prior.names or not analysis.regions:
         return None
     if "sigma_v" not in prior.given and analysis.settings.sigma_v is None:
         return Dispersion("held", prior.fixed["sigma_v"])
-    shift = _beta_shift(analysis, covariance, prior, draws) if _BETA in prior.names else None
+    known = _BETA in prior.names and not analysis.distances  # Its estimate sees only the modes.
+    shift = _beta_shift(analysis, covariance, prior, draws) if known else None
     return Dispersion("fixed", prior.fixed["sigma_v"], beta_shift=shift)
 
 

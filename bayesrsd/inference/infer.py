@@ -9,6 +9,7 @@ from bayesrsd.core.errors import logger
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
+from bayesrsd.inference.distances import examine
 from bayesrsd.inference.planning import local_record
 from bayesrsd.inference.power import summarise_power
 from bayesrsd.inference.priors import JointPrior
@@ -42,7 +43,7 @@ def infer(
     progress: bool,
 ) -> tuple[dict[str, Any], dict[str, Array], dict[str, Array], dict[str, Array]]:
     """Sample Eq. (18). Return the summary, the draws, the derived draws and the plots' arrays."""
-    model, n_modes = analysis.model, len(analysis.data)
+    model, size = analysis.model, len(analysis.data)
     evaluator = Evaluator(model, prior, analysis.data, journal, executor)
     job = Job(evaluator, prior, np.random.default_rng(seed), options, progress)
     likelihood: Any = evaluator
@@ -66,7 +67,7 @@ def infer(
     some = every[:: 1 + len(every) // (200 if slow else 4000)]
     peak = evaluator.parts(whole.padded(best[None], held), "interpolated" if held else "exact")
     chi_squared, log_det = (part.item() for part in peak)
-    goodness = statistics.goodness_of_fit(chi_squared, n_modes, likelihood.parts(some)[1].var())
+    goodness = statistics.goodness_of_fit(chi_squared, size, likelihood.parts(some)[1].var())
     power = summarise_power(model, evaluator.spectrum, prior.values(chain.draws), local)
     failed = evaluator.failed + ([] if slow else likelihood.failed)
     fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)
@@ -80,6 +81,10 @@ def infer(
     if goodness.p_value < SIGNIFICANCE:
         warnings.append(f"The model fits poorly: {goodness}. `bayesrsd check` may show why.")
     warnings += _pressed(evaluator, held, chain.draws, best)
+    flows = None
+    if analysis.distances:
+        flows = examine(analysis, evaluator, whole.padded(best[None], held)[0], job.rng)
+        warnings += flows.warnings
     for message in warnings:
         logger.warning(message)
 
@@ -87,8 +92,9 @@ def infer(
     result = Inference(
         format_version=FORMAT_VERSION,
         n_galaxies=analysis.n_galaxies,
-        n_modes=n_modes,
-        modes=model.settings.modes,
+        n_modes=sum(each.size for each in model.galaxies),
+        n_distances=model.n_distances or None,
+        modes=model.settings.modes if model.galaxies else None,
         z_pivot=model.settings.z_pivot,
         sampler=options.sampler,
         seed=seed,
@@ -101,7 +107,7 @@ def infer(
         sigma_v=fingers,
         log_evidence=evidence,
         information=float(chain.log_likelihood.mean() - evidence.value) if evidence else None,
-        max_log_likelihood=float(gaussian(chi_squared, log_det, n_modes)),
+        max_log_likelihood=float(gaussian(chi_squared, log_det, size)),
         goodness_of_fit=goodness,
         fast_path=fast_path,
         likelihood_calls=chain.calls,
@@ -112,11 +118,14 @@ def infer(
         priors=whole.describe(),
         catalogue=analysis.name,
         **describe(analysis.regions),
+        distances=flows.tables if flows else None,
+        apart=flows.apart if flows else None,
         spectrum=model.spectrum.describe(),
         fingerprint=analysis.fingerprint(),
         truth=truth or None,
     )
     arrays = power.arrays | chain.arrays | plot_arrays(analysis.regions)
+    arrays |= flows.arrays if flows else {}
     arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
     arrays |= {"log_likelihood": chain.log_likelihood, "log_prior": whole.log_prior(every)}
     return to_dict(result), dict(zip(prior.names, chain.draws.T, strict=True)), power.draws, arrays

@@ -11,7 +11,7 @@ from bayesrsd._version import __version__
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.inference.distributions import Distribution, LogNormal
-from bayesrsd.inference.priors import JointPrior, Priors
+from bayesrsd.inference.priors import JointPrior, Priors, defaults_for, with_distances
 from bayesrsd.inference.samplers import Options, sampler_module
 from bayesrsd.inference.surrogate.evaluator import stand_in
 from bayesrsd.likelihood import cost
@@ -47,13 +47,14 @@ def joint_prior(
     A σ_v that the modes cannot feel is held at its prior's r.m.s. instead, which costs nothing.
     """
     model = analysis.model
-    priors = Priors.default(model.spectrum.kind) if priors is None else Priors(**priors)
-    parameters, given = model.parameters, ungroup(model.parameters, priors)
+    parameters, kind = model.parameters, model.spectrum.kind
+    priors = defaults_for(kind, parameters) if priors is None else Priors(**priors)
+    given = ungroup(parameters, with_distances(priors, parameters, model.n_tables))
     usual: dict[str, Distribution] = {
         n: _Local(analysis, i) for i, n in enumerate(model.local_names)
     }
     given |= {name: prior for name, prior in usual.items() if given.get(name) == "default"}
-    if implied and "sigma_v" not in given and model.settings.sigma_v is None:
+    if implied and model.galaxies and "sigma_v" not in given and model.settings.sigma_v is None:
         prior, centre = default_sigma_v()
         parameters = parameters | {"sigma_v": replace(parameters["sigma_v"], default=centre)}
         n_modes = sum(cost.count_modes(model.volumes))
@@ -101,16 +102,19 @@ def plan(model: Model, prior: JointPrior, options: Options) -> None:
             f"The {options.sampler} takes at most {most} free parameters, and there are "
             f"{len(prior)}. Use emcee or dynesty, or fix some."
         )
-    terms = model.count_terms(prior.names)
-    cost.require(model.volumes, terms)
+    terms, distances = model.count_terms(prior.names), model.n_distances
+    cost.require(model.volumes, terms, distances)
+    modes = f"{sum(cost.count_modes(model.volumes)):,} of the {model.settings.modes}'s modes"
     evaluations = exact_calls(prior) if options.exact else 36 * len(prior)
     logger.info(
-        "About %s of the %s's modes and %d free parameters: expect roughly %.1f GB and %s%s",
-        f"{sum(cost.count_modes(model.volumes)):,}",
-        model.settings.modes,
+        "%s and %d free parameters: expect roughly %.1f GB and %s%s",
+        ", ".join(
+            [f"About {modes}"] * bool(model.galaxies)
+            + [f"{distances:,} distances"] * bool(distances)
+        ),
         len(prior),
-        cost.memory(model.volumes, terms) / 1e9,
-        cost.in_words(cost.seconds(model.volumes, sets * terms, evaluations)),
+        cost.memory(model.volumes, terms, distances) / 1e9,
+        cost.in_words(cost.seconds(model.volumes, sets * terms, evaluations, distances)),
         ""
         if stand_in(model, prior) is model.spectrum
         else f", beside a run of {model.spectrum!r} for each of {evaluations:,.0f} evaluations",

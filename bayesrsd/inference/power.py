@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import spherical_jn
 
 from bayesrsd.core.parameters import Values, count, select
-from bayesrsd.core.quadrature import gauss_legendre, panel_edges
 from bayesrsd.core.types import Array
+from bayesrsd.cosmology.amplitudes import F_SIGMA_8, dimensionless, sigma_8
 from bayesrsd.cosmology.bands import Bands
-from bayesrsd.cosmology.spectra import DELTA_01, HIGHEST_K, PIVOT, Spectrum
+from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum
 from bayesrsd.inference.results import BandPowers, Marginal
 from bayesrsd.inference.statistics import marginal
-from bayesrsd.likelihood.galaxies.observable import Transfer
+from bayesrsd.likelihood.covariance.observable import Signal
 from bayesrsd.likelihood.model import Model
 
 _STAND_IN_DRAWS, _STAND_IN_TOLERANCE = 8, 0.1  # The tolerance is in units of σ₈'s sd.
@@ -39,20 +38,19 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Arr
         sigma = sigma * ratio.mean()
         if ratio.std() > max(_STAND_IN_TOLERANCE * np.log(sigma).std(), 1e-6):
             warnings.append(f"Each draw's sigma_8 is good only to {ratio.std():.1%}.")
-    beta = values["beta"][:, 0]
+    beta = values["beta"][:, 0] if model.galaxies else 1  # Without them, the spectrum is f²P.
     delta = dimensionless(spectrum, np.array([PIVOT]), values)[:, 0] ** 0.5
-    named = {
-        "sigma_8": (r"\sigma_8", sigma),
-        "f_sigma_8": (r"f\sigma_8", beta * sigma),
-        "mass_amplitude": (r"\beta\Delta_{0.1}", beta * delta),
-    }
-    named |= {} if "delta_01" in spectrum.parameters else {"delta_01": (DELTA_01.label, delta)}
+    named = {"sigma_8": (r"\sigma_8", sigma)} if model.galaxies else {}
+    named["f_sigma_8"] = F_SIGMA_8.label, beta * sigma
+    named["mass_amplitude"] = r"\beta\Delta_{0.1}", beta * delta
+    if model.galaxies and "delta_01" not in spectrum.parameters:
+        named["delta_01"] = DELTA_01.label, delta
 
     k = np.geomspace(1 / settings.r_max, 2.5 * settings.k_max, 200)
     arrays, bands = {"power_k": k, "power_quantiles": envelope(spectrum, k, values)}, None
     if isinstance(spectrum, Bands):
-        transfers = [each.clustering(spectrum, values).transfer for each in model.galaxies]
-        centres = effective_wavenumbers(transfers, spectrum)
+        signals = [each.signal(each, spectrum, values) for each in model.observables]
+        centres = effective_wavenumbers(list(filter(None, signals)), spectrum)
         base, arrays["power_base"] = (
             x**3 * spectrum.base(x, **spectrum.values) / (2 * np.pi**2) for x in (centres, k)
         )
@@ -78,29 +76,10 @@ def envelope(spectrum: Spectrum, k: Array, values: Values) -> Array:
     return np.quantile(dimensionless(spectrum, k, some), [0.025, 0.16, 0.5, 0.84, 0.975], 0)
 
 
-def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:
-    """Eq. (3): Δ²(k) = k³P/2π², of shape (draws, len(k))."""
-    power = np.broadcast_to(spectrum.power(k, values), (count(values), len(k)))
-    return k**3 * power / (2 * np.pi**2)
-
-
-def sigma_8(spectrum: Spectrum, values: Values, k_max: float) -> tuple[Array, float]:
-    """Eq. (19): σ₈ of each draw, and the mean share of σ₈² that comes from beyond ``k_max``."""
-    fine = np.arange(0.4, 4, 0.4)  # The window oscillates here.
-    low, breaks = max(spectrum.k_min, 1e-5), np.log([k_max, *spectrum.breaks, *fine])
-    log_k, weights = gauss_legendre(panel_edges(np.log(low), np.log(HIGHEST_K), breaks, 1), 6)
-    k = np.exp(log_k)
-    # Far out, the square of the window is replaced by its mean over an oscillation.
-    window = np.where(k < 3.6, (3 * spherical_jn(1, 8 * k) / (8 * k)) ** 2, 4.5 / (8 * k) ** 4)
-    parts = dimensionless(spectrum, k, values) * window * weights
-    variance = parts.sum(axis=1)
-    return np.sqrt(variance), float(parts[:, k > k_max].sum() / variance.sum())
-
-
-def effective_wavenumbers(transfers: Sequence[Transfer], bands: Bands) -> Array:
+def effective_wavenumbers(signals: Sequence[Signal], bands: Bands) -> Array:
     """The mean ln k of each band, weighted by the data's sensitivity to the base spectrum."""
     moment, total = sums = np.zeros((2, len(bands.parameters)))
-    for k, sensitivity in ((each.k, each.sensitivity) for each in transfers):
+    for k, sensitivity in ((each.k, each.sensitivity) for each in signals):
         base = bands.base(k, **bands.values)
         strength = sensitivity.strength(base[None])[0]
         seen = (sensitivity.multiplicity * strength / (1 + strength) ** 2) @ sensitivity.windows

@@ -13,7 +13,7 @@ from bayesrsd.core.parameters import Parameter, check_names, complete, ungroup
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.inference.distributions import BY_KEY, Distribution, Frozen, Truncated
 from bayesrsd.io.files import read_toml
-from bayesrsd.likelihood.settings import LOCAL
+from bayesrsd.likelihood.settings import HEADLINE, LOCAL, distance_parameters
 
 _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
 
@@ -22,9 +22,9 @@ class Priors(Mapping[str, Distribution | float | str]):
     """A prior for each parameter; a number fixes it.
 
     A prior is a `Uniform`, `LogUniform`, `Normal`, `LogNormal` or `TruncatedNormal`, a frozen
-    ``scipy.stats`` distribution, or a dict as in a file. ``sigma_v``, ``bias_trend`` and
-    ``local_amplitude`` can also be ``"default"``. ``f`` stands for every band without its own.
-    ``priors | {"gamma": 0.5}`` replaces some of them.
+    ``scipy.stats`` distribution, or a dict as in a file. ``sigma_v``, ``bias_trend``,
+    ``local_amplitude`` and the distances' parameters can also be ``"default"``. ``f`` stands for
+    every band without its own. ``priors | {"gamma": 0.5}`` replaces some of them.
     """
 
     def __init__(self, /, **priors: Any) -> None:
@@ -77,6 +77,9 @@ def _parse(name: str, prior: Any) -> Distribution | float | str:
             return prior  # It depends on the survey.
         if name in ("bias_trend", "sigma_v"):
             return Priors.default(name)[name]
+        for stem, usual in Priors.default("distances").items():
+            if name.startswith(stem):
+                return usual
     if _is_number(prior):
         return float(prior)
     if isinstance(prior, Distribution):
@@ -98,6 +101,26 @@ def _parse(name: str, prior: Any) -> Distribution | float | str:
         return kind(*arguments)
     except InputError as error:
         raise InputError(f"The prior on {name}: {error}") from None
+
+
+def defaults_for(kind: str, parameters: Mapping[str, Parameter]) -> Priors:
+    """Those of a kind of spectrum. Distances alone have neither β nor Δ_0.1."""
+    absent = () if "beta" in parameters else HEADLINE
+    return Priors(**{n: p for n, p in Priors.default(kind).items() if n not in absent})
+
+
+def with_distances(priors: Priors, parameters: Mapping[str, Parameter], tables: int) -> Priors:
+    """With the defaults for whichever parameters of so many tables the ``priors`` leave out."""
+    names = [*distance_parameters(tables)]
+    if tables and "beta" not in parameters:
+        if stray := [name for name in HEADLINE if name in priors]:
+            raise InputError(
+                f"Distances alone have no {' or '.join(stray)}: they see only the product. Give "
+                "f_sigma_8 a prior instead, or add the galaxies."
+            )
+        names += parameters.keys() & {"f_sigma_8"}
+    given, usual = ungroup(parameters, priors), Priors.default("distances") if tables else {}
+    return priors | {n: usual[parameters[n].group or n] for n in names if n not in given}
 
 
 class JointPrior:

@@ -115,6 +115,29 @@ class BandPowers:
     correlation: list[list[float]]
 
 
+@dataclass(frozen=True)
+class Outlier:
+    """A data row, counting from 1; its place, as in the table; and how far out it lies."""
+
+    row: int
+    lon: float
+    lat: float
+    cz: float
+    sigma: float
+
+
+@dataclass(frozen=True)
+class DistanceTable:
+    """``slope`` is its velocities as a multiple of those that the galaxies predict."""
+
+    name: str
+    rows: dict[str, int]
+    hosts: int
+    outliers: list[Outlier]
+    slope: float | None = None
+    slope_sd: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Inference:
     """A posterior in numbers, and the survey and model that it came from."""
@@ -122,6 +145,7 @@ class Inference:
     format_version: int
     n_galaxies: int
     n_modes: int
+    n_distances: int | None = None
     modes: str | None = None
     z_pivot: float | None = None
     sampler: str
@@ -145,11 +169,14 @@ class Inference:
     reused_evaluations: int
     priors: dict[str, Any]
     catalogue: str
-    rows: dict[str, int]
-    mask: dict[str, Any]
-    selection: dict[str, Any]
+    rows: dict[str, int] | None = None
+    mask: dict[str, Any] | None = None
+    selection: dict[str, Any] | None = None
     regions: list[dict[str, Any]] | None = None
-    bias: dict[str, Any]
+    bias: dict[str, Any] | None = None
+    distances: list[DistanceTable] | None = None
+    apart: dict[str, dict[str, Marginal]] | None = None
+    """The posteriors of the galaxies alone, and of the distances alone."""
     spectrum: dict[str, Any]
     fingerprint: dict[str, Any]
     truth: dict[str, float] | None

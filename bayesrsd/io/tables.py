@@ -67,7 +67,7 @@ def read_table(source: Any, **options: Any) -> Table:
     Its ``meta`` is the file's, with ``file_name``, and any ``reader_warnings`` and ``unread``
     columns. Without ``names`` or a header, the columns are ``col1``, ``col2``, ….
     """
-    return _stack(_parts(source, Request(**options)))
+    return stack(_parts(source, Request(**options)))
 
 
 def read_chunks(source: Any, **options: Any) -> Iterator[Table]:
@@ -95,7 +95,8 @@ def expand(source: Any) -> list[Any]:
     return sorted(glob.glob(str(Path(source).expanduser()))) or [source]  # noqa: PTH207
 
 
-def _stack(chunks: Iterator[Table]) -> Table:
+def stack(chunks: Iterator[Table]) -> Table:
+    """One table of them all, with the first's ``meta``."""
     first, *rest = chunks
     whole = vstack([first, *rest], metadata_conflicts="silent") if rest else first
     whole.meta = first.meta
@@ -154,7 +155,7 @@ def _parse(data: bytes, path: Path, name: str, o: Request) -> Table:
         case "fits":
             return formats.read_fits(data, name, o.hdu)
         case "parquet":
-            return _stack(formats.parquet_chunks(io.BytesIO(data), name, bool, _CHUNK))
+            return stack(formats.parquet_chunks(io.BytesIO(data), name, bool, _CHUNK))
         case "hdf5":
             return formats.read_hdf5(data, name, o.hdu, () if o.names else o.expect)
         case "numpy":

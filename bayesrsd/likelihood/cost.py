@@ -24,16 +24,19 @@ def batch(terms: int) -> int:
     return min(max(terms // 5, 1), 8)
 
 
-def memory(volumes: Sequence[Volume], terms: int) -> float:
+def memory(volumes: Sequence[Volume], terms: int, distances: int = 0) -> float:
     """Peak bytes, for this many double-precision matrices in each region and two threads."""
     # In packed triangles: the terms, the noise, and the threads' work space.
-    triangles = terms + 1 + 2 * (batch(terms) + 1)
-    matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in count_modes(volumes))
+    triangles, modes = terms + 1 + 2 * (batch(terms) + 1), count_modes(volumes)
+    matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in modes)
+    if distances:  # Their own and their cross terms at each σ_u, their noise, and work space.
+        matrices += terms * distances * (5.0 * distances + 19 * sum(modes)) + 12.0 * distances**2
+        matrices += 16.0 * (batch(terms) + 1) * (distances + sum(modes)) ** 2
     return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
 
 
-def fits(volumes: Sequence[Volume], terms: int) -> bool:
-    return memory(volumes, terms) <= resources.memory()
+def fits(volumes: Sequence[Volume], terms: int, distances: int = 0) -> bool:
+    return memory(volumes, terms, distances) <= resources.memory()
 
 
 def _transfer_bytes(v: Volume) -> float:
@@ -43,7 +46,7 @@ def _transfer_bytes(v: Volume) -> float:
     return 6 * 8 * big_l * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
 
 
-def seconds(volumes: Sequence[Volume], terms: int, evaluations: float) -> float:
+def seconds(volumes: Sequence[Volume], terms: int, evaluations: float, distances: int) -> float:
     """A rough time for the build and the exact evaluations, from this machine's speed."""
     matrix = np.ones((400, 400))
     with serial_blas():
@@ -51,7 +54,8 @@ def seconds(volumes: Sequence[Volume], terms: int, evaluations: float) -> float:
         matrix @ matrix
         speed = 2 * 400**3 / (time.perf_counter() - start)
     passes = 1 + 0.3 * (terms + evaluations) / resources.cores()
-    return 8 + terms / 3 + passes * sum(float(n) ** 3 for n in count_modes(volumes)) / speed
+    blocks = [sum(count_modes(volumes)) + distances] if distances else count_modes(volumes)
+    return 8 + terms / 3 + passes * sum(float(n) ** 3 for n in blocks) / speed
 
 
 def in_words(duration: float) -> str:
@@ -60,15 +64,21 @@ def in_words(duration: float) -> str:
     return f"{float(f'{duration / size:.1g}'):g} {unit}"
 
 
-def require(volumes: Sequence[Volume], terms: int) -> None:
+def require(volumes: Sequence[Volume], terms: int, distances: int = 0) -> None:
     """Refuse a job that cannot fit in memory, and name the k_max that would."""
-    limit, needed = resources.memory(), memory(volumes, terms)
+    limit, needed = resources.memory(), memory(volumes, terms, distances)
     if needed <= limit:
         return
+    if distances and (not volumes or fits(volumes, terms)):
+        most = max((n for n in range(100, distances, 100) if fits(volumes, terms, n)), default=0)
+        raise InputError(
+            f"With {distances:,} distances, this needs {needed / 1e9:,.1f} GB of memory; the limit "
+            f"here is {limit / 1e9:.1f} GB. {most:,} would fit: cut those with the largest errors."
+        )
     first, advice = volumes[0], "No k_max would fit: ask for more memory."
     for x in np.geomspace(min(first.k_max * first.r_max, 1000), 3, 1000):
         k_max = float(f"{x / first.r_max:.3g}")
-        if fits([volume.at(k_max) for volume in volumes], terms):
+        if fits([volume.at(k_max) for volume in volumes], terms, distances):
             advice = f"k_max = {k_max:g} would fit."
             break
     raise InputError(

@@ -4,15 +4,17 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from bayesrsd.catalogue.distances import Distances, checksums
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import Editable, EditableList, report
 from bayesrsd.core.options import takes
 from bayesrsd.core.parameters import columns, complete
+from bayesrsd.cosmology.amplitudes import as_given
 from bayesrsd.cosmology.custom import as_spectrum
 from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import gaussian
-from bayesrsd.likelihood.settings import Settings
+from bayesrsd.likelihood.settings import Settings, without_galaxies
 from bayesrsd.survey.found import describe_rows
 from bayesrsd.survey.survey import Survey, snapshot
 
@@ -27,9 +29,12 @@ class Likelihood:
     Parameters
     ----------
     survey
-        A `Survey`, or a list of them for regions far enough apart to be independent.
+        A `Survey`, or a list of them for regions far enough apart to be independent. Or
+        `Distances` alone, which need no settings and have the amplitude ``f_sigma_8``.
     spectrum
         A model of P(k), or a function ``P(k, **parameters)``.
+    distances
+        `Distances`, or a list of them, to fit with the galaxies. They may lie anywhere.
     r_max, r_min
         The range of distance, in Mpc/h.
     z_max, z_min
@@ -67,26 +72,40 @@ class Likelihood:
     @takes(Settings)
     def __init__(
         self,
-        survey: Survey | Sequence[Survey],
+        survey: Survey | Sequence[Survey] | Distances | Sequence[Distances],
         spectrum: Spectrum | Callable[..., Any],
+        *,
+        distances: Distances | Sequence[Distances] | None = None,
         **settings: Any,
     ) -> None:
+        if distances is None and {type(each) for each in _listed(survey)} == {Distances}:
+            survey, distances, settings = [], _listed(survey), without_galaxies(settings)
         self._settings = Settings(**settings)
-        self._show(_analyse(survey, as_spectrum(spectrum), self._settings))
+        self._show(_analyse(survey, as_spectrum(spectrum), self._settings, distances))
 
     @property
     def survey(self) -> Any:
-        """The survey, or a list of the regions."""
+        """The survey, a list of the regions, or None."""
         return self._survey
 
     @survey.setter
     def survey(self, survey: Survey | Sequence[Survey]) -> None:
-        self._show(_analyse(survey, self.spectrum, self._settings))
+        self._show(_analyse(survey, self.spectrum, self._settings, self.distances))
+
+    @property
+    def distances(self) -> Any:
+        """The `Distances`, a list of several, or None."""
+        tables = self._analysis.distances
+        return list(tables) if tables[1:] else next(iter(tables), None)
+
+    @distances.setter
+    def distances(self, distances: Distances | Sequence[Distances] | None) -> None:
+        self._show(_analyse(self.survey, self.spectrum, self._settings, distances))
 
     @property
     def spectrum(self) -> Any:
         """The model of P(k)."""
-        return self._analysis.model.spectrum
+        return as_given(self._analysis.model.spectrum)
 
     @spectrum.setter
     def spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> None:
@@ -99,8 +118,13 @@ class Likelihood:
 
     @property
     def n_modes(self) -> int:
-        """The length of the data vector."""
-        return sum(each.size for each in analysis_of(self).model.observables)
+        """The length of the galaxies' data vector."""
+        return sum(each.size for each in analysis_of(self).model.galaxies)
+
+    @property
+    def n_distances(self) -> int:
+        """The number of measured distances used."""
+        return self._analysis.model.n_distances
 
     @property
     def modes(self) -> str:
@@ -126,11 +150,9 @@ class Likelihood:
         return other
 
     def __repr__(self) -> str:
-        s = self._settings
-        return (
-            f"<Likelihood of {self.n_galaxies:,} galaxies for {self.spectrum!r}, "
-            f"r_max={s.r_max:g}, k_max={s.k_max:g}>"
-        )
+        s, data = self._settings, describe_data(self.n_galaxies, self.n_distances)
+        limits = f", r_max={s.r_max:g}, k_max={s.k_max:g}" if self.n_galaxies else ""
+        return f"<Likelihood of {data} for {self.spectrum!r}{limits}>"
 
     def __getstate__(self) -> dict[str, Any]:
         analysis_of(self)
@@ -147,7 +169,7 @@ class Likelihood:
         parts = [x for survey in shown for x in vars(survey).values() if isinstance(x, Editable)]
         for each in (shown, *shown, *parts):
             report(each, self._edits)
-        self._survey = shown if shown[1:] else shown[0]
+        self._survey = shown if shown[1:] else next(iter(shown), None)
 
 
 def analysis_of(likelihood: Likelihood) -> Analysis:
@@ -159,18 +181,34 @@ def analysis_of(likelihood: Likelihood) -> Analysis:
     return likelihood._analysis
 
 
-def _analyse(survey: Any, spectrum: Spectrum, settings: Settings) -> Analysis:
-    surveys = list(survey) if isinstance(survey, list | tuple) else [survey]
-    if not surveys or not all(isinstance(each, Survey) for each in surveys):
+def describe_data(galaxies: int, distances: int | None) -> str:
+    """How much there is, in words."""
+    counts = {"galaxies": galaxies, "distances": distances}
+    return " and ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _analyse(survey: Any, spectrum: Spectrum, settings: Settings, distances: Any) -> Analysis:
+    surveys, tables = _listed(survey), _listed(distances)
+    if not all(isinstance(each, Distances) for each in tables):
+        raise InputError("A likelihood's distances are a br.Distances(file, …), or a list.")
+    if len(set(map(checksums, tables))) < len(tables):
+        raise InputError("Two of the tables of distances are the same. Give each once.")
+    if not (surveys or tables) or not all(isinstance(each, Survey) for each in surveys):
         raise InputError(
             "A likelihood's survey is a br.Survey(catalogue, mask, selection), or a list."
         )
-    analysis = Analysis(list(map(snapshot, surveys)), spectrum, settings)
+    analysis = Analysis(list(map(snapshot, surveys)), spectrum, settings, tables)
     analysis.refuse_misfits()
     for region in analysis.regions:
         logger.info("%s: %s", region.name, describe_rows(region.found.rows))
         if region.randoms:
             logger.info("%s: %s", region.randoms.mask.name, describe_rows(region.randoms.rows))
+    for table in tables:
+        logger.info("%s: %s", table.name, describe_rows(table.counts))
     for message in analysis.warnings:
         logger.warning(message)
     return analysis

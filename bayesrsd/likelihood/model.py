@@ -10,20 +10,24 @@ from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.parameters import Parameter, Values, columns
 from bayesrsd.core.sharing import SentOnce
 from bayesrsd.core.types import Array
+from bayesrsd.cosmology.amplitudes import Divergence
 from bayesrsd.cosmology.spectra import Spectrum
+from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.covariance.covariance import Covariance
 from bayesrsd.likelihood.covariance.observable import Observable
+from bayesrsd.likelihood.distances.observable import Velocities
 from bayesrsd.likelihood.galaxies import responses
 from bayesrsd.likelihood.galaxies.observable import GalaxyModes
 from bayesrsd.likelihood.integrability import require_integrable
 from bayesrsd.likelihood.settings import Settings, local_amplitudes, model_parameters
 from bayesrsd.survey.expected import Expected
+from bayesrsd.survey.indicators import Indicators
 
 
 class Model(SentOnce):
-    """What some regions expect, and any ``others`` that are observed with them, under a spectrum.
+    """What some regions expect, and any ``objects`` with measured distances, under a spectrum.
 
     It never changes. Its matrices are built on first use, and the latest are kept.
     """
@@ -36,23 +40,36 @@ class Model(SentOnce):
         regions: Sequence[Expected],
         spectrum: Spectrum,
         settings: Settings,
-        others: Sequence[Observable] = (),
+        objects: Indicators | None = None,
     ) -> None:
-        self.settings = s = settings.settled(regions)
+        self.settings = s = settings.settled(regions, objects)
         self.galaxies = [
             GalaxyModes(replace(each, cone=s), s, i, len(regions)) for i, each in enumerate(regions)
         ]
-        self.observables = [*self.galaxies, *others]
-        self.volumes = [each.volume for each in self.galaxies]
-        cost.require(self.volumes, terms=3)
-        self.spectrum = spectrum.for_survey(s.r_max, s.k_max)
-        _ = self.parameters  # Two of one name are refused now.
+        self.velocities = Velocities(objects, s, len(regions)) if objects else None
+        cost.require(self.volumes, 3, self.n_distances)
+        self._take(spectrum)
+
+    @property
+    def observables(self) -> list[Observable]:
+        return [*self.galaxies, *filter(None, [self.velocities])]
+
+    @property
+    def volumes(self) -> list[Volume]:
+        return [each.volume for each in self.galaxies]
+
+    @property
+    def n_distances(self) -> int:
+        return len(self.velocities.objects.r) if self.velocities else 0
+
+    @property
+    def n_tables(self) -> int:
+        return len(self.velocities.objects.variances) if self.velocities else 0
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        others = {name: p for each in self.observables for name, p in each.parameters.items()}
         sigma_v, regions = self.settings.data_sigma_v, len(self.galaxies)
-        return model_parameters(self.spectrum.parameters, sigma_v, regions, **others)
+        return model_parameters(self.spectrum.parameters, sigma_v, regions, self.n_tables)
 
     @property
     def local_names(self) -> list[str]:
@@ -60,9 +77,19 @@ class Model(SentOnce):
 
     def with_spectrum(self, spectrum: Spectrum) -> "Model":
         """Another, which shares these observables."""
-        other, s = copy.copy(self), self.settings
-        other.spectrum, other._held = spectrum.for_survey(s.r_max, s.k_max), None
-        _ = other.parameters
+        (other := copy.copy(self))._take(spectrum)
+        return other
+
+    def galaxies_alone(self) -> "Model":
+        other = copy.copy(self)
+        other.velocities, other._held = None, None
+        return other
+
+    def distances_alone(self, spectrum: Spectrum) -> "Model":
+        assert self.velocities
+        other, velocities = copy.copy(self), copy.copy(self.velocities)
+        other.galaxies, other.velocities, velocities.regions = [], velocities, 0
+        other._take(spectrum)
         return other
 
     def covariance(
@@ -112,6 +139,7 @@ class Model(SentOnce):
         functions = max(1, sum(1 if p.amplitude else 4 for p in shape))
         offered = responses.responses_beside(self.spectrum.parameters)
         varying = sum(bool(r.parameters) and r.parameters.keys() <= set(free) for r in offered)
+        varying = varying if self.galaxies else 1
         return functions * (varying + 1) * (varying + 2) // 2
 
     def tracer(self, expected: Expected, point: Mapping[str, float]) -> list[tuple[float, Kernel]]:
@@ -122,11 +150,18 @@ class Model(SentOnce):
 
     def require_integrable(self, values: Values, stand_in: Spectrum | None = None) -> Array:
         """Refuse an unusable spectrum. Return P at some fixed k, for each of the values."""
-        spectrum = stand_in or self.spectrum
-        require_integrable(spectrum, max(self.volumes, key=lambda v: v.k_limit), values)
-        for response in responses.active_responses(spectrum.parameters, values):
-            response.kernel(self.galaxies[0].expected)  # It refuses a survey that lacks its needs.
+        spectrum, s = stand_in or self.spectrum, self.settings
+        volumes = self.volumes or [Volume(np.ones(12), 0, s.r_max, s.k_max)]
+        require_integrable(spectrum, max(volumes, key=lambda v: v.k_limit), values)
+        for galaxies in self.galaxies[:1]:
+            for response in responses.active_responses(spectrum.parameters, values):
+                response.kernel(galaxies.expected)  # It refuses a survey that lacks its needs.
         return spectrum.power(np.geomspace(1e-3, 1, 200), values)
+
+    def _take(self, spectrum: Spectrum) -> None:
+        spectrum = spectrum.for_survey(self.settings.r_max, self.settings.k_max)
+        self.spectrum, self._held = spectrum if self.galaxies else Divergence.of(spectrum), None
+        _ = self.parameters  # Two of one name are refused now.
 
     def _grid(self) -> tuple[float, ...]:
         """All that the quadrature in k takes from the spectrum."""

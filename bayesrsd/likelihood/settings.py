@@ -16,6 +16,7 @@ from bayesrsd.survey.light_cone import LightCone
 
 if TYPE_CHECKING:
     from bayesrsd.survey.expected import Expected
+    from bayesrsd.survey.indicators import Indicators
 
 _WIDE = 0.6  # the f_sky from which the sphere's modes serve
 _FIRST_ROOT = 2.0816  # k r_max of the lowest mode
@@ -52,15 +53,21 @@ class Settings(LightCone):
                 f"{self.r_max:g} Mpc/h. Raise either: a product of 15 to 40 is usual."
             )
 
-    def settled(self, regions: Sequence["Expected"]) -> "Settings":
+    def settled(self, regions: Sequence["Expected"], objects: "Indicators | None") -> "Settings":
         """With the defaults that depend on the survey filled in."""
+        if objects and self.covariance == "discrete":
+            raise InputError(
+                'Flows need waves from beyond the sphere. Remove covariance = "discrete".'
+            )
         narrow = self.evolves or any(x.shuffled or x.mask.f_sky < _WIDE for x in regions)
         modes = self.modes or ("survey" if narrow and self.covariance == "continuous" else "sphere")
         pivot = self.z_pivot
         if self.evolves and pivot is None:
-            r, weights = np.hstack([each.effective_volume() for each in regions])
+            seen = [each.effective_volume() for each in regions]
+            r, weights = np.hstack(seen) if seen or not objects else (objects.r, objects.errors**-2)
             pivot = float(f"{np.average(self.redshift(r), weights=weights):.3g}")
-        frame = self.frame or (None if any(x.shuffled for x in regions) else regions[0].frame)
+        shared = regions and not any(x.shuffled for x in regions)
+        frame = self.frame or (regions[0].frame if shared else None)
         return replace(self, modes=modes, z_pivot=pivot, frame=frame)
 
     @property
@@ -96,24 +103,44 @@ class Settings(LightCone):
         return plain
 
 
+def without_galaxies(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Distances alone need no limits. These two set only the default bands and the plots' range."""
+    return {"k_max": 0.13} | ({} if "z_max" in given else {"r_max": 200}) | dict(given)
+
+
 def local_amplitudes(taken: Mapping[str, Parameter], regions: int) -> dict[str, Parameter]:
     """Eq. (25)'s factor for each region."""
-    stem, label = LOCAL + "_" * (LOCAL in taken), r"A_\mathrm{local%s}"
-    if regions == 1:
-        return {stem: Parameter(label % "", 0, default=1.0)}
-    numbers = range(1, regions + 1)
-    return {f"{stem}_{i}": Parameter(label % f",{i}", 0, default=1.0, group=stem) for i in numbers}
+    stem = LOCAL + "_" * (LOCAL in taken)
+    return _numbered(stem, Parameter(r"A_\mathrm{local%s}", 0, default=1.0), regions)
+
+
+def distance_parameters(tables: int) -> dict[str, Parameter]:
+    """Those of Eqs. (31) and (33): one damping, and a scatter and a scale for each table."""
+    return (
+        ({"sigma_u": Parameter(r"\sigma_u", 0, 100, default=10.0)} if tables else {})
+        | _numbered("sigma_star", Parameter(r"\sigma_{*%s}", 0, default=300.0), tables)
+        | _numbered("error_scale", Parameter(r"s_\mathrm{err%s}", 0.001, default=1.0), tables)
+    )
+
+
+def _numbered(stem: str, each: Parameter, count: int) -> dict[str, Parameter]:
+    """One parameter, or a group of them. Its label has a %s where the number goes."""
+    if count == 1:
+        return {stem: replace(each, label=each.label % "")}
+    numbers = range(1, count + 1)
+    return {f"{stem}_{i}": replace(each, label=each.label % f",{i}", group=stem) for i in numbers}
 
 
 def model_parameters(
-    spectrum: Mapping[str, Parameter], sigma_v: float, regions: int = 1, **others: Parameter
+    spectrum: Mapping[str, Parameter], sigma_v: float, regions: int = 1, tables: int = 0
 ) -> dict[str, Parameter]:
-    """Every parameter, given those of the spectrum and of any observables beside the galaxies."""
+    """Every parameter, given the spectrum's, for so many regions and tables of distances."""
     own = {n: p for r in responses_beside(spectrum) for n, p in r.parameters.items()} | {
         "sigma_v": Parameter(r"\sigma_v", 0, 10_000, default=sigma_v),
         "shot_noise": Parameter(r"A_\mathrm{shot}", 0.001, default=1.0),
     }
-    own |= local_amplitudes(spectrum, regions) | others
+    own = own | local_amplitudes(spectrum, regions) if regions else {}
+    own |= distance_parameters(tables)
     if taken := spectrum.keys() & own:
         raise InputError(f"The likelihood has its own {min(taken)!r}; rename the spectrum's.")
     return {name: p for name, p in own.items() if p.default is None} | dict(spectrum) | own

@@ -101,12 +101,16 @@ def _weight_columns(
     return constant | {varying: values.round(6).clip(low, high)}
 
 
+def is_ours(source: Any) -> bool:
+    """Whether it is a file in the format that our mocks are written in."""
+    return isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
+
+
 def as_catalogue(source: Any, real: Catalogue) -> Catalogue:
     """One of our mocks, by its own account, or another file, by the columns of the real one."""
     if isinstance(source, Catalogue):
         return source
-    ours = isinstance(source, str | os.PathLike) and b"%ECSV" in read_bytes(source)[:100]
-    table = read_table(source) if ours else source
+    table = read_table(source) if is_ours(source) else source
     if isinstance(table, Table) and MOCK in table.meta:
         # A mock's weights are means, of which a cut on single galaxies' says nothing.
         weights = {name_key(x) for group in factors(real.options.weight) for x in group}

@@ -1,15 +1,17 @@
 """Galaxies to observe: from a lognormal field with linear flows, or from the user's simulation."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import map_coordinates, maximum_filter1d
+from scipy.spatial import KDTree
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.types import Array, Profile
+from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics.kernel import Kernel
 from bayesrsd.io.columns import numeric_column
 from bayesrsd.io.tables import read_table
@@ -40,8 +42,8 @@ class LognormalField:
         magnitudes, index = np.unique(np.sqrt(self._k_squared), return_inverse=True)
         target = np.append(power(magnitudes[:-1]), 0)[index.reshape(self._k_squared.shape)]
         # Galaxies are spread evenly through each cell, which smooths the field; undo that.
-        for k in self._k:
-            target /= np.sinc(k * cell / (2 * np.pi)) ** 2
+        self._within_cells = math.prod(np.sinc(k * cell / (2 * np.pi)) for k in self._k)
+        target /= self._within_cells**2
         correlation = np.maximum(fft.irfftn(target, (n,) * 3) / cell**3, -0.99)
         gaussian = np.maximum(fft.rfftn(np.log1p(correlation)).real, 0)
         gaussian[0, 0, 0] = 0
@@ -61,14 +63,14 @@ class LognormalField:
         ``cone``, an axis and an opening angle, is sure to be filled.
         """
         n, cell = self._n, self._cell
-        field = fft.irfftn(fft.rfftn(rng.standard_normal((n,) * 3)) * self._filter, (n,) * 3)
+        field, modes = self._draw(rng)
         axis = (np.arange(n) - (n - 1) / 2) * cell
         r = np.sqrt(axis[:, None, None] ** 2 + axis[:, None] ** 2 + axis**2)
         (x, y, z), angle = cone
         along = x * axis[:, None, None] + y * axis[:, None] + z * axis
         near = along >= r * np.cos(np.minimum(angle + 2 * cell / (r + 1e-9), np.pi)) - 1e-6
         inside = np.nonzero((r < self._reach + cell) & near)
-        r, modes = r[inside], fft.rfftn(np.exp(field - self._variance / 2))
+        r = r[inside]
         b = sum(w * each.profile(r) for w, each in tracer if not each.velocity and not each.scale)
         contrast = np.exp(b * field[inside] - b**2 * self._variance / 2)
         for w, each in tracer:
@@ -93,6 +95,23 @@ class LognormalField:
                 flow = [fft.irfftn(k * potential, (n,) * 3)[*home[kept].T] for k in self._k]
                 shifts += w * each.profile(distance[kept]) * np.array(flow)
         return positions[kept], shifts.T
+
+    def flows(self, points: Points, window: Profile, rng: np.random.Generator) -> Array:
+        """The radial displacement at these points, times their weights and a ``window`` in k.
+
+        It is that of the field which `galaxies` would make from the same random numbers.
+        """
+        n, cells = self._n, points.directions.T * points.distances / self._cell + (self._n - 1) / 2
+        potential = 1j * self._scaled(self._draw(rng)[1], window) / self._k_squared
+        grids = (fft.irfftn(k * potential * self._within_cells, (n,) * 3) for k in self._k)
+        flow = [map_coordinates(grid, cells, mode="grid-wrap") for grid in grids]
+        return points.weights * np.multiply(flow, points.directions.T).sum(axis=0)
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A Gaussian field, and the Fourier modes of the density that it gives."""
+        shape = (self._n,) * 3
+        field = fft.irfftn(fft.rfftn(rng.standard_normal(shape)) * self._filter, shape)
+        return field, fft.rfftn(np.exp(field - self._variance / 2))
 
     def _scaled(self, modes: Array, scale: Profile | None) -> Array:
         if scale is None:
@@ -176,3 +195,15 @@ class Simulation:
             positions.append(moved[kept])
             velocities.append(self._velocities[kept])
         return np.vstack(positions), np.vstack(velocities) / 100
+
+    def flows(self, points: Points, rng: np.random.Generator) -> Array:
+        """The radial velocity of whichever object lies nearest each point in redshift space.
+
+        The observer is the one that `galaxies` would place from the same random numbers.
+        """
+        reach = min(points.distances.max() + 20, _MOST_COPIES * self.box / 2)
+        positions, shifts = self.galaxies(lambda r: 2e6 / reach**3 + 0 * r, reach, rng)
+        r = np.linalg.norm(positions, axis=1)
+        radial = (positions * shifts).sum(axis=1) / r
+        seen = KDTree(positions * (1 + radial / r)[:, None])
+        return 100 * radial[seen.query(points.directions * points.distances[:, None])[1]]

@@ -4,10 +4,17 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
-from bayesrsd.inference.results import Dispersion, Estimate, FastPath, Inference, Marginal
+from bayesrsd.inference.results import (
+    Dispersion,
+    DistanceTable,
+    Estimate,
+    FastPath,
+    Inference,
+    Marginal,
+)
 
 _SYMBOLS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ±"
 _COMMANDS = (
@@ -136,11 +143,19 @@ def results(result: Inference) -> Listing:
 
 def _notes(result: Inference) -> list[str]:
     state = "converged" if result.converged else "has NOT CONVERGED"
-    modes = result.modes or "sphere"
+    modes = f"{result.n_modes:,} modes (the {result.modes or 'sphere'}'s)"
+    data = [f"{result.n_galaxies:,} galaxies", modes] if result.n_galaxies else []
+    data += [f"{result.n_distances:,} distances"] if result.n_distances else []
     notes = [
-        f"{result.n_galaxies:,} galaxies, {result.n_modes:,} modes (the {modes}'s). "
-        f"{result.sampler} {state}, with {result.effective_samples:,} effective samples."
+        f"{', '.join(data)}. {result.sampler} {state}, with {result.effective_samples:,} "
+        "effective samples."
     ]
+    if apart := result.apart:
+        each = (
+            f"{with_error(x['f_sigma_8'].mean, x['f_sigma_8'].sd)} from the {k}"
+            for k, x in apart.items()
+        )
+        notes.append(f"Apart, f_sigma_8 is {' and '.join(each)}.")
     if result.z_pivot is not None:
         notes.append(f"beta, P(k) and f_sigma_8 are those at z = {result.z_pivot:g}.")
     if local := result.local_amplitude:
@@ -151,8 +166,9 @@ def _notes(result: Inference) -> list[str]:
     if evidence := result.log_evidence:
         notes.append(f"ln Z = {in_nats(evidence.value, evidence.error)}.")
     notes += [goodness(result), fast_path(result.fast_path)]
-    share = result.derived["sigma_8"].share_beyond_k_max
-    notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
+    if sigma_8 := result.derived.get("sigma_8"):
+        share = sigma_8.share_beyond_k_max
+        notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
     return notes
 
 
@@ -165,6 +181,16 @@ def _dispersion(found: Dispersion) -> str:
     if found.beta_shift is None:
         return fixed
     return f"{fixed} Marginalising it would move beta by about {found.beta_shift:+z.2f}."
+
+
+def outliers(tables: Sequence[DistanceTable]) -> Listing | None:
+    """Every one, or None if there is none."""
+    rows = [
+        [table.name, *(f"{x:.8g}" for x in astuple(each))]
+        for table in tables
+        for each in table.outliers
+    ]
+    return Listing(["outlier in", "data row", "lon", "lat", "cz", "σ"], rows) if rows else None
 
 
 def goodness(result: Inference) -> str:

@@ -12,6 +12,8 @@ from bayesrsd.core.types import Array
 from bayesrsd.cosmology import background
 from bayesrsd.cosmology.background import MAX_REDSHIFT, SPEED_OF_LIGHT, RestFrame
 
+_SLOWING = 0.95  # Mpc/h today, in the form that Bel et al. (2019) fitted to simulations
+
 
 @dataclass(frozen=True)
 class Bias:
@@ -116,6 +118,11 @@ class LightCone:
     def evolves(self) -> bool:
         return self.z_max is not None
 
+    def slowing(self, z: float | None) -> float:
+        """Eq. (31)'s length, over which flows lag behind linear theory, at a redshift."""
+        then, today = background.growth(np.array([z if self.evolves else 0, 0]), self.omega_m)[0]
+        return _SLOWING * then / today
+
     def redshift(self, r: Array) -> Array:
         return background.to_cz(r, self.distance, self.omega_m) / SPEED_OF_LIGHT
 
@@ -192,6 +199,10 @@ class Evolution:
             return np.ones_like(r)
         z, omega_m = self.cone.redshift(r), self.cone.omega_m
         return (1 + z) / np.sqrt(omega_m * (1 + z) ** 3 + 1 - omega_m)
+
+    def flow(self, r: Array) -> Array:
+        """A peculiar velocity, over what it was at the pivot."""
+        return self.velocity(r) / self.stretch(r)
 
     @property
     def at_pivot(self) -> float:

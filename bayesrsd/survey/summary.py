@@ -18,7 +18,8 @@ _DETAIL = 300_000  # The most points in the finer picture of a small footprint.
 
 def describe(regions: Sequence[Region]) -> dict[str, Any]:
     """The rows, mask, selection and bias; of several regions, the totals and then each one's."""
-    each = list(map(_region, regions))
+    if not (each := list(map(_region, regions))):
+        return {}
     whole = {key: value for key, value in each[0].items() if key != "name"}
     if len(regions) == 1:
         return whole
@@ -32,6 +33,8 @@ def describe(regions: Sequence[Region]) -> dict[str, Any]:
 
 def plot_arrays(regions: Sequence[Region]) -> dict[str, Array]:
     """N(r), the masks on a grid, and some of the galaxies."""
+    if not regions:
+        return {}
     edges, seen, expected = zip(*(region.histogram() for region in regions), strict=True)
     mask = _shades(regions, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
     shown = np.vstack([region.found.points.directions for region in regions])

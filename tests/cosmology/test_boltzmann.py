@@ -7,8 +7,8 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.cosmology import boltzmann
+from bayesrsd.cosmology.amplitudes import sigma_8
 from bayesrsd.harmonics.basis import Volume
-from bayesrsd.inference.power import sigma_8
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.io.curves import LogLog
 from bayesrsd.likelihood.integrability import require_integrable
@@ -80,8 +80,9 @@ def test_the_default_priors_pass_vetting():
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("free", [1, 3])
+@pytest.mark.parametrize(
+    "free", [pytest.param(1, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.validation)]
+)
 def test_the_stand_in_matches_camb_between_its_nodes(free):
     assert_accurate(FIXED | dict(list(WIDE.items())[:free]), draws=3)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import bayesrsd as br
-from bayesrsd.inference.power import sigma_8
+from bayesrsd.cosmology.amplitudes import sigma_8
 from tests.likelihood.dense import cdm, sigma_8_by_quad
 
 K = np.geomspace(1e-3, 2, 150)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesrsd as br
-from bayesrsd.inference.power import sigma_8
+from bayesrsd.cosmology.amplitudes import sigma_8
 from tests.likelihood.dense import cdm, sigma_8_by_quad
 
 K = np.geomspace(1e-4, 10, 50)

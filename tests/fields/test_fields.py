@@ -7,26 +7,19 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 from click.testing import CliRunner
-from scipy import stats
-from scipy.fft import fftfreq, fftn
 
 import bayesrsd as br
 from bayesrsd import cli
-from bayesrsd.harmonics.functions import real_harmonics
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
+from tests.box import filtered, radial_velocities, waves_of
 from tests.helpers import (
     CDM_PRIORS,
-    angular_functions,
-    radial_functions,
     small_likelihood,
     whiten,
-    whitened,
     write_config,
 )
-from tests.likelihood.dense import catalogue_of, mask_of, poisson_points
-from tests.likelihood.test_signal import BOX, CELLS, SELECTION, completeness, power
 
 POINT = {"beta": 0.5, "delta_01": 0.42, "gamma": 0.2}
 PLACES = np.array(
@@ -41,59 +34,15 @@ def fields():
 
 @pytest.fixture(scope="module", params=[pytest.param("sphere", marks=pytest.mark.slow), "survey"])
 def box(request):
-    """Fields, and as sums over the plane waves of a box, the signal's and the fields' responses."""
-    mask = mask_of(completeness, 64)
-    directions, r = poisson_points(np.random.default_rng(0), SELECTION, mask, 120)
-    survey = br.Survey(catalogue_of(directions, 100 * r), mask, SELECTION)
-    like = small_likelihood(power, survey, r_max=100, k_max=0.06, sigma_v=1200, modes=request.param)
-    (modes,) = analysis_of(like).modes
-
-    axis = (np.arange(CELLS) - CELLS / 2 + 0.5) * BOX / CELLS
-    position = np.array(np.meshgrid(axis, axis, axis, indexing="ij"))
-    wave = np.array(np.meshgrid(*[2 * np.pi * fftfreq(CELLS, BOX / CELLS)] * 3, indexing="ij"))
-    r, k = np.linalg.norm(position, axis=0), np.linalg.norm(wave, axis=0)
-    near, summed = r < 135, (k > 0) & (k < 0.25)
-    r, outward, k, wave = r[near], position[:, near] / r[near], k[summed], wave[:, summed]
-    size, shift = np.sqrt(power(k) / BOX**3), -1j * 0.7 * wave / k**2
-
-    def integrate(field):
-        cube = np.zeros(near.shape)
-        cube[near] = field
-        return fftn(cube)[summed] * (BOX / CELLS) ** 3 * np.exp(-1j * axis[0] * wave.sum(axis=0))
-
-    s, ds = np.linspace(0.125, 99.875, 400), 0.25
-    scatter = stats.norm.pdf(s[:, None], r, 12 / 3**0.5) * ds
-    g = radial_functions(modes.radial, s).T
-    g, slope = g @ scatter, g @ (scatter * (s[:, None] - r) / 48)
-    sky = angular(modes.basis, outward.T) * SELECTION(r) * completeness(*outward)
-    rows = [
-        integrate(sky[m] * g[a])
-        + sum(x * integrate(sky[m] * slope[a] * y) for x, y in zip(shift, outward, strict=True))
-        for a, m in zip(modes.basis.radial_index, modes.basis.angular_index, strict=True)
-    ]
-    signal = whitened(modes, np.eye(len(rows))).T @ rows * size
-    return like, signal, wave, size, shift
-
-
-def angular(basis, directions):
-    if basis.volume.modes == "sphere":
-        return real_harmonics(basis.ell_max, directions)[1:]
-    return angular_functions(basis, directions).T
-
-
-def filtered(like, signal, responses):
-    covariance = np.eye(len(signal)) + (signal @ signal.conj().T).real
-    cross = (responses @ signal.conj().T).real
-    gain = np.linalg.solve(covariance, cross.T).T
-    data = whiten(analysis_of(like).modes[0], analysis_of(like).data[None])[0]
-    return gain @ data, (responses @ responses.conj().T).real - gain @ cross.T
+    return waves_of(request.param)
 
 
 def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
     like, signal, wave, size, shift = box
     fields, outward = br.reconstruct(like, {"beta": 0.7}), unit_vectors(*PLACES[:2])
     at, k = size * np.exp(-1j * PLACES[2, :, None] * outward @ wave), np.linalg.norm(wave, axis=0)
-    radial, turn = 100 * at * (outward @ shift), rotation("galactic", "icrs")
+    radial, turn = radial_velocities(box, outward, PLACES[2]), rotation("galactic", "icrs")
+    shift = shift * np.exp(-0.95 * k)
     top_hat = 3 * (np.sin(40 * k) - 40 * k * np.cos(40 * k)) / (40 * k) ** 3
     cases = [
         (fields.density(*PLACES, smoothing=8), at * np.exp(-((8 * k) ** 2) / 2)),
@@ -115,11 +64,11 @@ def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
 
 @pytest.mark.slow
 def test_on_gaussian_draws_the_covariance_gives_the_right_chi_squared(box):
-    like, signal, wave, size, shift = box
+    like, signal, _, size, _ = box
     rng, analysis, total = np.random.default_rng(1), analysis_of(like), 0
     lon, lat, r = rng.uniform([0, -90, 10], [360, 90, 130], (40, 3)).T
     outward = unit_vectors(lon, lat)
-    radial = 100 * size * np.exp(-1j * r[:, None] * outward @ wave) * (outward @ shift)
+    radial = radial_velocities(box, outward, r)
     inverse = np.linalg.inv(br.reconstruct(like, {"beta": 0.7}).velocity_covariance(lon, lat, r))
     own, colour = analysis.data, np.linalg.inv(whiten(analysis.modes[0], np.eye(len(signal))))
     for _ in range(12):
@@ -139,7 +88,8 @@ def test_points_keep_their_shape_and_far_ones_get_the_prior(fields, caplog):
     )
     assert not found.mean[1].any() and found.inside.tolist() == [[True] * 3, [False] * 3]
     k = np.geomspace(1e-5, 30, 5000)
-    prior = 50 * np.sqrt(np.trapezoid(br.CDM()(k, delta_01=0.42, gamma=0.2), k) / (6 * np.pi**2))
+    power = br.CDM()(k, delta_01=0.42, gamma=0.2) * np.exp(-1.9 * k)
+    prior = 50 * np.sqrt(np.trapezoid(power, k) / (6 * np.pi**2))
     assert found.sd[1] == pytest.approx(prior, rel=1e-3) and (found.sd[0] < 0.9 * prior).all()
     assert fields.density(10, 30, 0).mean.shape == () and fields.density([], [], []).sd.shape == (
         0,

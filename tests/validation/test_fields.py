@@ -14,6 +14,7 @@ from tests.likelihood.dense import mask_of
 from tests.validation import ensembles
 from tests.validation.ensembles import COLUMNS, SETTINGS, TRUTH
 
+POINT = {"beta": 0.328, "delta_01": 0.624, "gamma": 0.2}
 # l, b and r; then δ and the radial velocity, each with its sd, from an independent dense code.
 PLACES = [
     [308, 18, 42, 0.57, 0.25, -7, 162],
@@ -26,16 +27,23 @@ PLACES = [
 
 
 @pytest.fixture(scope="module")
-def two_mass(external):
-    likelihood = br.load_config(external / "reference" / "2mrs_bias.toml").likelihood
-    return br.reconstruct(likelihood, {"beta": 0.328, "delta_01": 0.624, "gamma": 0.2})
+def likelihood(external):
+    return br.load_config(external / "reference" / "2mrs_bias.toml").likelihood
+
+
+@pytest.fixture(scope="module")
+def two_mass(likelihood):
+    return br.reconstruct(likelihood, POINT)
 
 
 @pytest.mark.slow
-def test_2mrs_matches_the_dense_code(two_mass):
+def test_2mrs_matches_the_dense_code(likelihood, two_mass, monkeypatch):
     table = np.transpose(PLACES)
-    density, velocity = two_mass.density(*table[:3]), two_mass.velocity(*table[:3])
+    density = two_mass.density(*table[:3])
     assert np.array([density.mean, density.sd]) == pytest.approx(table[3:5], abs=0.01)
+    # The dense code's flows have no slowing.
+    monkeypatch.setattr("bayesrsd.survey.light_cone._SLOWING", 0)
+    velocity = br.reconstruct(likelihood, POINT).velocity(*table[:3])
     assert np.array([velocity.mean, velocity.sd]) == pytest.approx(table[5:], abs=2)
 
 
@@ -57,7 +65,7 @@ def test_2mrs_predicts_the_velocities_of_cosmicflows_3(external, two_mass):
     print(f"\nmultiple {multiple:.2f} ± {covariance[0, 0] ** 0.5:.2f}")
     print(f"bulk flow {np.linalg.norm(bulk):.0f} towards {np.round(lon_lat(bulk))}")
     print(f"its sds {np.sqrt(covariance.diagonal()[2:]).round()}")
-    assert multiple == pytest.approx(0.89, abs=0.09)
+    assert multiple == pytest.approx(0.89 / 0.93, abs=0.09)  # The dense code has no slowing.
     assert (abs(bulk - 240 * unit_vectors(302, 9)) < np.sqrt(covariance.diagonal()[2:])).all()
 
 

@@ -19,6 +19,8 @@ from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 _LENGTH_SCALES = (1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
 _NUGGET = 1e-10
+_MARGIN = 0.15  # as a share of each pivot's range
+_SLACK = 1e-3
 _CHI_SQUARED_ERROR = 0.02
 _CHUNK = 256
 
@@ -34,8 +36,8 @@ class LogDeterminant:
 
     The process lives in the space of the former's log pivots. Each is about
     ln(1 + signal/noise) for one radial function, which is how the true ln det depends on the
-    parameters too, whatever they are called. Far from its points it falls back on a linear trend,
-    so it cannot run away.
+    parameters too, whatever they are called. Away from its points it falls back on a linear trend,
+    and a little beyond their range it stops, so it cannot run away.
     """
 
     uncoupled: Uncoupled
@@ -46,40 +48,53 @@ class LogDeterminant:
     metric: Array
     trend: Array
     offset: Array
+    low: Array | float = -np.inf
+    high: Array | float = np.inf
 
     @classmethod
-    def through(cls, uncoupled: Uncoupled, weights: Array, exact: Array) -> "LogDeterminant":
-        """Interpolate ``exact``, with the length scale that best predicts its latest values."""
+    def through(
+        cls, uncoupled: Uncoupled, weights: Array, exact: Array, far: Array
+    ) -> "LogDeterminant":
+        """Follow ``exact``, with the length scale that best predicts its latest values.
+
+        Points that lie ``far`` from the posterior may be missed, so that they do not bend the rest.
+        """
         pivots, multiplicity = uncoupled.log_pivots(weights), uncoupled.multiplicity
         usable = np.isfinite(pivots).all(axis=1)
-        pivots, residual = pivots[usable], (exact - pivots @ multiplicity)[usable]
+        pivots, residual, far = pivots[usable], (exact - pivots @ multiplicity)[usable], far[usable]
         centre, metric = pivots.mean(axis=0), np.sqrt(multiplicity / multiplicity.sum())
         x = (pivots - centre) * metric
         distances, linear = cdist(x, x, "sqeuclidean"), _TREND * (1 + x @ x.T)
 
         def attempt(length: float) -> tuple[float, float, Array]:
             kernel = (1 + distances / length**2) ** -0.5 + linear
-            kernel[np.diag_indices_from(kernel)] += _NUGGET * max(1, len(x) / 300)
+            kernel[np.diag_indices_from(kernel)] += (
+                _NUGGET * max(1, len(x) / 300) + (_SLACK * far) ** 2
+            )
             factor = scipy.linalg.lu_factor(kernel, check_finite=False)
             amplitudes = scipy.linalg.lu_solve(factor, residual)
             latest = np.arange(len(x))[-min(len(x) // 2, 100) :]
             inverse = scipy.linalg.lu_solve(factor, np.eye(len(x))[:, latest])
             left_out = amplitudes[latest] / inverse[latest, np.arange(len(latest))]
-            return float(np.abs(left_out).mean()), length, amplitudes
+            return float(np.abs(left_out / (1 + far[latest])).mean()), length, amplitudes
 
         _, length, amplitudes = min(map(attempt, _LENGTH_SCALES), key=lambda each: each[0])
         trend = multiplicity + _TREND * (amplitudes @ x) * metric
         offset = centre @ multiplicity + _TREND * amplitudes.sum()
         x = x / length
         points = np.vstack([-2 * x.T, np.ones(len(x)), 1 + (x**2).sum(axis=1)])
-        return cls(uncoupled, centre, points, amplitudes, metric / length, trend, offset)
+        margin = _MARGIN * np.ptp(pivots, axis=0)
+        ends = pivots.min(axis=0) - margin - centre, pivots.max(axis=0) + margin - centre
+        return cls(uncoupled, centre, points, amplitudes, metric / length, trend, offset, *ends)
 
     def __call__(self, weights: Array) -> Array:
-        pivots = self.uncoupled.log_pivots(weights) - self.centre
+        every = self.uncoupled.log_pivots(weights) - self.centre
+        pivots = np.minimum(np.maximum(every, self.low), self.high)
         x = np.ones((len(pivots), len(self.points)))
         x[:, :-2] = pivots * self.metric
         x[:, -2] = np.square(x[:, :-2]).sum(axis=1)
-        return self.offset + pivots @ self.trend + (1 / np.sqrt(x @ self.points)) @ self.amplitudes
+        linear = pivots @ self.trend + (every - pivots) @ self.uncoupled.multiplicity
+        return self.offset + linear + (1 / np.sqrt(x @ self.points)) @ self.amplitudes
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,10 +171,11 @@ class Trainer:
     """Surrogates for each of an evaluator's data vectors, which share every factorisation.
 
     Each round draws from the surrogates' posteriors at temperature 2, evaluates the exact
-    likelihood there, notes the error, and only then learns from those points.
+    likelihood there, notes the error, and only then learns from those points. The error
+    that it accepts is ``laxity`` times the usual.
     """
 
-    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+    def __init__(self, evaluator: Evaluator, rng: np.random.Generator, laxity: float = 1) -> None:
         self.evaluator, self._rng = evaluator, rng
         prior, (count, n) = evaluator.prior, evaluator.data.shape
         self._free = free = len(prior.reported)  # A narrow local amplitude needs few more points.
@@ -173,7 +189,7 @@ class Trainer:
         self._rank = min(7 * free + 12, 128, n)
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
-        self._tolerance = (0.05 + 0.005 * free) * min(count, 2)
+        self._tolerance = (0.05 + 0.005 * free) * max(min(count, 2), laxity)
         theta = prior.draw(6 * free + 2, rng)
         self.quality: Quality = "single"
         if not _precise(evaluator, theta, solved := evaluator.solve(theta, self.quality)):
@@ -217,7 +233,9 @@ class Trainer:
 
         prior, covariance, n = evaluator.prior, evaluator.covariance, evaluator.data.shape[1]
         weights = covariance.weights(prior.values(self._theta))
-        log_determinant = LogDeterminant.through(covariance.uncoupled, weights, self._log_det)
+        below = (self._log_l.max(axis=0) - self._log_l).min(axis=1)
+        far = np.maximum(below / self._reach - 1, 0) ** 2
+        log_determinant = LogDeterminant.through(covariance.uncoupled, weights, self._log_det, far)
         exact = -2 * self._log_l - self._log_det[:, None] - n * np.log(2 * np.pi)
         parts = {row: surrogate.chi_squared for row, surrogate in enumerate(self.surrogates)}
         # Projecting is costly, so a basis that predicted the new points is kept.

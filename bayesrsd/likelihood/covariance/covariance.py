@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -135,14 +136,14 @@ class Covariance:
         signals, weights = signals_of(observables, spectrum, stand_in, draws)
         self._expansions = parts = {p: Expansion(s, stand_in, draws) for p, s in signals.items()}
         most = max(part.count for part in parts.values())
-        cost.require(volumes, most)
+        cost.require(volumes, most, distances := sum(sizes[len(volumes) :]))
         self.shortfall = max(part.shortfall for part in parts.values())
 
         offered = _interpolations(observables, signals, draws)
         self._usual, self._finest = {}, {}
-        for name, options in offered.items():
-            # Two nodes' matrices take the room of one set in double precision, so they always fit.
-            fitting = [n for n in options if cost.fits(volumes, most * n // 2)]
+        for name, usual in {each.damping: each.usual_nodes for each in observables}.items():
+            options = offered[name]
+            fitting = [n for n in options if cost.fits(volumes, most * n // usual, distances)]
             close = (n for n in fitting if options[n].error < TOLERANCE)
             self._usual[name], self._finest[name] = next(close, fitting[-1]), fitting[-1]
         self.nodes = dict(nodes or self._usual)
@@ -164,6 +165,12 @@ class Covariance:
         self.batch = cost.batch(most)
         self.workspace = (self.batch + 1) * 4 * (np.diff(np.cumsum([0, *sizes])[ends]) ** 2).sum()
         """The bytes that one batch of draws takes."""
+
+    def order_in(self, observable: int) -> Array:
+        """For each of the weights, how many times its signal holds that observable's: 0 to 2."""
+        observable %= len(self._sizes)
+        orders = [[p.count(observable)] * len(x.matrices) for p, x in self._expansions.items()]
+        return np.concatenate([*orders, *([0] * len(noise.matrices) for noise in self._noises)])
 
     def has(self, nodes: Mapping[str, int] | None) -> bool:
         """Whether it is what this argument would make."""
@@ -275,18 +282,22 @@ class Covariance:
             parts[i, i] += _noise_sum(noise, noise.amplitudes(one), float)[0]
         return self._joined(parts)
 
-    def _joined(self, parts: Mapping[Pair, Array]) -> list[Array]:
-        """Each block's packed matrix, from those of its pairs of observables."""
-
-        def part(i: int, j: int) -> Array:
-            if i == j:
-                return lapack.unpack(np.asarray(parts[i, i], float))
-            shape = self._sizes[i], self._sizes[j]
-            return parts[i, j].reshape(shape) if (i, j) in parts else np.zeros(shape)
+    def _joined(self, parts: dict[Pair, Array]) -> list[Array]:
+        """Each block's packed matrix, from those of its pairs of observables, which it lets go."""
 
         def whole(block: range) -> Array:
-            matrix = np.block([[part(i, j) for j in block] for i in block])
-            return lapack.pack(np.asfortranarray(matrix))
+            ends = np.cumsum([0, *(self._sizes[i] for i in block)])
+            matrix = np.zeros((ends[-1], ends[-1]), parts[block[0], block[0]].dtype, "F")
+            places = dict(
+                zip(block, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+            )
+            for i, j in [pair for pair in parts if pair[0] in block]:
+                out = matrix[places[i], places[j]]
+                if i == j:
+                    lapack.unpack(parts.pop((i, j)), out)
+                else:
+                    out[:] = parts.pop((i, j)).reshape(out.shape)
+            return lapack.pack(matrix, np.empty(ends[-1] * (ends[-1] + 1) // 2, matrix.dtype))
 
         return [whole(x) if len(x) > 1 else parts[x[0], x[0]] for x in self._blocks]
 
@@ -309,7 +320,7 @@ def _interpolations(
 def _noise_sum(noise: Noise, weights: Array, precision: DTypeLike) -> Array:
     """Not a matrix product: NumPy's BLAS would wake a second pool of threads beside SciPy's."""
     pairs = zip(weights.T, noise.matrices, strict=True)
-    return reduce(np.add, (np.multiply(w[:, None], x, dtype=precision) for w, x in pairs))
+    return reduce(operator.iadd, (np.multiply(w[:, None], x, dtype=precision) for w, x in pairs))
 
 
 def _factorised(packed: Array, quality: Quality) -> Array | None:

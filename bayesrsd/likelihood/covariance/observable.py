@@ -1,24 +1,21 @@
 """What the covariance asks of each kind of data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial.polynomial import polyfit, polyroots
 
 from bayesrsd.core import lapack
-from bayesrsd.core.parameters import Parameter, Values
+from bayesrsd.core.parameters import Values
 from bayesrsd.core.quadrature import lagrange_weights
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra import Spectrum
 
 TOLERANCE = 0.07
 """On the r.m.s. error that interpolation brings to ln L, over the prior."""
-
-
-_MOST_NODES = 8
 
 Amplitudes: TypeAlias = Callable[[Values], Array]
 """The weights of some matrices, of shape (draws, matrices). It must be small, and pickle."""
@@ -32,6 +29,8 @@ class Interpolation:
     knee: float = 1.0
     error: float = 0.0
     """An estimate of the r.m.s. error that it brings to ln L."""
+    poles: Sequence[float] = ()
+    """The polynomial has all its poles at σ² = −knee². These lengths take the knee's place."""
 
     def variable(self, sigma: Array) -> Array:
         """U, in which the signal is nearly linear."""
@@ -39,25 +38,27 @@ class Interpolation:
 
     def weights(self, sigma: Array) -> Array:
         """Of each node: shape (draws, nodes)."""
-        return lagrange_weights(self.variable(self.nodes), self.variable(sigma))
+        plain = lagrange_weights(self.variable(self.nodes), self.variable(sigma))
+        return plain * self._bend(sigma) / self._bend(self.nodes).T if self.poles else plain
 
     def remainder(self, sigma: Array) -> Array:
         """To leading order, the error is proportional to this."""
-        return (self.variable(sigma)[:, None] - self.variable(self.nodes)).prod(axis=1)
+        plain = (self.variable(sigma)[:, None] - self.variable(self.nodes)).prod(axis=1)
+        return plain * self._bend(sigma)[:, 0]
+
+    def _bend(self, sigma: Array) -> Array:
+        x = sigma[:, None] ** 2
+        return ((x + self.knee**2) / (x + np.square(self.poles))).prod(axis=1, keepdims=True)
 
 
-def gauss_nodes(
-    sigma: Array, knee: float, error: Callable[[Interpolation], float]
-) -> list[Interpolation]:
+def gauss_nodes(sigma: Array, knee: float, most: int) -> Iterator[Interpolation]:
     """The best interpolations for these draws, with two nodes and then ever more."""
-    u, found = Interpolation(sigma, knee).variable(sigma), []
+    u = Interpolation(sigma, knee).variable(sigma)
     x = (u - u.mean()) / u.std()
-    for count in range(2, min(len(np.unique(x)), _MOST_NODES) + 1):
+    for count in range(2, min(len(np.unique(x)), most) + 1):
         # The roots of the remainder that is least over the draws.
         roots = u.mean() + u.std() * polyroots([*-polyfit(x, x**count, count - 1), 1]).real
-        between = Interpolation(knee * np.sqrt(abs(1 / roots - 1)), knee)
-        found.append(replace(between, error=error(between)))
-    return found
+        yield Interpolation(knee * np.sqrt(abs(1 / roots - 1)), knee)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +129,11 @@ class Signal(ABC):
 class Observable(ABC):
     """Data that are linear in the density field."""
 
-    parameters: Mapping[str, Parameter] = {}
-    """Those that it adds to the galaxies' and the spectrum's."""
-
     damping: str
     """The parameter that its signal depends on in some other way than through amplitudes."""
+
+    usual_nodes = 2
+    """How many values of it an estimate of the memory allows for."""
 
     @property
     @abstractmethod

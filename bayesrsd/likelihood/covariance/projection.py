@@ -50,12 +50,16 @@ class Projection:
     def vectors(self, modes: Array) -> Array:
         """T applied to each row: (count, modes) to (count, size)."""
         rows = modes * self._scale
-        return (rows - rows @ self._v @ self._u @ self._v.T)[:, self._dropped :]
+        return (rows - rows @ self._v @ self._u @ self._v.T)[..., self._dropped :]
 
     def transposed(self, vectors: Array) -> Array:
         """Tᵀ applied to each row: (count, size) to (count, modes)."""
         rows = np.pad(vectors, ((0, 0), (self._dropped, 0)))
         return (rows - rows @ self._v @ self._u.T @ self._v.T) * self._scale
+
+    def restored(self, vectors: Array) -> Array:
+        """The modes that give each row of data, with nothing along the templates."""
+        return self.transposed(vectors) / self._scale**2
 
     def matrix(self, covariance: Array, out: Array | None = None) -> Array:
         """T S Tᵀ as a packed triangle. S is symmetric, and is overwritten."""

@@ -1,7 +1,7 @@
 """A free σ_v: whether the modes can feel it, and how many nodes it needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def interpolations(
     counts = np.concatenate([each.basis.multiplicity for each in regions])
     waves = _PlaneWaves(modes.settings, modes.expected, k, counts, strength)
     knee = _KNEE / modes.settings.k_max / waves.scatter
-    return gauss_nodes(sigma_v, knee, lambda between: waves.error(between, sigma_v))
+    return [replace(x, error=waves.error(x, sigma_v)) for x in gauss_nodes(sigma_v, knee, most=8)]
 
 
 def felt(settings: Settings, expected: Expected, n_modes: int, sigma_v: Array, held: float) -> bool:

@@ -18,6 +18,7 @@ from bayesrsd.cosmology.spectra import CDM, FIDUCIAL, Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.radial import continuous_waves, discrete_waves
 from bayesrsd.likelihood.covariance.observable import (
+    Amplitudes,
     Interpolation,
     Noise,
     Observable,
@@ -158,9 +159,11 @@ class Clustering(Signal):
         self.transfer, self.k, self._local = transfer, transfer.k, local
         weights = response_weights(transfer.responses, draws)
         varies = np.ptp(weights, axis=0) > 0
-        self._mixtures = np.vstack([np.where(varies, 0, weights[0]), np.eye(len(varies))[varies]])
+        self.mixtures = np.vstack([np.where(varies, 0, weights[0]), np.eye(len(varies))[varies]])
         varying = list(itertools.compress(transfer.responses, varies))
-        self.amplitudes = partial(_amplitudes, varying, local)
+        self.linear = partial(_linear, varying, local)
+        """The weight of each of the ``mixtures`` of responses."""
+        self.amplitudes = partial(_products, self.linear)
         self._held = [each for each in responses_beside(taken) if each not in varying]
         self._held_at = response_weights(self._held, draws)[0]
 
@@ -173,7 +176,7 @@ class Clustering(Signal):
 
     def fill(self, out: Array, spectra: Array, dampings: Mapping[str, float]) -> list[list[Array]]:
         transfer = self.transfer
-        responses = [transfer.response(mixture, dampings["sigma_v"]) for mixture in self._mixtures]
+        responses = [transfer.response(mixture, dampings["sigma_v"]) for mixture in self.mixtures]
         terms = itertools.product(spectra, itertools.combinations_with_replacement(responses, 2))
 
         def build(term: Any) -> list[Array]:
@@ -189,16 +192,23 @@ class Clustering(Signal):
 
     def radial(self, power: Array, one: Values) -> Array:
         """The radial part of the whole sum at one point."""
-        weights = response_weights(self.transfer.responses, one)[0]
-        response = self.transfer.response(weights, one["sigma_v"].item())
-        return self.transfer.radial(power * one[self._local].item() ** 2, response, response)
+        response = self.transfer.response(self.weights(one), one["sigma_v"].item())
+        return self.transfer.radial(power, response, response)
+
+    def weights(self, one: Values) -> Array:
+        """Of each response at one point, with the local amplitude."""
+        return response_weights(self.transfer.responses, one)[0] * one[self._local].item()
 
 
-def _amplitudes(varying: Sequence[Response], local: str, values: Values) -> Array:
+def _linear(varying: Sequence[Response], local: str, values: Values) -> Array:
     weights = np.ones((count(values), 1 + len(varying)))
     weights[:, 1:] = response_weights(varying, values)
-    first, second = _pairs(weights.shape[1])
-    return weights[:, first] * weights[:, second] * values[local] ** 2
+    return weights * values[local]
+
+
+def _products(linear: Amplitudes, values: Values) -> Array:
+    first, second = _pairs((weights := linear(values)).shape[1])
+    return weights[:, first] * weights[:, second]
 
 
 def _probe(modes: Modes) -> Array:

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from bayesrsd.core.types import Array
-from bayesrsd.fields.correlation import Quantity
 from bayesrsd.fields.wiener import Wiener, polar
+from bayesrsd.harmonics.flow import Quantity
 from bayesrsd.output.plots.sky import whole_sky_grid
 from bayesrsd.output.result import Illustration, Section, write_report
 from bayesrsd.output.tables import Listing, with_error
@@ -25,11 +25,16 @@ _ARROWS = 30  # across a slice
 
 
 def write_maps(
-    folder: Path, wiener: Wiener, smoothing: float, beta: float, notes: Sequence[str], pdf: bool
+    folder: Path,
+    wiener: Wiener,
+    smoothing: float,
+    beta: float | None,
+    notes: Sequence[str],
+    pdf: bool,
 ) -> None:
-    """``beta`` is its mean, and ``notes`` join the analysis's own warnings."""
+    """``beta`` is its mean, if there is one, and ``notes`` join the analysis's own warnings."""
     analysis, s = wiener.analysis, wiener.analysis.settings
-    radius = float(np.median(analysis.regions[0].found.points.distances))
+    radius = float(np.median(wiener.points().distances))
     radius = float(f"{radius if s.r_min > 0.2 * s.r_max else radius / 2:.2g}")
     plane, shell = _Slice(wiener, smoothing), partial(_draw_shell, wiener, smoothing, radius)
 
@@ -41,9 +46,12 @@ def write_maps(
         towards = f"{np.linalg.norm(mean):.0f} towards ({lon:.0f}°, {lat:.0f}°)"
         flows.append([f"{size:g}", *map(with_error, mean, covariance.diagonal() ** 0.5), towards])
     reading = [
-        f"The density is smoothed by a Gaussian of radius {smoothing:g} Mpc/h. The data resolve "
-        f"half-wavelengths down to π/k_max = {np.pi / s.k_max:.0f} Mpc/h. Velocities are against "
-        f"the CMB, for β = {beta:.2f} on average.",
+        f"The density is smoothed by a Gaussian of radius {smoothing:g} Mpc/h, and velocities are "
+        "against the CMB.",
+        "With distances alone, the density is that of matter times the growth rate f."
+        if beta is None
+        else f"The galaxies resolve half-wavelengths down to π/k_max = {np.pi / s.k_max:.0f} "
+        f"Mpc/h, and β is {beta:.2f} on average.",
         "Away from the survey both fields return to zero, with the errors of the prior. The errors "
         "leave out small-scale motions: add some 250 km/s in quadrature for a single galaxy.",
     ]
@@ -65,8 +73,9 @@ class _Slice:
 
     def __init__(self, wiener: Wiener, smoothing: float) -> None:
         self._wiener, self._density = wiener, Quantity("density", smoothing)
-        regions, galaxies = wiener.analysis.regions, wiener.galaxies()
-        if sum(region.expected.mask.f_sky for region in regions) > 0.4:
+        regions, (directions, r, _) = wiener.analysis.regions, wiener.points()
+        galaxies = directions * r[:, None]
+        if not regions or sum(region.expected.mask.f_sky for region in regions) > 0.4:
             axes, names = rotation("galactic", "supergalactic")[:2], ["SGX", "SGY"]
         else:
             axes = np.linalg.eigh(galaxies.T @ galaxies)[1].T[1:]

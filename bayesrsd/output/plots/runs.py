@@ -51,9 +51,11 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
             colour = BLUE if alone else GREY
             ax.plot([], [], " ", marker=marker, ms=9, mew=0.3, color=colour, label=plain(title))
     k_max = record.result.fingerprint["k_max"]
-    ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
+    if galaxies := record.result.n_galaxies:
+        ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
     ax.set(xscale="log", yscale="log", xlim=(k[0], k[-1]))
-    ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$")
+    quantity = r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$" if galaxies else r"$f^2 \Delta^2(k)$ of matter"
+    ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=quantity)
     ax.legend(frameon=False, loc="best")
     return figure_of(ax)
 

@@ -1,0 +1,89 @@
+"""The measures of a spectrum's amplitude, and spectra that are scaled by one of them."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy  # Its submodules load on first use, which keeps a config's errors quick.
+
+from bayesrsd.core.parameters import Parameter, Values, count
+from bayesrsd.core.quadrature import gauss_legendre, panel_edges
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra import DELTA_01, HIGHEST_K, PIVOT, Spectrum, normalise
+
+F_SIGMA_8 = Parameter(r"f\sigma_8", low=0, amplitude=True)
+
+
+def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:
+    """Eq. (3): Δ²(k) = k³P/2π², of shape (draws, len(k))."""
+    power = np.broadcast_to(spectrum.power(k, values), (count(values), len(k)))
+    return k**3 * power / (2 * np.pi**2)
+
+
+def sigma_8(spectrum: Spectrum, values: Values, k_max: float = 0.4) -> tuple[Array, float]:
+    """Eq. (19): σ₈ of each draw, and the mean share of σ₈² that comes from beyond ``k_max``."""
+    k, window = _sphere(spectrum.k_min, k_max, *spectrum.breaks)
+    parts = dimensionless(spectrum, k, values) * window
+    variance = parts.sum(axis=1)
+    return np.sqrt(variance), float(parts[:, k > k_max].sum() / variance.sum())
+
+
+@lru_cache
+def _sphere(k_min: float, *breaks: float) -> tuple[Array, Array]:
+    """Nodes in k, and their weights in ln k times the square of the sphere's window."""
+    edges = np.log([*breaks, *np.arange(0.4, 4, 0.4)])  # The window oscillates here.
+    edges = panel_edges(np.log(max(k_min, 1e-5)), np.log(HIGHEST_K), edges, 1)
+    log_k, weights = gauss_legendre(edges, 6)
+    x = 8 * (k := np.exp(log_k))
+    # Far out, the square of the window is replaced by its mean over an oscillation.
+    window = np.where(k < 3.6, (3 * scipy.special.spherical_jn(1, x) / x) ** 2, 4.5 / x**4)
+    return k, window * weights
+
+
+class FixedShape(Spectrum):
+    """Another spectrum at fixed parameters, with only its amplitude free."""
+
+    kind = "fixed_shape"
+
+    def __init__(self, base: Spectrum, values: Mapping[str, float]) -> None:
+        self.base, self.values = base, {name: values[name] for name in base.parameters}
+        self.parameters, self.breaks, self.k_min = {"delta_01": DELTA_01}, base.breaks, base.k_min
+
+    def power(self, k: Array, values: Values) -> Array:
+        shape = self.base(np.append(k, PIVOT), **self.values)
+        return normalise(shape[:-1], shape[-1], values["delta_01"])
+
+
+class Divergence(Spectrum):
+    """f²P of the matter, which is all that velocities see: ``f_sigma_8`` replaces ``delta_01``."""
+
+    def __init__(self, base: Spectrum) -> None:
+        self.base, self.kind, self.breaks, self.k_min = base, base.kind, base.breaks, base.k_min
+        shape = {name: p for name, p in base.parameters.items() if name != "delta_01"}
+        self.parameters = {"f_sigma_8": F_SIGMA_8} | shape
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> Spectrum:
+        """A spectrum with no ``delta_01``, such as bands, is taken as f²P as it stands."""
+        return cls(spectrum) if "delta_01" in spectrum.parameters else spectrum
+
+    def power(self, k: Array, values: Values) -> Array:
+        unit = {**values, "delta_01": np.ones_like(values["f_sigma_8"])}
+        scale = values["f_sigma_8"] / sigma_8(self.base, unit)[0][:, None]
+        return self.base.power(k, unit) * scale**2
+
+    def for_ranges(self, ranges: Mapping[str, tuple[float, float]]) -> Spectrum:
+        quick = self.base.for_ranges({**ranges, "delta_01": (1, 1)})
+        return self if quick is self.base else Divergence(quick)
+
+    def describe(self) -> dict[str, Any]:
+        return self.base.describe()
+
+    def __repr__(self) -> str:
+        return repr(self.base)
+
+
+def as_given(spectrum: Spectrum) -> Spectrum:
+    """The user's own, which distances alone take as a `Divergence`."""
+    return spectrum.base if isinstance(spectrum, Divergence) else spectrum

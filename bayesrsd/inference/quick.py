@@ -1,0 +1,52 @@
+"""Quick fits, for ensembles and for comparisons, which skip `sample`'s final check."""
+
+import numpy as np
+
+from bayesrsd.core.errors import RunError
+from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.samplers import Options
+from bayesrsd.inference.samplers.base import Chain, Job
+from bayesrsd.inference.samplers.explore import (
+    LogLikelihood,
+    Proposal,
+    effective_count,
+    resample,
+    warm_up,
+)
+from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
+from bayesrsd.inference.surrogate.evaluator import Evaluator
+from bayesrsd.inference.surrogate.fast_likelihood import Trainer
+
+_IMPORTANCE_DRAWS = 5000
+_PROPOSAL_WIDTH = 1.35  # In a narrower proposal, one draw from a band's long tail can swell its sd.
+
+
+def trained(evaluator: Evaluator, rng: np.random.Generator, laxity: float = 1) -> Trainer:
+    """A trainer whose surrogates have predicted fresh exact evaluations well."""
+    trainer = Trainer(evaluator, rng, laxity)
+    if not trainer.train():
+        raise RunError(
+            f"The fast likelihood still errs by {trainer.errors.max():.2f} in ln L, too much for "
+            "quick fits. Narrow the priors or free fewer parameters; `run` can fit single cases."
+        )
+    return trainer
+
+
+def quick_posterior(
+    log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
+) -> Chain:
+    """A posterior good to a twentieth of its width, by the quickest means that suits."""
+    few = len(prior.reported) <= MOST_PARAMETERS and "sigma_v" not in prior.nuisance
+    options = Options(sampler="grid" if few else "emcee", effective_samples=500)
+    job = Job(log_likelihood, prior, rng, options)
+    if few:
+        return job.run()
+    proposal = Proposal(prior, warm_up(log_likelihood, prior, rng), _PROPOSAL_WIDTH)
+    draws = proposal.from_unit(rng.random((_IMPORTANCE_DRAWS, len(prior))))
+    log_l = log_likelihood(draws)
+    log_weights = log_l - proposal.log_ratio(draws)
+    effective = effective_count(log_weights)
+    if effective < options.effective_samples:
+        return job.run()
+    kept = resample(log_weights, len(draws), rng)
+    return Chain(draws[kept], log_l[kept], np.full(len(prior), effective), len(draws))

@@ -1,0 +1,1 @@
+"""Measured distances, as a second observable of the density field."""

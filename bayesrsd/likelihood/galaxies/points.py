@@ -1,0 +1,80 @@
+"""How a field at any point correlates with the modes of one region: Eq. (28)."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from bayesrsd.core.quadrature import lagrange_weights
+from bayesrsd.core.types import Array
+from bayesrsd.cosmology.spectra import Spectrum
+from bayesrsd.harmonics.flow import Quantity
+from bayesrsd.harmonics.functions import bessel_spline, real_harmonics
+from bayesrsd.harmonics.radial import continuous_waves
+from bayesrsd.likelihood.galaxies.observable import Transfer
+
+_BEYOND = 400.0  # Mpc/h past r_max, from where nothing correlates with the survey
+NODES = (1 + np.polynomial.chebyshev.chebpts1(8)) / 2
+"""Across a shell. The integrals over k are done there, and interpolated."""
+
+BYTES = 6e7
+"""For the points in hand."""
+
+
+class AtPoints:
+    """For points out to the distance ``farthest``, and for spectra that are given at ``k``."""
+
+    def __init__(self, transfer: Transfer, spectrum: Spectrum, farthest: float = np.inf) -> None:
+        self.transfer, self.modes = transfer, (modes := transfer.modes)
+        volume, every = modes.basis.volume, np.arange(modes.basis.big_l + 1)
+        beyond = min(max(farthest - volume.r_max, 0), _BEYOND)
+        waves = continuous_waves(volume, spectrum.k_min, spectrum.breaks, beyond)
+        self.k, self.dk = waves.k[0], waves.measure[0] / (2 / np.pi * waves.k[0] ** 2)
+        self.window, self._shell = modes.window.whole, 10 / volume.k_limit
+        self._shells = int((volume.r_max + beyond) / self._shell) + 1
+        self._bessel = bessel_spline(every, volume.k_limit * self._shells * self._shell)
+
+        @lru_cache(maxsize=2)
+        def responses(sigma_v: float) -> Array:
+            sigma = modes.settings.smearing(sigma_v)
+            found = modes.radial.transfer(waves, sigma, transfer.kernels, every)
+            return np.multiply(found, np.sqrt(waves.measure), out=found)
+
+        self.responses = responses
+        """Eq. (10) at a σ_v, with the measure in k, as [response, L, p, q]."""
+
+    def shells(self, r: Array) -> list[int]:
+        """Those that hold any of these distances."""
+        return [i for i in np.unique(r // self._shell).astype(int).tolist() if i < self._shells]
+
+    def radial(self, quantity: Quantity, shell: int, spectra: Array, responses: Array) -> Array:
+        """The integral over k, for ``spectra`` [term, response, k]: [term, node, L, p]."""
+        kernel = quantity.kernel(self.k, (shell + NODES) * self._shell, self._bessel)
+        pairs = zip(kernel.transpose(2, 0, 1).copy(), responses.swapaxes(0, 1), strict=True)
+        terms = [np.tensordot(spectra[:, None] * x[:, None], y, ((2, 3), (0, 2))) for x, y in pairs]
+        return np.stack(terms, axis=2)
+
+    def within(
+        self, shell: int, directions: Array, r: Array, modes: bool = True
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """A shell's points, some at a time: their indices, the `NODES`' weights and their Y_Lμ."""
+        degrees, own = len(self.window), np.flatnonzero(r // self._shell == shell)
+        step = max(int(BYTES / 8 / degrees / (degrees + modes * len(self.window[0]))), 1)
+        for points in np.array_split(own, -(-len(own) // step)):
+            harmonics = real_harmonics(degrees - 1, directions[points] @ self.modes.to_mask.T)
+            yield points, lagrange_weights(NODES, r[points] / self._shell - shell), harmonics
+
+    def with_data(self, radial: Array, between: Array, harmonics: Array) -> Array:
+        """From `radial` and `within`, the covariance with the data: [term, point, datum]."""
+        modes, count, terms = self.modes, len(between), len(radial)
+        sky = np.empty((count, len(self.window), len(self.window[0])))
+        for big, w in enumerate(self.window):
+            sky[:, big] = harmonics[big**2 : (big + 1) ** 2].T @ w.T
+        found = np.empty((terms, count, modes.basis.size))
+        for d in modes.basis.degrees:
+            own: Array = (modes.radial.coefficients[d.radial] @ radial.mT).swapaxes(0, 1)
+            own = np.tensordot(between, own, 1).reshape(count, -1, len(self.window))
+            found[..., d.modes] = (
+                (own @ sky[..., d.angular]).reshape(count, terms, -1).swapaxes(0, 1)
+            )
+        return modes.projection.vectors(found.reshape(terms * count, -1)).reshape(terms, count, -1)
