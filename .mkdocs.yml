@@ -23,6 +23,7 @@ nav:
       - deep-surveys.md
       - files.md
       - models.md
+      - distances.md
       - fields.md
       - checks.md
       - clusters.md

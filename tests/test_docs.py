@@ -17,7 +17,8 @@ import bayesrsd as br
 from bayesrsd import cli
 from bayesrsd.config import schema
 from bayesrsd.io.files import read_toml
-from tests import api_page, deep
+from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
+from tests import api_page, deep, flows
 from tests.helpers import DEMO, ROOT, demo_survey
 from tests.references import expected, ready
 
@@ -47,6 +48,22 @@ def test_the_python_runs_as_a_script_and_warns_of_nothing(folder, pages):
     assert run.returncode == 0, run.stderr
     assert "Warning" not in run.stderr
     assert "converged, with" in run.stdout
+
+
+@pytest.mark.slow
+def test_the_page_on_distances_runs(folder):
+    survey, table = flows.mock_pair()
+    table["RA"], table["DEC"] = lon_lat(
+        unit_vectors(table["l"], table["b"]) @ rotation("galactic", "icrs").T
+    )
+    table["zCMB"] = table["cz"] / 299_792.458
+    table[:150].write("supernovae.csv")
+    (code,) = blocks(DOCS / "distances.md", "python")
+    exec(
+        code.replace("r_max=200, k_max=0.13", "r_max=120, k_max=0.08"),
+        scope := {"br": br, "survey": survey},
+    )
+    assert scope["post"].converged and scope["alone"].converged and not scope["alone"].warnings
 
 
 @pytest.mark.slow

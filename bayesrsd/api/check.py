@@ -1,6 +1,6 @@
 """`check`: the tests for systematic errors of Tadros et al. (1999, Section 4.2)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from bayesrsd.checks.baseline import Baseline, Judged, not_run
 from bayesrsd.checks.tasks import messages, run_tasks
 from bayesrsd.config.record import config_of
 from bayesrsd.core.errors import choose, logger
+from bayesrsd.core.journal import Journal
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.distances import galaxies_prior
@@ -113,26 +114,22 @@ def check(
         if destination.finished:
             return Consistency(storage.read_json(destination.finished / "check.json"))
 
-        parts, run = (
-            [],
-            partial(run_tasks, executor=executor, journal=destination.journal, progress=progress),
-        )
-        with serial_blas():
-            if analysis.regions:
-                own = galaxies_prior(prior, analysis) if analysis.distances else prior
-                parts.append(
-                    _of_galaxies(Baseline.of(analysis.galaxies_alone(), own, seed), other_flux, run)
-                )
-            if analysis.distances:
-                logger.info("Fitting the distances")
+        parts = []
+        if analysis.regions:
+            own = galaxies_prior(prior, analysis) if analysis.distances else prior
+            with serial_blas():
+                base = Baseline.of(analysis.galaxies_alone(), own, seed)
+            parts.append(_of_galaxies(base, other_flux, executor, destination.journal, progress))
+        if analysis.distances:
+            logger.info("Fitting the distances")
+            with serial_blas():
                 parts.append(distances.judge(analysis, prior, seed))
+        warnings = [*analysis.warnings, *(message for part in parts for message in part.warnings)]
         result = Verdicts(
             catalogue=analysis.name,
             fit=parts[0].fit,
             tests={name: test for part in parts for name, test in part.tests.items()},
-            warnings=list(
-                dict.fromkeys(analysis.warnings + [x for part in parts for x in part.warnings])
-            ),
+            warnings=list(dict.fromkeys(warnings)),
             seed=seed,
             config=config_of(analysis, prior),
             versions=storage.versions(),
@@ -141,18 +138,24 @@ def check(
     return consistency
 
 
-def _of_galaxies(base: Baseline, other_flux: str | None, run: Callable[..., Any]) -> Judged:
+def _of_galaxies(
+    base: Baseline,
+    other_flux: str | None,
+    executor: Executor | None,
+    journal: Journal,
+    progress: bool,
+) -> Judged:
     has_flux, seed = subsamples.has_flux(base.analysis), base.seed
     tasks = {"halves": partial(split.measure, base, (seed, 101))} if has_flux else {}
     tasks["modes"] = partial(residuals.measure, base, (seed, 102))
     each = 2 * cost.memory(base.analysis.model.volumes, terms=3)
-    outcomes = run(tasks | subsamples.tasks(base, other_flux, seed), bytes_each=each)
+    tasks |= subsamples.tasks(base, other_flux, seed)
+    outcomes = run_tasks(tasks, executor, journal, each, progress)
 
     tests, whole = subsamples.judge(base, outcomes, other_flux), outcomes["modes"]
     skipped = dict.fromkeys(("bright_faint", "counts_in_cells"), not_run(subsamples.NO_FLUX))
     tests |= split.judge(base, outcomes["halves"]) if has_flux else skipped
     estimates = zip(base.prior.names, whole["mean"][0], whole["sd"][0], strict=True)
     fit = {name: {"mean": float(mean), "sd": float(sd)} for name, mean, sd in estimates}
-    return Judged(
-        fit, tests | residuals.judge(base, whole), [*base.warnings, *messages(*outcomes.values())]
-    )
+    warnings = [*base.warnings, *messages(*outcomes.values())]
+    return Judged(fit, tests | residuals.judge(base, whole), warnings)

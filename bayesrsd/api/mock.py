@@ -59,11 +59,8 @@ def mock(
     truth = {name: float(v) for name, v in ungroup(model.parameters, truth or {}).items()}
     reach, draws = max((x.reach for x in regions), default=settings.r_max) + _MARGIN, []
     own, point = model.velocities, dict.fromkeys(model.parameters, 1.0) | truth
-    if (
-        flux_limit is not None
-        and flux_limit <= 0
-        and not all(x.survey.catalogue.magnitude for x in regions)
-    ):
+    fluxes = any(not region.survey.catalogue.magnitude for region in regions)
+    if flux_limit is not None and flux_limit <= 0 and fluxes:
         raise InputError(f"flux_limit must be positive; got {flux_limit}.")
     observers = list(map(Observer, regions))
     if simulation is None:
@@ -82,9 +79,10 @@ def mock(
         notes, scatter = field.shortcomings, settings.smearing(point.get("sigma_v", 0))
         if own:
             truth |= {name: point[name] for name in own.parameters}
-            notes += [
-                f"The field repeats beyond {reach:.0f} Mpc/h, and some distances lie there."
-            ] * bool(own.objects.r.max() > reach)
+            if own.objects.r.max() > reach:
+                notes.append(
+                    f"Some distances lie beyond {reach:.0f} Mpc/h, where the field repeats."
+                )
         for observer in observers:
             tracer = model.tracer(observer.region.expected, point)
             draws.append(partial(field.galaxies, observer.density, tracer, observer.cone))
@@ -101,9 +99,9 @@ def mock(
         seed = destination.begin({}, seed)
 
         def galaxies(index: int, region: int) -> dict[str, Table]:
-            # Distances tie the regions together, in one universe.
+            # The first random numbers make the universe, which distances tie every region to.
             rng = np.random.default_rng(
-                [seed, index, region] if region and not own else [seed, index]
+                [seed, index] if own or not region else [seed, index, region]
             )
             positions, shifts = draws[region](rng)
             if simulation is not None:  # Its velocities have yet to become displacements.
@@ -113,24 +111,11 @@ def mock(
             table = observers[region].observe(positions, shifts, scatter, flux_limit, rng)
             return {f"_{label}" if regions[1:] else "": table}
 
-        def distances(index: int) -> dict[str, Table]:
-            assert own
-            rng = np.random.default_rng([seed, index])
-            if simulation is None:
-                window = partial(own.window, sigma_u=point[own.damping])
-                flows = point.get("beta", 1) * field.flows(own.points, window, rng)
-            else:
-                flows = simulation.flows(own.points, rng)
-            return measured(
-                analysis,
-                flows,
-                point,
-                simulation is None,
-                np.random.default_rng([seed, index, 0, 1]),
-            )
-
         def make(index: int, part: int) -> list[Table]:
-            made = galaxies(index, part) if part < len(regions) else distances(index)
+            if part < len(regions):
+                made = galaxies(index, part)
+            else:
+                made = measured(analysis, simulation or field, point, [seed, index])
             for suffix, table in made.items():
                 table.meta |= {
                     "name": f"mock_{index:03d}{suffix}.ecsv",

@@ -260,12 +260,9 @@ def _draws(analysis: Analysis, posterior: Posterior) -> Values:
         "z_pivot": model.settings.z_pivot,
     }
     theirs = result.fingerprint | {key: getattr(result, key) for key in ours}
-    ours["bias"], theirs["bias"] = (
-        sorted(
-            (x["bias"] for x in each.get("regions") or [each] if "bias" in x), key=lambda x: x["b"]
-        )
-        for each in (describe(analysis.regions), posterior.summary)
-    )
+    for record, each in (ours, describe(analysis.regions)), (theirs, posterior.summary):
+        regions = each.get("regions") or [each]
+        record["bias"] = sorted((x["bias"] for x in regions if "bias" in x), key=lambda x: x["b"])
     if result.priors.get("f_nl"):
         for key in ("f_nl_p", "f_nl_gamma"):
             ours[key], theirs[key] = vars(model.settings)[key], posterior.config["analysis"][key]

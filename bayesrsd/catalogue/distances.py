@@ -86,6 +86,7 @@ class Distances:
             how = reader_options(o.places(), measured=[getattr(o, kind), o.error])
             table = stack(read_table(file, **how) for file in files)
         name = o.name or (origin(table) if source_of(files) else "distances")
+        table = table.copy()  # The user's own may change later.
         table.meta["file_name"] = name
         rows, (values, scale) = Rows(table, o.places()), _measured(table, getattr(o, kind), o)
         warnings = table.meta.pop("reader_warnings", []) + rows.warnings + rows.mistakes()
@@ -166,8 +167,8 @@ def _measured(
     (values, marked), unit = marked_column(table, label, o.missing), column_unit(table, label)
     if unit is not None and kind == "velocity" and unit.is_equivalent(u.km / u.s):
         scale = float(unit.to(u.km / u.s))
-    elif unit is not None and unit.is_equivalent(
-        (u.Mpc, u.km / u.s, *[u.mag] * (kind != KINDS[0]))
+    elif unit is not None and (
+        unit.is_equivalent((u.Mpc, u.km / u.s)) or (unit == u.mag and kind != "modulus")
     ):
         raise InputError(
             f"{origin(table)}: column {label!r} is in {str(unit)!r}, which does not suit a "

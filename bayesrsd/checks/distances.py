@@ -41,9 +41,8 @@ def departures(evaluator: Evaluator, centre: Array) -> tuple[Array, Array]:
     Fisher scoring from ``centre``, in which the parameters move too, within their priors.
     """
     covariance, prior = evaluator.covariance, evaluator.prior
-    means, widths = np.transpose(
-        [((x := p.quantiles(100)).mean(), x.std()) for p in prior.free.values()]
-    )
+    quantiles = np.array([each.quantiles(100) for each in prior.free.values()])
+    means, widths = quantiles.mean(axis=1), quantiles.std(axis=1)
     steps, values = 1e-4 * np.diag(widths), prior.values(centre[None])
     ahead, behind = (covariance.weights(prior.values(centre + s)) for s in (steps, -steps))
     weights, order = covariance.weights(values), covariance.order_in(-1)
@@ -59,19 +58,14 @@ def _agreement(analysis: Analysis, evaluator: Evaluator, draws: Array, found: Ex
         return not_run("It needs galaxies to set the distances beside.")
     (offsets,), variance = departures(evaluator, np.median(draws, axis=0))
     p = stats.chi2.sf(offsets @ np.linalg.solve(variance, offsets), 2)
-    size, likeness = (
-        f"{1 + x:.2f} ± {v**0.5:.2f}" for x, v in zip(offsets, variance.diagonal(), strict=True)
-    )
+    size, likeness = map("{:.2f} ± {:.2f}".format, 1 + offsets, variance.diagonal() ** 0.5)
     text = (
         f"The flows are {size} times what the galaxies' distortions imply, and follow the galaxies "
         f"{likeness} times as closely as they should."
     )
-    x, y, error = binned(
-        *(found.arrays[f"velocity_{k}"] for k in ("predicted", "measured", "noise"))
-    )
-    panels = [
-        panel(x, y, error, x, "predicted velocity [km/s]", "measured velocity [km/s]", "equal")
-    ]
+    columns = (found.arrays[f"velocity_{name}"] for name in ("predicted", "measured", "noise"))
+    (x, y, error), labels = binned(*columns), ("predicted velocity [km/s]", "measured [km/s]")
+    panels = [panel(x, y, error, x, *labels, "equal")]
     if found.apart:
         both = f_sigma_8(evaluator, draws)
         each = [(own["f_sigma_8"].mean, own["f_sigma_8"].sd) for own in found.apart.values()]
@@ -86,12 +80,9 @@ def _agreement(analysis: Analysis, evaluator: Evaluator, draws: Array, found: Ex
 def _outliers(found: Examined) -> Verdict:
     pulls = np.sort(found.arrays["velocity_pull"])
     normal = stats.norm.ppf((np.arange(len(pulls)) + 0.5) / len(pulls))
-    shown = np.unique(
-        np.searchsorted(normal, np.linspace(normal[0], normal[-1], 150)).clip(max=len(pulls) - 1)
-    )
-    plot = panel(
-        normal[shown], pulls[shown], 0 * shown, normal[shown], "Gaussian quantile", "residual / sd"
-    )
+    shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 150)))
+    x = normal[shown]
+    plot = panel(x, pulls[shown], 0 * x, x, "Gaussian quantile", "residual / sd")
     text = f"The furthest of {len(pulls):,} is {abs(pulls).max():.1f}σ from what the rest predict."
     advice = " ".join(filter(None, map(outliers_of, found.tables)))
     return verdict(2 * stats.norm.sf(abs(pulls)), text, advice, [plot])

@@ -162,13 +162,11 @@ _SURVEY: dict[str, Any] = {
     "templates": (_several(section(TemplateOptions, path=(File, ...))), None),
 }
 _REGION = section(lambda: None, name=(str, None), **_SURVEY)
+_DISTANCES = section(DistanceColumns, path=(Files, ...), covariance=(File, None))
 _CONFIG = section(
     lambda: None,
     **dict.fromkeys([*_SURVEY, "regions"], (Any, None)),
-    distances=(
-        _several(section(DistanceColumns, path=(Files, ...), covariance=(File, None))),
-        None,
-    ),
+    distances=(_several(_DISTANCES), None),
     analysis=(
         section(
             Settings,

@@ -75,10 +75,8 @@ class Wiener:
             for out, quantity, x, (every, few) in zip(
                 moments, quantities, found, priors, strict=True
             ):
-                left = (
-                    1 - np.einsum("dpn,dpn->p", x.covariance, x.covariance) / len(self._few) / few
-                )
-                sd = np.sqrt(every * np.maximum(left, 0) + x.means.var(axis=0))
+                known = np.einsum("dpn,dpn->p", x.covariance, x.covariance) / len(self._few)
+                sd = np.sqrt(every * np.maximum(1 - known / few, 0) + x.means.var(axis=0))
                 out[:, own] = np.array([x.means.mean(axis=0), sd]) * self.epoch(quantity, r[own])
 
         thread_map(work, self._chunks(r, len(quantities)), 16 * _NUMBERS)
@@ -92,9 +90,8 @@ class Wiener:
         for own in self._chunks(r, 6):
             beside = (positions[own, None] + step * np.vstack([axes, -axes])).reshape(-1, 3)
             (x,) = self._filter([potential], *polar(beside), errors=True)
-            means, whitened = (
-                y.reshape(len(y), len(own), 2, 3, -1) for y in (x.means, x.covariance)
-            )
+            both = x.means, x.covariance
+            means, whitened = (y.reshape(len(y), len(own), 2, 3, -1) for y in both)
             means, whitened = ((y[:, :, 0] - y[:, :, 1]) / (2 * step) for y in (means, whitened))
             mean[own], spread = means.mean(axis=0)[..., 0], means - means.mean(axis=0)
             known, between = ((y @ y.mT).mean(axis=0) for y in (whitened, spread))
@@ -147,9 +144,8 @@ class Wiener:
 
     def epoch(self, quantity: Quantity, r: Array) -> Array:
         """What turns a velocity at the pivot into that at each point's own redshift."""
-        return (
-            Evolution(self.model.settings, Bias()).flow(r) if quantity.is_flow else np.ones_like(r)
-        )
+        evolution = Evolution(self.model.settings, Bias())
+        return evolution.flow(r) if quantity.is_flow else np.ones_like(r)
 
     def _filter(
         self, quantities: Sequence[Quantity], directions: Array, r: Array, errors: bool
@@ -187,9 +183,8 @@ class Wiener:
         return self._power(k, values, 2 * quantity.is_flow).mean(axis=0) * quantity.window(k) ** 2
 
     def _prior_variances(self, quantity: Quantity) -> tuple[float, float]:
-        every, few = (
-            self._pairs.variance(quantity, self._prior(quantity, x)) for x in (False, True)
-        )
+        spectra = self._prior(quantity, few=False), self._prior(quantity, few=True)
+        every, few = (self._pairs.variance(quantity, power) for power in spectra)
         return every, max(few, 1e-300)
 
 

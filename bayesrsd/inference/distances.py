@@ -77,15 +77,10 @@ def binned(x: Array, y: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Weighted means of x and y, in bins of x that have like weights, and the error of y's."""
     order, count = np.argsort(x), int(np.clip(len(x) // 40, 2, 10))
     x, y, weights = x[order], y[order], noise[order] ** -2.0
-    index = np.unique(
-        (weights.cumsum() - weights / 2) * count // weights.sum(), return_inverse=True
-    )[1]
-    total = np.bincount(index, weights)
-    return (
-        np.bincount(index, weights * x) / total,
-        np.bincount(index, weights * y) / total,
-        total**-0.5,
-    )
+    bins = (weights.cumsum() - weights / 2) * count // weights.sum()
+    index = np.unique(bins, return_inverse=True)[1]
+    total, *sums = (np.bincount(index, weights * each) for each in (1, x, y))
+    return sums[0] / total, sums[1] / total, total**-0.5
 
 
 def outliers_of(table: DistanceTable) -> str:

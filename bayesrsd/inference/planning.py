@@ -104,14 +104,13 @@ def plan(model: Model, prior: JointPrior, options: Options) -> None:
         )
     terms, distances = model.count_terms(prior.names), model.n_distances
     cost.require(model.volumes, terms, distances)
-    modes = f"{sum(cost.count_modes(model.volumes)):,} of the {model.settings.modes}'s modes"
+    modes = sum(cost.count_modes(model.volumes))
+    data = [f"About {modes:,} of the {model.settings.modes}'s modes"] if modes else []
+    data += [f"{distances:,} distances"] if distances else []
     evaluations = exact_calls(prior) if options.exact else 36 * len(prior)
     logger.info(
         "%s and %d free parameters: expect roughly %.1f GB and %s%s",
-        ", ".join(
-            [f"About {modes}"] * bool(model.galaxies)
-            + [f"{distances:,} distances"] * bool(distances)
-        ),
+        ", ".join(data),
         len(prior),
         cost.memory(model.volumes, terms, distances) / 1e9,
         cost.in_words(cost.seconds(model.volumes, sets * terms, evaluations, distances)),

@@ -42,10 +42,8 @@ class Analysis(SentOnce):
     ) -> None:
         power, ell = float(settings.weights(np.array([PIVOT]))[0]), settings.k_max * settings.r_max
         regions = [observe(survey, settings, power, ell) for survey in surveys]
-        self.distances, objects = (
-            distances,
-            Indicators.of(distances, settings) if distances else None,
-        )
+        self.distances = distances
+        objects = Indicators.of(distances, settings) if distances else None
         self.model = Model([region.expected for region in regions], spectrum, settings, objects)
         self.settings = self.model.settings
         # The model has settled the pivot redshift.

@@ -79,8 +79,8 @@ class Likelihood:
         **settings: Any,
     ) -> None:
         if distances is None and {type(each) for each in _listed(survey)} == {Distances}:
-            survey, distances, settings = [], _listed(survey), without_galaxies(settings)
-        self._settings = Settings(**settings)
+            survey, distances = [], _listed(survey)
+        self._settings = Settings(**settings if _listed(survey) else without_galaxies(settings))
         self._show(_analyse(survey, as_spectrum(spectrum), self._settings, distances))
 
     @property

@@ -56,9 +56,7 @@ class Settings(LightCone):
     def settled(self, regions: Sequence["Expected"], objects: "Indicators | None") -> "Settings":
         """With the defaults that depend on the survey filled in."""
         if objects and self.covariance == "discrete":
-            raise InputError(
-                'Flows need waves from beyond the sphere. Remove covariance = "discrete".'
-            )
+            raise InputError('Flows need waves beyond the sphere: remove covariance = "discrete".')
         narrow = self.evolves or any(x.shuffled or x.mask.f_sky < _WIDE for x in regions)
         modes = self.modes or ("survey" if narrow and self.covariance == "continuous" else "sphere")
         pivot = self.z_pivot

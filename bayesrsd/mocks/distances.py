@@ -1,6 +1,7 @@
 """Mock distances: the real table's objects and errors, with the velocities of a mock universe."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from bayesrsd.catalogue.distances import Distances
 from bayesrsd.catalogue.galaxies import Catalogue
 from bayesrsd.catalogue.options import MOCK
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.types import Array
+from bayesrsd.core.parameters import columns
 from bayesrsd.io.columns import find_column
 from bayesrsd.io.tables import read_table
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.mocks.tables import is_ours
+from bayesrsd.mocks.universes import LognormalField, Simulation
 from bayesrsd.survey.indicators import conversion
 
 _OF_THE_FILE = ("names", "hdu", "format", "delimiter", "readme", "readme_sha256")
@@ -22,29 +24,33 @@ _OF_THE_FILE = ("names", "hdu", "format", "delimiter", "readme", "readme_sha256"
 
 def measured(
     analysis: Analysis,
-    flows: Array,
+    universe: LognormalField | Simulation,
     point: Mapping[str, float],
-    smooth: bool,
-    rng: np.random.Generator,
+    seed: Sequence[int],
 ) -> dict[str, Table]:
-    """Each table, by the end of its name. ``smooth`` flows are given the scatter σ_* first.
+    """Each table, by the end of its name, in the universe that galaxies get from this ``seed``.
 
     It has every row of the real one, so that a covariance still fits. Those unused are blank.
     """
-    assert analysis.model.velocities
-    objects, tables = analysis.model.velocities.objects, {}
-    hosts = smooth * rng.standard_normal(len(flows))[objects.host]
+    velocities, tables = analysis.model.velocities, {}
+    assert velocities
+    objects, same, rng = velocities.objects, *map(np.random.default_rng, (seed, [*seed, 0, 1]))
+    if isinstance(universe, Simulation):  # Its objects have their own small-scale motions.
+        flows, hosts = universe.flows(velocities.points, same), np.zeros(len(objects.r))
+    else:
+        window = partial(velocities.window, sigma_u=point[velocities.damping])
+        beta = velocities.amplitude(analysis.model.spectrum)(columns(point)).item()
+        flows = beta * universe.flows(velocities.points, window, same)
+        hosts = rng.standard_normal(len(flows))[objects.host]
     for i, (real, own) in enumerate(zip(analysis.distances, objects.members, strict=True), 1):
         number = f"_{i}" if analysis.distances[1:] else ""
         noise = point[f"error_scale{number}"] * rng.standard_normal(len(real))
         full = real.variance.ndim == 2
         noise = np.linalg.cholesky(real.variance) @ noise if full else real.errors * noise
         at_rest, slope = conversion(real, analysis.settings)[2:]
-        values, velocities = (
-            np.full(len(real.table), np.nan),
-            flows + point[f"sigma_star{number}"] * hosts,
-        )
-        values[real.rows] = (at_rest + velocities[own] / slope + noise) / real.scale
+        moving = flows + point[f"sigma_star{number}"] * hosts
+        values = np.full(len(real.table), np.nan)
+        values[real.rows] = (at_rest + moving[own] / slope + noise) / real.scale
         table = tables[f"_distances{number}"] = real.table.copy()
         label = find_column(table, getattr(real.given, real.kind))
         table[label], table.meta = table.Column(values, unit=table[label].unit), {}

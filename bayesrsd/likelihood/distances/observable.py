@@ -83,13 +83,14 @@ class Velocities(Observable, SentOnce):
         """From rows of the objects' velocities to rows of the data."""
         return self.projection.vectors(velocities)
 
+    def amplitude(self, spectrum: Spectrum) -> Amplitudes:
+        """β times the regions' mean local amplitude. Without galaxies, the spectrum holds both."""
+        return partial(_amplitude, list(local_amplitudes(spectrum.parameters, self.regions)))
+
     def signal(self, other: Observable, spectrum: Spectrum, draws: Values) -> Signal:
-        local = list(local_amplitudes(spectrum.parameters, self.regions))
         if isinstance(other, GalaxyModes):
-            return Infall(
-                self, partial(_amplitude, local), other.clustering(spectrum, draws), spectrum
-            )
-        return Flows(self, partial(_amplitude, local), spectrum)
+            return Infall(self, other.clustering(spectrum, draws), spectrum)
+        return Flows(self, spectrum)
 
     def interpolations(self, signals: Sequence[Any], draws: Array) -> list[Interpolation]:
         return self.waves.interpolations(draws)
@@ -103,9 +104,9 @@ class Velocities(Observable, SentOnce):
 class Flows(Signal):
     """Eq. (32): the velocities with themselves."""
 
-    def __init__(self, own: Velocities, amplitude: Amplitudes, spectrum: Spectrum) -> None:
+    def __init__(self, own: Velocities, spectrum: Spectrum) -> None:
         self._own, self._pairs = own, pairs_for(spectrum.k_min, HIGHEST_K, tuple(spectrum.breaks))
-        self.k, self.amplitudes = self._pairs.k, partial(_product, amplitude, amplitude)
+        self.k, self.amplitudes = self._pairs.k, partial(_product, *[own.amplitude(spectrum)] * 2)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
@@ -127,12 +128,10 @@ class Flows(Signal):
 class Infall(Signal):
     """Eq. (28): the velocities with one region's modes, with a term for each of its responses."""
 
-    def __init__(
-        self, own: Velocities, amplitude: Amplitudes, galaxies: Clustering, spectrum: Spectrum
-    ) -> None:
-        self._own, self._galaxies, self._amplitude = own, galaxies, amplitude
+    def __init__(self, own: Velocities, galaxies: Clustering, spectrum: Spectrum) -> None:
+        self._own, self._galaxies, self._amplitude = own, galaxies, own.amplitude(spectrum)
         self._at = AtPoints(galaxies.transfer, spectrum, own.objects.r.max())
-        self.k, self.amplitudes = self._at.k, partial(_product, amplitude, galaxies.linear)
+        self.k, self.amplitudes = self._at.k, partial(_product, self._amplitude, galaxies.linear)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
@@ -176,7 +175,6 @@ def _add(matrix: Array, own: Array, variance: Array) -> Array:
 
 
 def _amplitude(local: Sequence[str], values: Values) -> Array:
-    """β times the regions' mean local amplitude. Without galaxies, the spectrum holds both."""
     if not local:
         return np.ones((count(values), 1))
     return values["beta"] * sum(values[name] for name in local) / len(local)
