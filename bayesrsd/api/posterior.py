@@ -162,8 +162,9 @@ class Posterior(Record):
                 slope = tables.with_error(table.slope, table.slope_sd)
                 text[-1] += f" At the best fit, its velocities are {slope} times those predicted."
         caption = (
-            "Each object, fainter where its error is larger, and weighted means. The zero point is "
-            "taken out. The bars leave out the flows that the galaxies do not predict."
+            "Each object, fainter where its error is larger, and weighted means. The noisiest lie "
+            "beyond the frame. The zero point is taken out, and the bars leave out the flows that "
+            "the galaxies do not predict."
         )
         figures: list[Illustration] = [("velocities.png", self.plot_velocities, caption)]
         if self.result.apart:

@@ -191,8 +191,8 @@ def _covariance(given: Any, count: int, used: Array, name: str) -> Array:
         raise InputError(f"{what} is not a matrix of numbers. {error}") from None
     if matrix.shape != (count, count):
         raise InputError(
-            f"{what} has the wrong size: {' × '.join(f'{n:,}' for n in matrix.shape)}, where the "
-            f"table's rows need {count:,} × {count:,}. Give a row and a column for each of them, "
+            f"{what} has the wrong size: {' × '.join(f'{n:,}' for n in matrix.shape)} numbers, where "
+            f"the table's rows need {count:,} × {count:,}. Give a row and a column for each of them, "
             "in order and before any cut."
         )
     of_covariance(matrix := matrix[np.ix_(used, used)], used, what)

@@ -13,7 +13,7 @@ from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.evaluator import Evaluator, explain
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
-from bayesrsd.inference.surrogate.fast_path import TOLERANCE
+from bayesrsd.inference.surrogate.fast_path import ATTEMPTS, TOLERANCE
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 
 
@@ -91,12 +91,15 @@ class Target(SentOnce):
 
     def _train(self, rng: np.random.Generator) -> None:
         with serial_blas():
-            self._evaluator.refine(to=TOLERANCE / 5)  # There is no second attempt here.
+            self._evaluator.refine(to=TOLERANCE / 5)  # Nodes are not added later, here.
             trainer = Trainer(self._evaluator, rng)
-            trainer.train()
-            self._surrogate = trainer.surrogates[0]
-            fresh = explore(self._surrogate, self._prior, 24 + 4 * len(self.names), rng)
-            self.scatter = float(np.std(self._evaluator(fresh) - self._surrogate(fresh), ddof=1))
+            for _ in range(ATTEMPTS):
+                trainer.train()
+                self._surrogate = fast = trainer.surrogates[0]
+                fresh = explore(fast, self._prior, 24 + 4 * len(self.names), rng)
+                self.scatter = float(np.std(self._evaluator(fresh) - fast(fresh), ddof=1))
+                if self.scatter < TOLERANCE:
+                    break
         if not self.scatter < TOLERANCE:
             raise RunError(
                 f"The fast likelihood scatters by {self.scatter:.2f} in ln L. Use fast=False, or "

@@ -1,17 +1,18 @@
 """A square matrix in a file."""
 
 import io
+import itertools
 import math
 import re
 
 import numpy as np
 
 from bayesrsd.core.types import Array, PathArg
+from bayesrsd.io.columns import to_number
 from bayesrsd.io.files import decode, file_name, read_bytes, reading
 from bayesrsd.io.tables import FITS_MAGIC
 
-# Comments, and whole lines of words such as a header.
-_REMARK = re.compile(r"#.*|\A(?:(?:[^\n]*[a-df-z]{2}[^\n]*|\s*|#.*)\n)+", re.I)
+_CELL = re.compile(r"""[^\s,;|"']+""")
 
 
 def read_matrix(path: PathArg) -> Array:
@@ -30,11 +31,17 @@ def read_matrix(path: PathArg) -> Array:
             found = np.load(io.BytesIO(data), allow_pickle=False)
             (array,) = [found] if isinstance(found, np.ndarray) else found.values()
             return np.asarray(array, float)
-    text = _REMARK.sub("", decode(data, name))
+    text = re.sub(r"(?m)(^|\s)#.*", "", decode(data, name))
     text = text.replace(",", ".") if re.search(r"[;\t].*\d,\d", text[:2000]) else text
-    numbers = np.array(re.sub(r"""[,;|"']""", " ", text).split(), float)
+    lines = list(
+        itertools.dropwhile(_is_heading, filter(None, map(_CELL.findall, text.split("\n"))))
+    )
+    numbers = np.array([cell for line in lines for cell in line], float)
     side = math.isqrt(len(numbers))
     if len(numbers) == side**2 or (len(numbers) == side**2 + 1 and numbers[0] == side):
         return numbers[len(numbers) - side**2 :].reshape(side, side)
-    lines = len(text.strip().splitlines())
-    return numbers if len(numbers) % lines else numbers.reshape(lines, -1)
+    return numbers if len(numbers) % len(lines) else numbers.reshape(len(lines), -1)
+
+
+def _is_heading(cells: list[str]) -> bool:
+    return 2 * sum(to_number(cell) is None for cell in cells) >= len(cells)

@@ -107,8 +107,8 @@ def changed(row, column, value):
 @pytest.mark.parametrize(
     ("matrix", "words"),
     [
-        (covariance(59), "wrong size: 59 × 59, where the table's rows need 60 × 60"),
-        (covariance().diagonal(), "wrong size: 60,"),
+        (covariance(59), "wrong size: 59 × 59 numbers, where the table's rows need 60 × 60"),
+        (covariance().diagonal(), "wrong size: 60 numbers"),
         (changed(4, 4, -1), "not positive, or not finite, in row 5"),
         (changed([2, 7], [7, 2], 0.1), "not positive definite: row 8"),
         (np.tril(covariance()), "not symmetric"),

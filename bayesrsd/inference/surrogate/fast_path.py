@@ -23,7 +23,7 @@ from bayesrsd.likelihood.covariance.covariance import Solved
 TOLERANCE = 0.1
 """The scatter in ln L that is accepted. It bounds the shift of any mean, in units of its sd."""
 
-_ATTEMPTS = 3
+ATTEMPTS = 3
 _LEAST_EFFICIENCY = 0.3
 _PARETO_LIMIT = 0.7
 
@@ -34,7 +34,7 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Chain, Surrogate | Eval
     Return a chain that can be trusted, the likelihood that it follows, and what was done.
     """
     trainer: Trainer | None = None
-    for attempt in range(1, _ATTEMPTS + 1):
+    for attempt in range(1, ATTEMPTS + 1):
         with _counting("Training", evaluator, job):
             trainer = trainer or Trainer(evaluator, job.rng)
             trainer.train()

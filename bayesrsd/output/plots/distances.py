@@ -29,22 +29,23 @@ def velocities(record: Record, ax: Axes) -> Figure:
         strength = (noise[own].min() / noise[own]) ** 2 * min(1, 18 / own.sum() ** 0.5)
         ax.scatter(x[own], y[own], 9, colour, alpha=0.08 + 0.7 * strength, lw=0, rasterized=True)
         label = canvas.wrapped(table.name, 40)
-        ax.errorbar(*binned(x[own], y[own], noise[own]), fmt="o", c=colour, mec="k", label=label)
-    low, high = np.quantile(y, [0.02, 0.98]) * 1.3
+        ax.errorbar(*binned(x[own], y[own], noise[own]), fmt="o", ms=4, c=colour, label=label)
+    # The frame suits the objects that count.
+    low, high = np.array([-2.3, 2.3]) * np.average(y**2, weights=noise**-2.0) ** 0.5
+    ends = np.quantile(x[noise < 15 * noise.min()], [0, 1])
     if outlying.any():  # Those beyond the frame are drawn at its edge.
-        at = x[outlying], y[outlying].clip(low, high)
-        ax.plot(*at, "kx", ms=6, label="outlier, with its row", clip_on=False)
+        at = np.array([x.clip(*ends), y.clip(low, high)])
+        ax.plot(*at[:, outlying], "kx", ms=6, label="outlier, with its row", clip_on=False)
         for i, table in enumerate(tables):
             own = np.flatnonzero(arrays["velocity_table"] == i)
             own = own[np.argsort(-abs(arrays["velocity_pull"][own]))]
             for j, outlier in zip(own, table.outliers[:_NAMED], strict=False):
-                place, offset = (x[j], y[j].clip(low, high)), (4, -9 if y[j] > 0 else 3)
+                place, offset = tuple(at[:, j]), (4, -9 if y[j] > 0 else 3)
                 ax.annotate(str(outlier.row), place, offset, textcoords="offset points", size=7)
-    ends = np.array([x.min(), x.max()])
     ax.plot(ends, ends * joint, color=GREY, lw=1, label="equal" if joint else "")
     ax.set_xlabel("velocity that the galaxies predict [km/s]" if joint else "$cz$ [km/s]")
-    ax.set(ylabel="measured velocity [km/s]", ylim=(low, high))
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
+    ax.set(ylabel="measured velocity [km/s]", xlim=ends, ylim=(low, high))
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
     return figure_of(ax)
 
 
