@@ -190,10 +190,10 @@ def _covariance(given: Any, count: int, used: Array, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} is not a matrix of numbers. {error}") from None
     if matrix.shape != (count, count):
+        shape = " × ".join(f"{n:,}" for n in matrix.shape)
         raise InputError(
-            f"{what} has the wrong size: {' × '.join(f'{n:,}' for n in matrix.shape)} numbers, where "
-            f"the table's rows need {count:,} × {count:,}. Give a row and a column for each of them, "
-            "in order and before any cut."
+            f"{what} has the wrong size: {shape} numbers, where the table's rows need {count:,} × "
+            f"{count:,}. Give a row and a column for each of them, in order and before any cut."
         )
     of_covariance(matrix := matrix[np.ix_(used, used)], used, what)
     return (matrix + matrix.T) / 2

@@ -137,8 +137,13 @@ def stacked_draws(
     spectra = model.spectrum, stand_in(model, prior)
     _, weights = signals_of(model.observables, *spectra, prior.spanning())
     parts = [s for outcome in outcomes for s in _restored(outcome, prior, weights)]
+    means, sds = (np.concatenate([x[key] for x in outcomes]) for key in ("mean", "sd"))
+    near = rng.normal(
+        means.mean(axis=0), 2 * sds.mean(axis=0) / len(sds) ** 0.5, (2000, sds.shape[1])
+    )
+    near = near[np.isfinite(prior.reported.log_prior(near))]
     stacked = quick_posterior(
-        lambda theta: np.sum([s(theta) for s in parts], axis=0), prior.reported, rng
+        lambda theta: np.sum([s(theta) for s in parts], axis=0), prior.reported, rng, near
     )
     error = float(np.linalg.norm([outcome["stack_error"] for outcome in outcomes]))
     if stacked.problem or not error <= _STACK_TOLERANCE:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesrsd.core.errors import RunError
+from bayesrsd.core.types import Array
 from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.samplers import Options
 from bayesrsd.inference.samplers.base import Chain, Job
@@ -33,20 +34,32 @@ def trained(evaluator: Evaluator, rng: np.random.Generator, laxity: float = 1) -
 
 
 def quick_posterior(
-    log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator
+    log_likelihood: LogLikelihood,
+    prior: JointPrior,
+    rng: np.random.Generator,
+    near: Array | None = None,
 ) -> Chain:
-    """A posterior good to a twentieth of its width, by the quickest means that suits."""
+    """A posterior good to a twentieth of its width, by the quickest means that suits.
+
+    Points that lie ``near`` it spare a costly likelihood the search.
+    """
     few = len(prior.reported) <= MOST_PARAMETERS and "sigma_v" not in prior.nuisance
     options = Options(sampler="grid" if few else "emcee", effective_samples=500)
     job = Job(log_likelihood, prior, rng, options)
     if few:
         return job.run()
-    proposal = Proposal(prior, warm_up(log_likelihood, prior, rng), _PROPOSAL_WIDTH)
-    draws = proposal.from_unit(rng.random((_IMPORTANCE_DRAWS, len(prior))))
-    log_l = log_likelihood(draws)
-    log_weights = log_l - proposal.log_ratio(draws)
-    effective = effective_count(log_weights)
-    if effective < options.effective_samples:
-        return job.run()
-    kept = resample(log_weights, len(draws), rng)
-    return Chain(draws[kept], log_l[kept], np.full(len(prior), effective), len(draws))
+    rough = warm_up(log_likelihood, prior, rng) if near is None else near
+    for count in [_IMPORTANCE_DRAWS] if near is None else [500] * 5 + [1500] * 4:
+        proposal = Proposal(prior, rough, _PROPOSAL_WIDTH if near is None else 1.1)
+        draws = proposal.from_unit(rng.random((count, len(prior))))
+        log_l = log_likelihood(draws)
+        log_weights = log_l - proposal.log_ratio(draws)
+        if (effective := effective_count(log_weights)) >= options.effective_samples:
+            kept = resample(log_weights, _IMPORTANCE_DRAWS, rng)
+            return Chain(draws[kept], log_l[kept], np.full(len(prior), effective), count)
+        if near is not None:  # Go as far towards the posterior as these draws can show.
+            powers = (
+                x for x in 0.7 ** np.arange(60) if effective_count(x * log_weights) > count / 5
+            )
+            rough = draws[resample(next(powers, 1e-9) * log_weights, count, rng)]
+    return job.run()

@@ -7,6 +7,7 @@ from scipy import stats
 import bayesrsd as br
 from bayesrsd.core.parameters import Parameter
 from bayesrsd.inference.priors import JointPrior
+from bayesrsd.inference.quick import quick_posterior
 from bayesrsd.inference.samplers import SAMPLERS, Options
 from bayesrsd.inference.samplers.base import Job
 from bayesrsd.inference.samplers.explore import Proposal
@@ -131,3 +132,19 @@ def test_dynestys_prior_transform_is_a_function_of_the_unit_cube(monkeypatch, di
         theta = transform(run.results.samples_u[i])
         assert theta == pytest.approx(run.results.samples[i])
         assert log_likelihood(theta) == pytest.approx(run.results.logl[i])
+
+
+def test_a_quick_posterior_finds_its_way_from_points_that_are_only_near():
+    names, rng = "abcde", np.random.default_rng(0)
+    parameters = {name: br.Parameter(name) for name in names}
+    prior = JointPrior(parameters, dict.fromkeys(names, br.Uniform(0, 1)))
+    exact, calls = stats.multivariate_normal([0.5] * 5, 1e-4 * (0.3 * np.eye(5) + 0.7)), []
+
+    def log_l(theta):
+        calls.append(len(theta))
+        return exact.logpdf(theta)
+
+    chain = quick_posterior(log_l, prior, rng, near=rng.normal(0.54, 0.02, (2000, 5)))
+    assert sum(calls) < 10_000  # From the prior, it takes some 25,000.
+    assert chain.draws.mean(axis=0) == pytest.approx(0.5, abs=3.5 * 0.01 / 500**0.5)
+    assert chain.draws.std(axis=0) == pytest.approx(0.01, rel=3.5 / 1000**0.5)

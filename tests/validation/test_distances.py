@@ -51,11 +51,12 @@ def halo_likelihood(i, kind, sigma_v):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_beta_holds_for_objects_in_haloes_with_the_default_priors(kind):
+def test_beta_holds_for_objects_in_haloes_with_the_default_priors(kind, tmp_path):
     files = ensembles.n_body("stellar", 32)[0]
     mocks = [x for i, file in enumerate(files) for x in (file, measured(file, kind, i))]
     truth = {name: TRUTH["stellar"][name] for name in ("beta", "delta_01")}
-    found = br.calibrate(halo_likelihood(0, kind, None), None, mocks, truth=truth, **QUIET)
+    like = halo_likelihood(0, kind, None)
+    found = br.calibrate(like, None, mocks, truth=truth, out=tmp_path / kind, **QUIET)
     print(f"\n{kind}\n{found}")
     assert all("duplicates" in warning for warning in found.warnings)  # particles drawn twice
     beta = found.result.parameters["beta"]
@@ -72,7 +73,8 @@ def test_check_passes_objects_in_haloes():
 
     found = ensembles.over_ensemble(tests, list(range(32)), make)
     p = np.array([[each[name].p_value for name in found[0]] for each in found], float)
-    print(f"\nflagged {(p < 0.01).sum(axis=0)} of {len(p)}; groups {(p[::2] < 0.01).sum(axis=0)}")
+    print("", *(each["distances"].text for each in found), sep="\n")
+    print(f"flagged {(p < 0.01).sum(axis=0)} of {len(p)}; groups {(p[::2] < 0.01).sum(axis=0)}")
     print(f"KS p of the agreement: {(uniform := stats.kstest(p[:, 0], 'uniform').pvalue):.2g}")
     assert uniform > 0.01
 
