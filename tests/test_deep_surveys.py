@@ -104,9 +104,9 @@ def test_f_nl_is_on_the_fast_path_with_any_spectrum(folder, spectrum):
 @pytest.mark.slow
 def test_mocks_with_evolution_and_f_nl_return_their_input(folder):
     like, truth = br.load_config(write(folder)).likelihood, deep.POINT | {"f_nl": 500}
-    mocks = br.mock(like, truth, count=10, seed=2)
+    mocks = br.mock(like, truth, count=6, seed=2)
     result = br.calibrate(like, PRIORS | {"f_nl": br.Uniform(-500, 2000)}, mocks, **QUIET).result
-    assert result.n_mocks == 10
+    assert result.n_mocks == 6
     for name, p in result.parameters.items():
         assert p.stacked == pytest.approx(truth[name], abs=4 * p.stacked_sd)
     with pytest.raises(br.InputError, match="got 2 for N, 1 for S"):

@@ -68,13 +68,12 @@ def audit(evaluator: Evaluator, chains: Sequence[Chain]) -> Outcome:
             f"by about {max(error, covariance.shortfall):.1g}. Narrow the priors on its shape, or "
             "fit single cases with `run`, which corrects for that."
         )
-    if covariance.error >= TOLERANCE:
-        names = " and ".join(name for name, count in covariance.nodes.items() if count > 1)
-        warnings.append(
-            f"The interpolation in {names} errs by about {covariance.error:.1g} in ln L, and there "
-            "is no room for more matrices. Ask for more memory, lower k_max, or narrow or fix "
-            f"{names}."
-        )
+    warnings += [
+        f"The interpolation in {name} errs by about {between.error:.1g} in ln L, and there is no "
+        f"room for more matrices. Ask for more memory, lower k_max, or narrow or fix {name}."
+        for name, between in covariance.weights.interpolations.items()
+        if between.error >= TOLERANCE
+    ]
     return {"error": error, "warnings": warnings}
 
 
