@@ -149,8 +149,8 @@ def _of_galaxies(
     tasks = {"halves": partial(split.measure, base, (seed, 101))} if has_flux else {}
     tasks["modes"] = partial(residuals.measure, base, (seed, 102))
     each = 2 * cost.memory(base.analysis.model.volumes, terms=3)
-    tasks |= subsamples.tasks(base, other_flux, seed)
-    outcomes = run_tasks(tasks, executor, journal, each, progress)
+    parts = subsamples.tasks(base, other_flux, seed)
+    outcomes = run_tasks(tasks | parts, executor, journal, each, progress)
 
     tests, whole = subsamples.judge(base, outcomes, other_flux), outcomes["modes"]
     skipped = dict.fromkeys(("bright_faint", "counts_in_cells"), not_run(subsamples.NO_FLUX))

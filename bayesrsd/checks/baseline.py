@@ -15,7 +15,7 @@ from bayesrsd.cosmology.spectra import PIVOT
 from bayesrsd.inference.distributions import Uniform
 from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.quick import quick_posterior, trained
+from bayesrsd.inference.quick import quick_fits
 from bayesrsd.inference.results import SIGNIFICANCE, Panel, Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator, stand_in
 from bayesrsd.likelihood.analysis import Analysis
@@ -113,7 +113,7 @@ class Baseline:
         for name, offset in (offsets or {}).items():
             gradient += offset[:, None] * score.fisher[prior.names.index(name)]
         evaluator.data = evaluator.data[:fitted]
-        fits = [quick_posterior(each, prior, rng) for each in trained(evaluator, rng).surrogates]
+        fits, _ = quick_fits(evaluator, rng)
         problems = [fit.problem for fit in fits if fit.problem]
         return {
             "linear": self.centre + gradient @ variance[:, :n],
@@ -129,7 +129,7 @@ def _draws(
     analysis: Analysis, prior: JointPrior, rng: np.random.Generator, warnings: list[str]
 ) -> Array:
     evaluator = Evaluator(analysis.model, prior, analysis.data)
-    chain = quick_posterior(trained(evaluator, rng).surrogates[0], prior, rng)
+    (chain,), _ = quick_fits(evaluator, rng)
     warnings += [chain.problem] if chain.problem else []
     warnings += audit(evaluator, [chain])["warnings"]
     return chain.draws

@@ -18,7 +18,7 @@ from bayesrsd.core.parameters import ungroup
 from bayesrsd.core.types import Array, Points
 from bayesrsd.inference import statistics
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.quick import quick_posterior, trained
+from bayesrsd.inference.quick import quick_fits, quick_posterior
 from bayesrsd.inference.results import Recovery
 from bayesrsd.inference.samplers.base import Chain
 from bayesrsd.inference.samplers.explore import LogLikelihood
@@ -248,12 +248,9 @@ def _kept(surrogates: Sequence[Surrogate]) -> Outcome:
 def _fit(evaluator: Evaluator, truths: Array, stack: bool, rng: np.random.Generator) -> Outcome:
     prior, reported = evaluator.prior, evaluator.prior.reported
     truths = truths[:, : len(reported)]
-    trainer = trained(evaluator, rng)
-    rows, chains, warnings = [], [], []
-    for surrogate, truth in zip(trainer.surrogates, truths, strict=True):
-        chains.append(chain := quick_posterior(surrogate, prior, rng))
-        rows.append(_row(surrogate, chain, truth))
-        warnings += [f"A fit has not converged. {chain.problem}"] if chain.problem else []
+    chains, trainer = quick_fits(evaluator, rng)
+    rows = list(map(_row, trainer.surrogates, chains, truths))
+    warnings = [f"A fit has not converged. {chain.problem}" for chain in chains if chain.problem]
     outcome: Outcome = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     failed = sum((s.failed for s in trainer.surrogates), evaluator.failed)
     warnings += explain(evaluator.spectrum, prior, that_matter(prior, failed))

@@ -8,7 +8,7 @@ from bayesrsd.checks.tasks import audit
 from bayesrsd.core.types import Array
 from bayesrsd.inference.distances import Examined, binned, examine, f_sigma_8, outliers_of
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.quick import quick_posterior, trained
+from bayesrsd.inference.quick import quick_fits
 from bayesrsd.inference.results import Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.analysis import Analysis
@@ -22,7 +22,7 @@ _ADVICE = (
 def judge(analysis: Analysis, prior: JointPrior, seed: int) -> Judged:
     """Fit all the data together, and test that fit."""
     evaluator, rng = Evaluator(analysis.model, prior, analysis.data), np.random.default_rng(seed)
-    chain = quick_posterior(trained(evaluator, rng).surrogates[0], prior, rng)
+    (chain,), _ = quick_fits(evaluator, rng)
     found = examine(analysis, evaluator, np.median(chain.draws, axis=0), rng)
     tests = {
         "distances": _agreement(analysis, evaluator, chain.draws, found),

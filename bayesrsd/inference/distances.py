@@ -10,7 +10,7 @@ from bayesrsd.core.errors import RunError
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.amplitudes import F_SIGMA_8, FixedShape, sigma_8
 from bayesrsd.inference.priors import JointPrior
-from bayesrsd.inference.quick import quick_posterior, trained
+from bayesrsd.inference.quick import quick_fits
 from bayesrsd.inference.results import SIGNIFICANCE, DistanceTable, Marginal, Outlier
 from bayesrsd.inference.statistics import marginal
 from bayesrsd.inference.surrogate.evaluator import Evaluator
@@ -113,7 +113,7 @@ def _apart(
     """Draws from the galaxies alone; and from the distances alone, with P's shape as at a point."""
 
     def fitted(evaluator: Evaluator) -> Array:
-        chain = quick_posterior(trained(evaluator, rng, 2).surrogates[0], evaluator.prior, rng)
+        (chain,), _ = quick_fits(evaluator, rng, 2)
         if chain.problem:
             raise RunError(chain.problem)
         return chain.draws

@@ -1,4 +1,4 @@
-"""Quick fits, for ensembles and for comparisons, which skip `sample`'s final check."""
+"""Quick fits, for ensembles and for comparisons, with a lighter check than `sample`'s."""
 
 import numpy as np
 
@@ -18,19 +18,28 @@ from bayesrsd.inference.samplers.grid import MOST_PARAMETERS
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.inference.surrogate.fast_likelihood import Trainer
 
+_ATTEMPTS = 5
 _IMPORTANCE_DRAWS = 5000
 _PROPOSAL_WIDTH = 1.35  # In a narrower proposal, one draw from a band's long tail can swell its sd.
 
 
-def trained(evaluator: Evaluator, rng: np.random.Generator, laxity: float = 1) -> Trainer:
-    """A trainer whose surrogates have predicted fresh exact evaluations well."""
-    trainer = Trainer(evaluator, rng, laxity)
-    if not trainer.train():
-        raise RunError(
-            f"The fast likelihood still errs by {trainer.errors.max():.2f} in ln L, too much for "
-            "quick fits. Narrow the priors or free fewer parameters; `run` can fit single cases."
-        )
-    return trainer
+def quick_fits(
+    evaluator: Evaluator, rng: np.random.Generator, laxity: float = 1
+) -> tuple[list[Chain], Trainer]:
+    """The posterior of each data vector, from a surrogate that is right at its likeliest draw."""
+    trainer, rows = Trainer(evaluator, rng, laxity), np.arange(len(evaluator.data))
+    chains: dict[int, Chain] = {}
+    for _ in range(_ATTEMPTS):
+        if not trainer.train(rows):
+            break
+        chains |= {i: quick_posterior(trainer.surrogates[i], evaluator.prior, rng) for i in rows}
+        peaks = np.array([chains[i].draws[chains[i].log_likelihood.argmax()] for i in rows])
+        if not len(rows := trainer.misled(rows, peaks)):
+            return list(chains.values()), trainer
+    raise RunError(
+        f"The fast likelihood still errs by {trainer.errors.max():.2f} in ln L, too much for "
+        "quick fits. Narrow the priors or free fewer parameters; `run` can fit single cases."
+    )
 
 
 def quick_posterior(

@@ -100,6 +100,7 @@ class Target(SentOnce):
                 self.scatter = float(np.std(self._evaluator(fresh) - fast(fresh), ddof=1))
                 if self.scatter < TOLERANCE:
                     break
+                trainer.learn(fresh, self._evaluator.solve(fresh, trainer.quality))
         if not self.scatter < TOLERANCE:
             raise RunError(
                 f"The fast likelihood scatters by {self.scatter:.2f} in ln L. Use fast=False, or "

@@ -11,6 +11,7 @@ import pytest
 import bayesrsd as br
 from bayesrsd.core import lapack
 from bayesrsd.harmonics.sphere import Sphere
+from bayesrsd.inference.quick import quick_fits
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from tests import helpers
@@ -92,6 +93,33 @@ def test_a_wrong_surrogate_is_caught_and_corrected(likelihood, exact, monkeypatc
     assert result.summary["fast_path"]["scatter"] > 0.1
     assert any("failed its check" in w for w in result.warnings) == (action == "replaced")
     assert_same_posterior(result, exact)
+
+
+def plant_false_peak(monkeypatch, low, high, rise):
+    """The first trained surrogate is too high within this range of β."""
+    train = Trainer.train
+
+    def misleading(self, *rows):
+        monkeypatch.undo()
+        passed, surrogate = train(self, *rows), self.surrogates[0]
+        parts, fall = surrogate.parts, [[2 * rise], [0]]  # in χ² and ln det C
+        surrogate.parts = lambda x: np.array(parts(x)) - fall * ((low < x[:, 0]) & (x[:, 0] < high))
+        return passed
+
+    monkeypatch.setattr(Trainer, "train", misleading)
+
+
+def test_a_false_peak_that_holds_few_draws_is_caught(likelihood, exact, monkeypatch):
+    plant_false_peak(monkeypatch, *np.quantile(exact.draws["beta"], [0.5, 0.501]), rise=1.5)
+    result = br.sample(likelihood, CDM_PRIORS, **QUIET)
+    assert result.summary["fast_path"]["attempts"] == 2
+
+
+def test_a_quick_fit_that_falls_into_a_false_peak_is_redone(likelihood, exact, monkeypatch):
+    plant_false_peak(monkeypatch, 1.8, 2, rise=50)
+    (chain,), _ = quick_fits(evaluator_of(likelihood, CDM_PRIORS), np.random.default_rng(0))
+    beta = exact.draws["beta"]
+    assert chain.draws[:, 0].mean() == pytest.approx(beta.mean(), abs=0.1 * beta.std())
 
 
 def test_one_spectrum_given_three_ways_has_one_posterior(likelihood, exact):

@@ -76,7 +76,7 @@ def test_check_passes_objects_in_haloes():
     print("", *(each["distances"].text for each in found), sep="\n")
     print(f"flagged {(p < 0.01).sum(axis=0)} of {len(p)}; groups {(p[::2] < 0.01).sum(axis=0)}")
     print(f"KS p of the agreement: {(uniform := stats.kstest(p[:, 0], 'uniform').pvalue):.2g}")
-    assert uniform > 0.01
+    assert uniform > 0.01 and p[:, 0].min() > 0.001 / len(p)
 
 
 def test_draws_from_the_model_are_covered():
@@ -84,6 +84,7 @@ def test_draws_from_the_model_are_covered():
     print(f"\n{found}")
     for name, p in found.result.parameters.items():
         assert p.uniformity_p > 0.002, name  # 1% in all, for five parameters
+        assert p.scatter**2 < 1.3 * np.mean(np.square(p.mocks["sd"])), name  # No fit strays.
         assert p.coverage_68 == pytest.approx(0.68, abs=3 * p.coverage_68_error), name
         assert p.coverage_95 == pytest.approx(0.95, abs=3 * p.coverage_95_error), name
 

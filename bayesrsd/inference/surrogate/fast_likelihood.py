@@ -16,7 +16,7 @@ from bayesrsd.inference.surrogate.evaluator import Evaluator, explain
 from bayesrsd.likelihood.covariance.covariance import Quality, Solved, gaussian
 from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 
-_LENGTH_SCALES = (1.0, 3.0)
+_LENGTH_SCALES = (0.3, 1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
 _NUGGET = 1e-10
 _MARGIN = 0.15  # as a share of each pivot's range
@@ -197,21 +197,17 @@ class Trainer:
             solved = evaluator.solve(theta, self.quality)
         self.learn(theta, solved, range(count))
 
-    def train(self) -> bool:
+    def train(self, active: Array | None = None) -> bool:
         """Add rounds until each surrogate has predicted fresh points well; False if one has not."""
-        prior, active = self.evaluator.prior, np.arange(len(self.surrogates))
+        prior = self.evaluator.prior
+        active = np.arange(len(self.surrogates)) if active is None else active
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
             each = max(4, math.ceil((6 * self._free) / len(active) ** 0.75))
             chosen = [self.surrogates[row] for row in active]
-            draws = [explore(s, prior, each, self._rng, temperature) for s in chosen]
-            predicted = np.array([s(points) for s, points in zip(chosen, draws, strict=True)])
-            theta = np.vstack(draws)
-            solved = self.evaluator.solve(theta, self.quality)
-            log_l = solved.log_likelihood(self.evaluator.data).reshape(len(active), each, -1)
-            residuals = np.nan_to_num(log_l[np.arange(len(active)), :, active] - predicted, nan=1e3)
-            self.errors[active] = np.sqrt((residuals**2).mean(axis=1))
-            self.learn(theta, solved, active)
+            draws = np.array([explore(s, prior, each, self._rng, temperature) for s in chosen])
+            solved, self.errors[active] = self._tested(active, draws)
+            self.learn(np.concatenate(draws), solved, active)
             logger.debug(
                 "round %d: %d in training, error %.3g", round_, len(active), self.errors.max()
             )
@@ -219,6 +215,26 @@ class Trainer:
             if not len(active):
                 return True
         return False
+
+    def misled(self, rows: Array, peaks: Array) -> Array:
+        """Those of the ``rows`` whose surrogate is wrong at its chain's peak. It learns from them.
+
+        Far from its points, a surrogate can rise to a false peak that is too narrow for training
+        to find. To hold a share of a chain, so narrow a peak must be higher than the true one.
+        """
+        solved, errors = self._tested(rows, peaks[:, None])
+        if (wrong := errors > 5 * self._tolerance).any():
+            self.errors[rows[wrong]] = errors[wrong]
+            self.learn(peaks, solved, rows[wrong])
+        return rows[wrong]
+
+    def _tested(self, rows: Array, draws: Array) -> tuple[Solved, Array]:
+        """The solutions at draws of shape (rows, each, free), and each row's r.m.s. error there."""
+        predicted = [self.surrogates[row](x) for row, x in zip(rows, draws, strict=True)]
+        solved = self.evaluator.solve(np.concatenate(draws), self.quality)
+        log_l = solved.log_likelihood(self.evaluator.data).reshape(*draws.shape[:2], -1)
+        residuals = np.nan_to_num(log_l[np.arange(len(rows)), :, rows] - predicted, nan=1e3)
+        return solved, np.sqrt((residuals**2).mean(axis=1))
 
     def learn(self, theta: Array, solved: Solved, active: Iterable[int] = (0,)) -> None:
         """Add evaluations; learn ln det C again, and χ² for the ``active`` data vectors."""

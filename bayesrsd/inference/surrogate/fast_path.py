@@ -80,10 +80,12 @@ def _check(
     """Some of the draws, the exact solutions there, and the errors of the fast ln L.
 
     The first few settle it if they scatter by under a fifth of the tolerance. Gaussian errors as
-    large as the tolerance would do so less than once in ten thousand times.
+    large as the tolerance would do so less than once in ten thousand times. The first is the
+    likeliest, which would lie in any false peak of the surrogate.
     """
     free = len(evaluator.prior.reported)
     fresh, few = rng.permutation(len(chain.draws))[: 24 + 4 * free], 8 + 2 * free
+    fresh[0] = chain.log_likelihood.argmax()
     solved = Solved(np.empty(0), np.empty((0, *evaluator.data.shape)))
     for end in (few, len(fresh)):
         more = evaluator.solve(chain.draws[fresh[len(solved.log_det) : end]], "interpolated")

@@ -106,7 +106,8 @@ class Flows(Signal):
 
     def __init__(self, own: Velocities, spectrum: Spectrum) -> None:
         self._own, self._pairs = own, pairs_for(spectrum.k_min, HIGHEST_K, tuple(spectrum.breaks))
-        self.k, self.amplitudes = self._pairs.k, partial(_product, *[own.amplitude(spectrum)] * 2)
+        amplitude = own.amplitude(spectrum)
+        self.k, self.amplitudes = self._pairs.k, partial(_product, amplitude, amplitude)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
