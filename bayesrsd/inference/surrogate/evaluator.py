@@ -35,15 +35,13 @@ def explain(spectrum: Spectrum, prior: JointPrior, failed: list[Array]) -> list[
 
 
 def that_matter(prior: JointPrior, failed: list[Array]) -> list[Array]:
-    """Less those in the last hundredth of σ_v's prior.
+    """Less those in the last hundredth of the prior of σ_v or σ_u, which are interpolated.
 
     Extrapolated so far, a band of many times the usual power can have a negative variance. That
     befalls about one draw in 5,000 from the default priors.
     """
-    if "sigma_v" not in prior.free:
-        return failed
-    top = prior.free["sigma_v"].ppf(np.array(0.99))
-    return [theta for theta in failed if theta[prior.names.index("sigma_v")] < top]
+    dampings = np.isin(prior.names, ["sigma_v", "sigma_u"])
+    return [theta for theta in failed if (prior.to_unit(theta[None])[0, dampings] < 0.99).all()]
 
 
 class Evaluator:
