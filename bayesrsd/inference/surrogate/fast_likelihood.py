@@ -19,7 +19,6 @@ from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 _LENGTH_SCALES = (0.3, 1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
 _NUGGET = 1e-10
-_MARGIN = 0.15  # as a share of each pivot's range
 _SLACK = 1e-3
 _CHI_SQUARED_ERROR = 0.02
 _CHUNK = 256
@@ -36,8 +35,7 @@ class LogDeterminant:
 
     The process lives in the space of the former's log pivots. Each is about
     ln(1 + signal/noise) for one radial function, which is how the true ln det depends on the
-    parameters too, whatever they are called. Away from its points it falls back on a linear trend,
-    and a little beyond their range it stops, so it cannot run away.
+    parameters too, whatever they are called. Away from its points it falls back on a linear trend.
     """
 
     uncoupled: Uncoupled
@@ -48,8 +46,6 @@ class LogDeterminant:
     metric: Array
     trend: Array
     offset: Array
-    low: Array | float = -np.inf
-    high: Array | float = np.inf
 
     @classmethod
     def through(
@@ -83,18 +79,14 @@ class LogDeterminant:
         offset = centre @ multiplicity + _TREND * amplitudes.sum()
         x = x / length
         points = np.vstack([-2 * x.T, np.ones(len(x)), 1 + (x**2).sum(axis=1)])
-        margin = _MARGIN * np.ptp(pivots, axis=0)
-        ends = pivots.min(axis=0) - margin - centre, pivots.max(axis=0) + margin - centre
-        return cls(uncoupled, centre, points, amplitudes, metric / length, trend, offset, *ends)
+        return cls(uncoupled, centre, points, amplitudes, metric / length, trend, offset)
 
     def __call__(self, weights: Array) -> Array:
-        every = self.uncoupled.log_pivots(weights) - self.centre
-        pivots = np.minimum(np.maximum(every, self.low), self.high)
+        pivots = self.uncoupled.log_pivots(weights) - self.centre
         x = np.ones((len(pivots), len(self.points)))
         x[:, :-2] = pivots * self.metric
         x[:, -2] = np.square(x[:, :-2]).sum(axis=1)
-        linear = pivots @ self.trend + (every - pivots) @ self.uncoupled.multiplicity
-        return self.offset + linear + (1 / np.sqrt(x @ self.points)) @ self.amplitudes
+        return self.offset + pivots @ self.trend + (1 / np.sqrt(x @ self.points)) @ self.amplitudes
 
 
 @dataclass(frozen=True, eq=False)
