@@ -109,6 +109,13 @@ def test_released_programs_keep_their_dimensions_and_their_data(likelihood, defa
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2, 6))
+def test_the_grid_follows_it_whatever_the_seed(likelihood, seed):
+    """The grid extrapolates in the nuisances, so a kink in the surrogate makes a false peak."""
+    assert br.sample(likelihood, CDM_PRIORS, **GRID | {"seed": seed}).converged
+
+
+@pytest.mark.slow
 def test_the_grid_still_takes_three_parameters(likelihood):
     assert br.sample(likelihood, CDM_PRIORS | {"gamma": br.Uniform(0.1, 0.5)}, **GRID).converged
 
