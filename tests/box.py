@@ -56,17 +56,21 @@ def angular(basis, directions):
     return angular_functions(basis, directions).T
 
 
-def radial_velocities(waves, directions, r, sigma_u=0):
-    """The response of each, with the slowing and a damping."""
+def radial_velocities(waves, directions, r):
+    """The response of each, in linear theory."""
     _, _, wave, size, shift = waves
-    k = np.linalg.norm(wave, axis=0)
-    at = size * np.exp(-1j * r[:, None] * directions @ wave - 0.95 * k - (k * sigma_u) ** 2 / 2)
-    return 100 * at * (directions @ shift)
+    return 100 * size * np.exp(-1j * r[:, None] * directions @ wave) * (directions @ shift)
 
 
-def filtered(like, signal, responses):
+def slowing(waves, sigma_u=0):
+    """The share of each wave's flow that follows its density, with a damping."""
+    k = np.linalg.norm(waves[2], axis=0)
+    return np.exp(-0.95 * k - (k * sigma_u) ** 2 / 2)
+
+
+def filtered(like, signal, responses, share):
     covariance = np.eye(len(signal)) + (signal @ signal.conj().T).real
-    cross = (responses @ signal.conj().T).real
+    cross = (share * responses @ signal.conj().T).real
     gain = np.linalg.solve(covariance, cross.T).T
     data = whiten(analysis_of(like).modes[0], analysis_of(like).data[None])[0]
     return gain @ data, (responses @ responses.conj().T).real - gain @ cross.T

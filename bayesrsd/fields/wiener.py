@@ -171,10 +171,14 @@ class Wiener:
         return [own for own in np.array_split(np.argsort(r), pieces) if len(own)]
 
     def _power(self, k: Array, values: Values, flows: int) -> Array:
-        """Each draw's P with its local amplitude, and Eq. (31) for each of so many velocities."""
+        """Each draw's P with its local amplitude, between two quantities of which some are flows.
+
+        A flow is slowed in what the data say of it, but keeps its own variance: see Eq. (28).
+        """
         s, local = self.model.settings, self.model.local_names
-        velocity = 100 * self.beta(values) * np.exp(-s.slowing(s.z_pivot) * k)
-        power = self.model.spectrum.power(k, values) * velocity**flows
+        power = self.model.spectrum.power(k, values) * (100 * self.beta(values)) ** flows
+        if flows == 1:
+            power = power * np.exp(-s.slowing(s.z_pivot) * k)
         return power * values[local[0]] ** 2 if local else power
 
     def _prior(self, quantity: Quantity, few: bool) -> Array:

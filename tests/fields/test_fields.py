@@ -13,7 +13,7 @@ from bayesrsd import cli
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
-from tests.box import filtered, radial_velocities, waves_of
+from tests.box import filtered, radial_velocities, slowing, waves_of
 from tests.helpers import (
     CDM_PRIORS,
     small_likelihood,
@@ -42,7 +42,6 @@ def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
     fields, outward = br.reconstruct(like, {"beta": 0.7}), unit_vectors(*PLACES[:2])
     at, k = size * np.exp(-1j * PLACES[2, :, None] * outward @ wave), np.linalg.norm(wave, axis=0)
     radial, turn = radial_velocities(box, outward, PLACES[2]), rotation("galactic", "icrs")
-    shift = shift * np.exp(-0.95 * k)
     top_hat = 3 * (np.sin(40 * k) - 40 * k * np.cos(40 * k)) / (40 * k) ** 3
     cases = [
         (fields.density(*PLACES, smoothing=8), at * np.exp(-((8 * k) ** 2) / 2)),
@@ -53,12 +52,12 @@ def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
         ),
         (fields.bulk_flow(40), 100 * size * top_hat * shift),
     ]
-    for found, responses in cases:
-        mean, covariance = filtered(like, signal, responses)
+    for i, (found, responses) in enumerate(cases):
+        mean, covariance = filtered(like, signal, responses, slowing(box) if i else 1)
         sd = covariance.diagonal() ** 0.5
         assert found.sd == pytest.approx(sd, rel=5e-3)
         assert abs(found.mean - mean).max() < 0.01 * abs(mean).max()
-    expected = filtered(like, signal, radial)[1]
+    expected = filtered(like, signal, radial, slowing(box))[1]
     assert fields.velocity_covariance(*PLACES) == pytest.approx(expected, abs=5e-3 * expected.max())
 
 
@@ -72,10 +71,11 @@ def test_on_gaussian_draws_the_covariance_gives_the_right_chi_squared(box):
     inverse = np.linalg.inv(br.reconstruct(like, {"beta": 0.7}).velocity_covariance(lon, lat, r))
     own, colour = analysis.data, np.linalg.inv(whiten(analysis.modes[0], np.eye(len(signal))))
     for _ in range(12):
-        amplitudes = rng.standard_normal(len(size)) + 1j * rng.standard_normal(len(size))
+        amplitudes, others = rng.standard_normal((2, len(size), 2)) @ [1, 1j]
         analysis.data = ((signal @ amplitudes).real + rng.standard_normal(len(signal))) @ colour
         found = br.reconstruct(like, {"beta": 0.7}).velocity(lon, lat, r)
-        miss = (radial @ amplitudes).real - found.mean
+        flows = slowing(box) * amplitudes + (1 - slowing(box) ** 2) ** 0.5 * others
+        miss = (radial @ flows).real - found.mean
         total += miss @ inverse @ miss
     analysis.data = own
     assert total == pytest.approx(480, abs=4 * 960**0.5)
@@ -88,7 +88,7 @@ def test_points_keep_their_shape_and_far_ones_get_the_prior(fields, caplog):
     )
     assert not found.mean[1].any() and found.inside.tolist() == [[True] * 3, [False] * 3]
     k = np.geomspace(1e-5, 30, 5000)
-    power = br.CDM()(k, delta_01=0.42, gamma=0.2) * np.exp(-1.9 * k)
+    power = br.CDM()(k, delta_01=0.42, gamma=0.2)
     prior = 50 * np.sqrt(np.trapezoid(power, k) / (6 * np.pi**2))
     assert found.sd[1] == pytest.approx(prior, rel=1e-3) and (found.sd[0] < 0.9 * prior).all()
     assert fields.density(10, 30, 0).mean.shape == () and fields.density([], [], []).sd.shape == (

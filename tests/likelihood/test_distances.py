@@ -17,7 +17,7 @@ from bayesrsd.cosmology.background import growth
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import unit_vectors
 from tests import deep
-from tests.box import radial_velocities, waves_of
+from tests.box import radial_velocities, slowing, waves_of
 from tests.flows import MODULI, PLACE, TRUTH, VELOCITIES, joint, moving, objects
 from tests.helpers import POINT, small_likelihood, whiten
 from tests.likelihood.dense import cdm, gauss, sigma_8_by_quad
@@ -63,7 +63,9 @@ def test_the_covariance_ln_l_and_the_fields_match_a_sum_over_plane_waves(modes):
     own = np.arange(40) < 25
     scatter, cz = np.where(own, 60, 90), np.array(rows["cz"])
     noise = 0.04 * errors + np.outer(scatter, scatter) * (cz == cz[:, None])
-    flows = radial_velocities(waves, unit_vectors(rows["l"], rows["b"]), cz / 100, sigma_u=9)
+    flows = radial_velocities(waves, unit_vectors(rows["l"], rows["b"]), cz / 100) * slowing(
+        waves, 9
+    )
     white = whiten(analysis_of(like).modes[0], np.eye(n))
     found = matrix_of(like, **point)
     cross = analysis_of(like).model.velocities.data((signal @ flows.conj().T).real).T
@@ -84,12 +86,12 @@ def test_the_covariance_ln_l_and_the_fields_match_a_sum_over_plane_waves(modes):
     outward, (_, _, wave, size, _) = unit_vectors(*places[:2]), waves
     smoothed = size * np.exp(-1j * places[2, :, None] * outward @ wave - 32 * (wave**2).sum(0))
     axes = radial_velocities(waves, np.eye(3), np.zeros(3))
-    for field, response in [
-        (fields.density(*places, smoothing=8), smoothed),
-        (fields.velocity(*places), radial_velocities(waves, outward, places[2])),
-        (fields.velocity_vector(0, 0, 0), axes),
+    for field, response, share in [
+        (fields.density(*places, smoothing=8), smoothed, 1),
+        (fields.velocity(*places), radial_velocities(waves, outward, places[2]), slowing(waves)),
+        (fields.velocity_vector(0, 0, 0), axes, slowing(waves)),
     ]:
-        cross = (response @ responses.conj().T).real
+        cross = (share * response @ responses.conj().T).real
         gain = np.linalg.solve(dense[0], cross.T).T
         variance = (abs(response) ** 2).sum(axis=1) - (gain * cross).sum(axis=1)
         assert field.sd == pytest.approx(variance**0.5, rel=0.01)

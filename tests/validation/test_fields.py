@@ -97,4 +97,4 @@ def test_n_body_velocities_follow_the_field_within_its_errors(footprint):
     residual, predicted = np.std(true - mean), np.mean(sd**2) ** 0.5
     print(f"\n{footprint}: slope {slope:.2f} ± {error:.2f}, correlation {correlation:.2f}")
     print(f"residual {residual:.0f} km/s, where {predicted:.0f} is predicted")
-    assert slope == pytest.approx(1, abs=0.1) and residual == pytest.approx(predicted, rel=0.15)
+    assert slope == pytest.approx(1, abs=0.04) and residual == pytest.approx(predicted, rel=0.15)
