@@ -200,12 +200,13 @@ def test_a_number_stays_fixed_and_the_run_says_what_that_does(fixed, value):
     assert bool(post.warnings) == (abs(found.beta_shift) > beta.sd / 2) == (value != 700)
 
 
-def overshoots(value):
+def overshoots(value, strict=True):
     reason = "The estimate is linear, and overshoots a large fall in β."
-    return pytest.param(value, marks=pytest.mark.xfail(strict=True, reason=reason))
+    return pytest.param(value, marks=pytest.mark.xfail(strict=strict, reason=reason))
 
 
-@pytest.mark.parametrize("value", [0, 700, overshoots(1100), overshoots(1500)])
+# At 1,100 km/s it is 1.58 ± 0.08 times the true one, and so meets this bound for half of all seeds.
+@pytest.mark.parametrize("value", [0, 700, overshoots(1100, strict=False), overshoots(1500)])
 def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, value):
     found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
