@@ -5,6 +5,8 @@ from .api.check import Consistency as Consistency
 from .api.check import check as check
 from .api.compare import Comparison as Comparison
 from .api.compare import compare as compare
+from .api.forecast import Forecast as Forecast
+from .api.forecast import forecast as forecast
 from .api.mock import mock as mock
 from .api.posterior import Posterior as Posterior
 from .api.posterior import load as load

@@ -166,7 +166,7 @@ def mock(config: Path, out: Path | None, box: float | None, columns: str, **opti
         )
     else:
         fixed = {name: v for name, v in setup.priors.items() if isinstance(v, float)}
-        options["truth"] = fixed | options["truth"]
+        options["truth"] = dict(br.Priors(**fixed) | options["truth"])
     for table in br.mock(setup.likelihood, out=out, **_seeded(setup, options)):
         what = "rows" if "_distances" in table.meta["name"] else "galaxies"
         click.echo(f"{out / table.meta['name']}: {len(table):,} {what}")
@@ -203,6 +203,33 @@ def check(config: Path, out: Path | None, mpi: bool, pdf: bool, **options: Any) 
         likelihood, setup.priors, out=out, **_seeded(setup, options), **setup.checking
     )
     _finish(result, out, pdf, options["overwrite"])
+
+
+@commands.command()
+@_config
+@_truth("A fiducial value: one for each parameter that is free and has no default.")
+@click.option(
+    "--k-max",
+    type=click.FloatRange(0, min_open=True),
+    multiple=True,
+    metavar="K",
+    help="Another to give the errors for [three below the config's].",
+)
+@_out("chains/<config name>-forecast")
+@_overwrite
+@_pdf
+def forecast(
+    config: Path,
+    truth: dict[str, float],
+    k_max: tuple[float, ...],
+    out: Path | None,
+    overwrite: bool,
+    pdf: bool,
+) -> None:
+    """Give the errors to expect of a survey. It needs no galaxies."""
+    setup, out = br.load_config(config), out or Path("chains", f"{config.stem}-forecast")
+    options: dict[str, Any] = {"k_max": k_max or None, "out": out, "overwrite": overwrite}
+    _finish(br.forecast(setup.likelihood, truth, setup.priors, **options), out, pdf, overwrite)
 
 
 @commands.command()
@@ -252,7 +279,7 @@ def fields(
 @_out("DIR itself")
 @click.option("--overwrite", is_flag=True, help="Replace other files of the same names.")
 def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
-    """Write the plots of a finished run, calibration or check as PDFs."""
+    """Write the plots of a finished run, forecast, calibration or check as PDFs."""
     from bayesrsd.output.storage import read_json
 
     if (folder / "comparison.json").exists():
@@ -262,6 +289,8 @@ def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
         )
     if (file := folder / "calibration.json").exists():
         result: Any = br.Calibration(read_json(file))
+    elif (file := folder / "forecast.json").exists():
+        result = br.Forecast(read_json(file))
     elif (file := folder / "check.json").exists():
         result = br.Consistency(read_json(file))
     else:

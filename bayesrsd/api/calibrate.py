@@ -14,6 +14,7 @@ from bayesrsd.config.record import config_of
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.types import PathArg
+from bayesrsd.cosmology.amplitudes import SUBSTITUTES
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.results import SIGNIFICANCE, Ensemble, to_dict
 from bayesrsd.inference.samplers import Options
@@ -81,9 +82,9 @@ class Calibration(Result[Ensemble]):
         )
         joint = self.result.contour_coverage_68, self.result.contour_coverage_95
         if None not in joint:
-            note += " The joint contours of beta and delta_01 hold it in {:.0%} and {:.0%}.".format(
-                *joint
-            )
+            pair = (x if x in self.result.parameters else y for x, y in SUBSTITUTES.items())
+            words = " The joint contours of {} and {} hold it in {:.0%} and {:.0%}."
+            note += words.format(*pair, *joint)
         return Listing(header, rows, [note])
 
 

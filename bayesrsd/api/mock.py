@@ -11,7 +11,7 @@ from astropy.table import Table
 from bayesrsd._version import __version__
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parallel import thread_map
-from bayesrsd.core.parameters import columns, complete, ungroup
+from bayesrsd.core.parameters import columns, ungroup
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.planning import default_sigma_v
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
@@ -67,7 +67,7 @@ def mock(
         if regions and settings.sigma_v is None:  # as a fit will expect
             truth.setdefault("sigma_v", default_sigma_v()[1])
         try:
-            point = complete(model.parameters, truth)
+            point = model.point(truth)
         except InputError as error:
             raise InputError(f"The mock's truth: {error} Give each as NAME=VALUE.") from None
         for name in ("shot_noise", *model.local_names):

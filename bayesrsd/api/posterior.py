@@ -1,6 +1,6 @@
 """The result of a run: its table, its plots and its folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.types import PathArg
+from bayesrsd.core.types import Array, PathArg
 from bayesrsd.inference import arviz_adapter
 from bayesrsd.inference.results import DistanceTable
 from bayesrsd.output import storage, tables
@@ -42,6 +42,16 @@ class Posterior(Record):
         """An InferenceData under ArviZ 0.x, or a DataTree under 1.x, with one chain."""
         return arviz_adapter.from_groups(storage.groups(self))
 
+    def through_windows(self, power: Callable[[Array], Array]) -> Array:
+        """What a band run would find for each ``delta2_i``, on average, if P(k) were ``power``.
+
+        That is a function of k in h/Mpc, which gives the galaxies' real-space P in (Mpc/h)³.
+        """
+        if not (bands := self.result.bands) or "windows" not in self.arrays:
+            raise InputError("This run has no windows. Make a new one with br.Bands.")
+        k, base = self.arrays["window_k"], self.arrays["window_base"]
+        return self.arrays["windows"] @ (power(k) / base) * bands.base_delta2
+
     def corner(
         self,
         names: Sequence[str] | None = None,
@@ -53,7 +63,7 @@ class Posterior(Record):
         return corner.corner({"": self}, names, self._truths(truths), fig)
 
     def plot_power(self, ax: Axes | None = None) -> Figure:
-        """Δ²(k): band powers with marginal and conditional bars, or the model's envelope."""
+        """Δ²(k): band powers with their bars and windows, or the model's envelope."""
         return runs.power({"": self}, canvas.axes(ax))
 
     def plot_contours(
@@ -105,6 +115,7 @@ class Posterior(Record):
         storage.write(self, folder)
         storage.write_getdist(self, folder)
         storage.write_nested(self, folder)
+        storage.write_windows(self, folder)
         (folder / "table.tex").write_text(self.to_latex(), encoding="utf-8")
 
         result = self.result

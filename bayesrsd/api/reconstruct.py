@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesrsd.api.posterior import Posterior
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import differences
-from bayesrsd.core.parameters import Values, columns, complete
+from bayesrsd.core.parameters import Values, columns
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.cosmology.amplitudes import as_given
 from bayesrsd.cosmology.spectra import Spectrum
@@ -249,7 +249,7 @@ def reconstruct(likelihood: Likelihood, parameters: Posterior | Mapping[str, flo
         return Fields(analysis, _draws(analysis, parameters))
     if not isinstance(parameters, Mapping):
         raise InputError("Give a posterior, or a dict of values. `br.load` restores a saved run.")
-    return Fields(analysis, columns(complete(analysis.model.parameters, parameters)))
+    return Fields(analysis, columns(analysis.model.point(parameters)))
 
 
 def _draws(analysis: Analysis, posterior: Posterior) -> Values:
@@ -275,12 +275,12 @@ def _draws(analysis: Analysis, posterior: Posterior) -> Values:
         )
     if not posterior.converged:
         logger.warning("This posterior has NOT CONVERGED, so the fields' errors may be wrong.")
-    beta = posterior.draws.get("beta", next(iter(posterior.draws.values())))
+    beta = (posterior.derived | posterior.draws).get("beta", next(iter(posterior.draws.values())))
     chosen = np.argsort(beta, kind="stable")[evenly(len(beta), _DRAWS)]
     fixed = {name: x for name, x in result.priors.items() if name not in posterior.draws}
     fixed |= {"sigma_v": result.sigma_v.value} if result.sigma_v else {}
     points = [{name: x[i] for name, x in posterior.draws.items()} | fixed for i in chosen]
-    points = [complete(model.parameters, point) for point in points]
+    points = [model.point(point) for point in points]
     return {name: np.array([[point[name]] for point in points]) for name in model.parameters}
 
 
@@ -289,7 +289,7 @@ def _same_power(spectrum: Spectrum, posterior: Posterior) -> bool:
     if type(as_given(spectrum)).for_ranges is not Spectrum.for_ranges:
         return True  # The run used a quick imitation of it.
     arrays, defaults = posterior.arrays, {n: p.default for n, p in spectrum.parameters.items()}
-    every: Any = defaults | posterior.result.priors | posterior.draws
+    every: Any = defaults | posterior.derived | posterior.result.priors | posterior.draws
     values = {n: np.broadcast_to(every[n], len(arrays["log_prior"]))[:, None] for n in defaults}
     found = envelope(spectrum, arrays["power_k"], values)
     return np.allclose(found, arrays["power_quantiles"], rtol=1e-4, atol=0)

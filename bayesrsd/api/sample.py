@@ -13,6 +13,7 @@ from bayesrsd.core.options import takes
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.core.types import PathArg
+from bayesrsd.cosmology.amplitudes import SUBSTITUTES
 from bayesrsd.inference.infer import infer
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.samplers import Options
@@ -70,9 +71,11 @@ def sample(
     analysis, how = analysis_of(likelihood), Options(**options)
     model, prior = analysis.model, joint_prior(analysis, priors)
     given = ungroup(model.parameters, truth or {})
-    truth = {choose("parameter", name, model.parameters): float(v) for name, v in given.items()}
+    known = [*model.parameters, *SUBSTITUTES.values()]
+    truth = {choose("parameter", name, known): float(v) for name, v in given.items()}
     if not all(map(math.isfinite, truth.values())):
         raise InputError(f"True values must be finite; got {truth}.")
+    truth |= prior.translated(truth)
     with claim(out, overwrite, resume) as folder:
         plan(model, prior, how)
         sampler = asdict(how)

@@ -41,6 +41,8 @@ class Distances:
         The column of the measurement: one of the three. The ratio is log₁₀ of the redshift's
         distance over the measured one, and the velocity is positive away from us. Those two are
         against the CMB, whatever the ``frame`` of the redshifts.
+    planned
+        For a `forecast`, in place of that column: which of the three the errors are of.
     error, covariance
         The column of its errors; or else a square array or a file of one, with a row for each of
         the table's before any cut. They are in the units of the measurement.
@@ -88,7 +90,9 @@ class Distances:
         name = o.name or (origin(table) if source_of(files) else "distances")
         table = table.copy()  # The user's own may change later.
         table.meta["file_name"] = name
-        rows, (values, scale) = Rows(table, o.places()), _measured(table, getattr(o, kind), o)
+        rows, values, scale = Rows(table, o.places()), np.zeros(len(table)), 1.0
+        if not o.planned:
+            values, scale = _measured(table, getattr(o, kind), o)
         warnings = table.meta.pop("reader_warnings", []) + rows.warnings + rows.mistakes()
         warnings += [*rows.cut.absent.values(), *_of_flows(table, o)]
 
@@ -123,7 +127,8 @@ class Distances:
         vars(self).update(
             frame=rows.frame, kind=kind, scale=scale, counts=counts, warnings=warnings
         )
-        warnings += of_distances(kind, self.values, self.errors, self.cz, used, name=name)
+        if not o.planned:
+            warnings += of_distances(kind, self.values, self.errors, self.cz, used, name=name)
         if counts["too_near"]:
             warnings.append(
                 f"{name}: {counts['too_near']:,} objects below {_NEAREST:,.0f} km/s are left out, "

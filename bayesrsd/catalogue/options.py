@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from bayesrsd.core.errors import InputError, choose
+from bayesrsd.core.options import Positive, validate
 from bayesrsd.core.types import PathArg
 from bayesrsd.cosmology.background import RestFrame
 
@@ -111,6 +112,10 @@ class RandomColumns(Columns):
     """How to read randoms: see `Randoms`."""
 
     shuffled_within: str | Sequence[str] | None = None
+    density: Positive | None = None
+
+    def __post_init__(self) -> None:
+        validate(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +125,7 @@ class DistanceColumns(Places):
     modulus: str | None = None
     log_distance_ratio: str | None = None
     velocity: str | None = None
+    planned: str | None = None
     error: str | None = None
     covariance: Any = None
     name: str | None = None
@@ -130,8 +136,12 @@ class DistanceColumns(Places):
     def kind(self) -> str:
         """Which measurement is given. Options that are incomplete are refused."""
         given = [kind for kind in KINDS if getattr(self, kind) is not None]
+        given += [] if self.planned is None else [choose("kind of distance", self.planned, KINDS)]
         if len(given) != 1:
-            raise InputError(f"Distances need exactly one of the columns {', '.join(KINDS)}.")
+            raise InputError(
+                f"Distances need exactly one of the columns {', '.join(KINDS)}. For a forecast, "
+                "`planned` can name one in its place."
+            )
         if (self.error is None) == (self.covariance is None):
             raise InputError("Distances need either an `error` or a `covariance`; not both.")
         self.places()

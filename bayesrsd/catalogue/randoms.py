@@ -96,22 +96,24 @@ class Randoms(Editable):
     shuffled_within
         A column, or several, naming the sub-regions within which the randoms' redshifts were drawn
         from the galaxies'. With the ``desi`` preset it is ``PHOTSYS``, if there is one.
+    density
+        For a survey with no galaxies: their mean n̄ in (h/Mpc)³, over the volume that is analysed.
     **options
         As for `Catalogue`.
     """
 
-    _options: RandomColumns
-    _theirs: Weight | None
-    _inherited: Collection[str]
-    _shared: Collection[str]
-    _elements: list[str]
+    _options = RandomColumns()
+    _theirs: Weight | None = None
+    _inherited: Collection[str] = ()
+    _shared: Collection[str] = ()
+    _elements: Collection[str] = ()
     _chunks: Iterable[Chunk] | None = None
     _excerpt: Excerpt | None = None
 
     @takes(RandomColumns)
     def __init__(self, source: Any, **options: Any) -> None:
         self.given = RandomColumns(**options)
-        if isinstance(source, Catalogue) and options:
+        if isinstance(source, Catalogue) and options.keys() - {"density"}:
             raise InputError(f"These randoms are already read; give {', '.join(options)} there.")
         self._files = expand(source)
         self.source = source_of(self._files)
@@ -124,16 +126,19 @@ class Randoms(Editable):
     def __repr__(self) -> str:
         return f"<Randoms {self.name}>"
 
-    def beside(self, catalogue: Catalogue) -> Self:
-        """A copy that is read as this catalogue was."""
+    def beside(self, catalogue: Catalogue | None) -> Self:
+        """A copy that is read as this catalogue was, if there is one."""
         own = {k: v for k, v in vars(self.given).items() if v not in (None, ())}
-        options = RandomColumns(**catalogue.given.lent({"preset": catalogue.given.preset} | own))
-        other = copy.copy(self)
-        other._options = RandomColumns(**options.completed(randoms=True))
+        other, options = copy.copy(self), self.given
         other._chunks = None if self._files else self._chunks
-        other._theirs = catalogue.given.weight if self.given.weight is None else None
-        other._inherited, other._shared = catalogue.options.inherited(own), column_keys(catalogue)
-        other._elements = [name for name in catalogue.cuts if split_label(name)[1].isdecimal()]
+        if catalogue is not None:
+            lent = catalogue.given.lent({"preset": catalogue.given.preset} | own)
+            options, other._inherited = RandomColumns(**lent), catalogue.options.inherited(own)
+            other._theirs = catalogue.given.weight if self.given.weight is None else None
+            other._shared = column_keys(catalogue)
+            other._elements = [name for name in catalogue.cuts if split_label(name)[1].isdecimal()]
+        if not all(isinstance(file, Catalogue) for file in self._files):
+            other._options = RandomColumns(**options.completed(randoms=True))
         return other
 
     def chunks(self) -> Iterator[Chunk]:

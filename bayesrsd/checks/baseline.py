@@ -20,7 +20,6 @@ from bayesrsd.inference.results import SIGNIFICANCE, Panel, Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator, stand_in
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import Factor
-from bayesrsd.likelihood.settings import HEADLINE
 
 SIMULATED = 1000
 """How many clean surveys are drawn from the fitted model, for each test to be judged against."""
@@ -30,9 +29,7 @@ def quiet_prior(analysis: Analysis, priors: Mapping[str, Any]) -> JointPrior:
     """With σ_v and the local amplitudes marginalised unseen, even where the priors name them."""
     prior = joint_prior(analysis, priors)
     unseen = {n: prior.free[n] for n in ("sigma_v", *analysis.model.local_names) if n in prior.free}
-    return JointPrior(
-        prior.parameters, {n: p for n, p in prior.given.items() if n not in unseen}, unseen
-    )
+    return prior.changed({n: p for n, p in prior.given.items() if n not in unseen}, unseen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +53,17 @@ class Baseline:
         rng, warnings = np.random.default_rng(seed), list[str]()
         unseen, own = {"sigma_v", *analysis.model.local_names}, prior.describe()
         priors = {n: "default" if own[n] == "default" else p for n, p in prior.given.items()}
-        if not set() < set(prior.names) - unseen <= set(HEADLINE):
-            medians = np.median(_draws(analysis, prior, rng, warnings), axis=0).tolist()
-            point = prior.fixed | dict(zip(prior.names, medians, strict=True))
+        pair = prior.headline
+        if not set() < set(prior.names) - unseen <= set(pair):
+            medians = np.median(_draws(analysis, prior, rng, warnings), axis=0, keepdims=True)
+            point = {name: column.item() for name, column in prior.values(medians).items()}
             shape = FixedShape(stand_in(analysis.model, prior), point)
             delta = float(np.sqrt(shape.base(PIVOT, **shape.values) * PIVOT**3 / (2 * np.pi**2)))
-            free = {n: priors[n] for n in prior.reported.names if n in (*unseen, *HEADLINE)}
-            priors = {n: point[n] for n in priors if n not in shape.values}
-            priors |= {"delta_01": Uniform(delta / 5, delta * 3)} | free
+            free = {n: priors[n] for n in prior.reported.names if n in (*unseen, *pair)}
+            priors = {n: point[n] for n in priors if n not in (*shape.values, pair[1])}
+            priors |= (
+                free if pair[1] in free else free | {"delta_01": Uniform(delta / 5, delta * 3)}
+            )
             analysis = analysis.with_spectrum(shape)
         prior = quiet_prior(analysis, priors)
         draws = _draws(analysis, prior, rng, warnings)
@@ -103,9 +103,9 @@ class Baseline:
         is as if each vector had been drawn with these ``offsets`` to the parameters.
         """
         covariance, prior, n = evaluator.covariance, evaluator.prior, len(self.centre)
-        centre, step = prior.padded(self.centre[None], self.held), 1e-4 * np.eye(len(prior))
-        ahead, behind = (covariance.weights(prior.values(centre + s)) for s in (step, -step))
-        score = covariance.score(prior.values(centre), (ahead - behind) / 2e-4, evaluator.data)
+        centre = prior.padded(self.centre[None], self.held)
+        slopes = prior.slopes(covariance.weights, centre[0])
+        score = covariance.score(prior.values(centre), slopes, evaluator.data)
         low, median, high = prior.from_unit(ndtr(np.outer([-0.5, 0, 0.5], np.ones(len(prior)))))
         precision = np.where(np.arange(len(prior)) < n, 0, (high - low) ** -2.0)
         variance = np.linalg.inv(score.fisher + np.diag(precision))

@@ -30,7 +30,6 @@ from bayesrsd.likelihood.covariance.covariance import signals_of
 from bayesrsd.likelihood.covariance.expansion import Uncoupled, Weights
 from bayesrsd.likelihood.covariance.observable import Interpolation
 from bayesrsd.likelihood.model import Model
-from bayesrsd.likelihood.settings import HEADLINE
 from bayesrsd.mocks.distances import as_distances
 from bayesrsd.mocks.tables import as_catalogue
 from bayesrsd.survey.region import Region
@@ -87,9 +86,10 @@ def true_values(
     recorded = [first.meta.get("truth") for first in firsts]
     values: dict[str, float] = {}
     if recorded and isinstance(recorded[0], Mapping) and all(r == recorded[0] for r in recorded):
-        values = {name: value for name, value in recorded[0].items() if name in prior.names}
+        values = {n: x for n, x in prior.translated(recorded[0]).items() if n in prior.names}
     free = {name: prior.parameters[name] for name in prior.names}
-    values |= {n: x for n, x in ungroup(free, given or {}).items() if prior.fixed.get(n) != x}
+    given = prior.translated(ungroup(free, given or {}))
+    values |= {name: x for name, x in given.items() if prior.fixed.get(name) != x}
     for name, value in values.items():
         low, high = prior.bounds[prior.names.index(choose("free parameter", name, prior.names))]
         if not low <= value <= high:
@@ -278,7 +278,7 @@ def _row(surrogate: Surrogate, chain: Chain, truth: Array) -> dict[str, Array]:
         return surrogate(surrogate.prior.padded(theta, held))
 
     best = statistics.maximise(log_l, prior, draws, chain.log_likelihood)
-    pair = [prior.names.index(name) for name in HEADLINE if name in prior.names]
+    pair = [prior.names.index(name) for name in prior.headline if name in prior.names]
     row: dict[str, Any] = {
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0),

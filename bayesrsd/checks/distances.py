@@ -43,10 +43,9 @@ def departures(evaluator: Evaluator, centre: Array) -> tuple[Array, Array]:
     covariance, prior = evaluator.covariance, evaluator.prior
     quantiles = np.array([each.quantiles(100) for each in prior.free.values()])
     means, widths = quantiles.mean(axis=1), quantiles.std(axis=1)
-    steps, values = 1e-4 * np.diag(widths), prior.values(centre[None])
-    ahead, behind = (covariance.weights(prior.values(centre + s)) for s in (steps, -steps))
+    values, own = prior.values(centre[None]), prior.slopes(covariance.weights, centre)
     weights, order = covariance.weights(values), covariance.order_in(-1)
-    slopes = np.vstack([weights * order, weights * (order == 1), (ahead - behind) / 2e-4])
+    slopes = np.vstack([weights * order, weights * (order == 1), own * widths[:, None]])
     score = covariance.score(values, slopes, evaluator.data)
     variance = np.linalg.inv(score.fisher + np.diag([1e-9, 1e-9, *np.ones(len(prior))]))
     gradient = score.gradient + np.append([0, 0], (means - centre) / widths)

@@ -9,7 +9,6 @@ from bayesrsd.checks.baseline import Baseline, against_chance, panel, verdict
 from bayesrsd.checks.subsamples import brightness
 from bayesrsd.checks.tasks import Outcome
 from bayesrsd.core.types import Array, Points
-from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import Verdict
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.model import Model
@@ -46,7 +45,7 @@ def measure(base: Baseline, seed: Sequence[int]) -> Outcome:
         cells.append(_cell_statistics(region, upper))
     # What a split adds to the noise is Poisson's, whatever the rest may be.
     priors = base.whole.given | {"shot_noise": (base.prior.fixed["shot_noise"] + 1) / 2}
-    prior = JointPrior(base.whole.parameters, priors, base.whole.nuisance)
+    prior = base.whole.changed(priors)
     outcome = base.estimate(Evaluator(model, prior, np.hstack(data)), rng, fitted=2)
     return outcome | {"cells": np.mean(cells, axis=0)}
 

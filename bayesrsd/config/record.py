@@ -49,7 +49,7 @@ def _region(survey: Survey) -> dict[str, Any]:
     masks = [{"path": path, **_given(options)} for path, options in survey.mask.factors]
     return {
         "name": survey.name,
-        "catalogue": table(survey.catalogue, survey.catalogue.given),
+        "catalogue": survey.catalogue and table(survey.catalogue, survey.catalogue.given),
         "randoms": survey.randoms and table(survey.randoms, survey.randoms.given),
         "mask": masks if len(masks) > 1 else masks[0],
         "selection": _with_kind(survey.selection, SELECTIONS),

@@ -155,7 +155,7 @@ _SAMPLER = Annotated[str, BeforeValidator(lambda name: choose("sampler", name, S
 
 _SEED = Annotated[int, pydantic.Field(ge=0)]
 _SURVEY: dict[str, Any] = {
-    "catalogue": (section(Columns, path=(Files, ...)), ...),
+    "catalogue": (section(Columns, path=(Files, ...)), None),
     "randoms": (section(RandomColumns, path=(Files, ...)), None),
     "mask": (_several(section(MaskOptions, path=(File, None))), None),
     "selection": (_by_kind(SELECTIONS), None),

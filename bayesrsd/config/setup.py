@@ -28,7 +28,7 @@ from bayesrsd.survey.selection import SELECTIONS
 
 
 class Setup:
-    """What a config describes.
+    """What a config describes. Unless it may be ``planned``, it must have a catalogue.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class Setup:
         The tables ``[sampler]`` and ``[check]``, as keyword arguments of `sample` and `check`.
     """
 
-    def __init__(self, path: PathArg) -> None:
+    def __init__(self, path: PathArg, *, planned: bool = True) -> None:
         self._path = Path(path)
         config = schema.read_config(self._path)
         self._regions, self._tables = config["regions"], config.get("distances", [])
@@ -71,7 +71,10 @@ class Setup:
         self.checking = config.get("check", {})
         for region in self._regions:
             with self._naming("catalogue", region):
-                Columns(**{k: v for k, v in region["catalogue"].items() if k != "path"}).completed()
+                if table := region.get("catalogue"):
+                    Columns(**{k: v for k, v in table.items() if k != "path"}).completed()
+                elif not (planned and region.keys() & {"selection", "randoms"}):
+                    raise InputError("is missing. Add it; `bayesrsd init` shows how.")
         with self._naming("distances"):
             for table in self._tables:
                 DistanceColumns(**{k: v for k, v in table.items() if k != "path"}).kind()
@@ -140,7 +143,7 @@ class Setup:
             return functools.reduce(operator.mul, [_make(br.Mask, x) for x in factors or [{}]])
 
         with self._naming("", tables):
-            if ("selection" in tables) == ("randoms" in tables):
+            if ("selection" in tables) == ("randoms" in tables) and "catalogue" in tables:
                 raise InputError("give either [selection] or [randoms]; `bayesrsd init` shows how.")
         parts = {
             "catalogue": made("catalogue", functools.partial(_make, br.Catalogue)),
@@ -161,7 +164,7 @@ def load_config(path: PathArg) -> Setup:
 
 def in_turn(paths: Iterable[PathArg]) -> Iterator[Setup]:
     """Each config's setup, once all are found sound. Neighbours with the same data share it."""
-    pending, last = [Setup(path) for path in paths], None
+    pending, last = [Setup(path, planned=False) for path in paths], None
     while pending:
         setup = pending.pop(0)
         if last and last._data == setup._data:

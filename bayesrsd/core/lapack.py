@@ -12,6 +12,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
 
 from bayesrsd.core.types import Array
@@ -105,6 +106,28 @@ def within(packed: Array, bases: Sequence[Array]) -> list[Array]:
     halves = multiply(packed, rows) - rows * packed[diagonal(order(packed))] / 2
     images = np.split(halves, np.cumsum([len(basis) for basis in bases])[:-1])
     return [(x := b @ image.T) + x.T for b, image in zip(bases, images, strict=True)]
+
+
+def inverse(factor: Array, precision: DTypeLike) -> Array:
+    """The whole of C⁻¹, from L."""
+    _lapack("?pftri", "N", "L", order(factor), packed := factor.copy())
+    lower = unpack(packed).astype(precision)
+    return lower + np.tril(lower, -1).T
+
+
+def sandwich(outer: Array, packed: Array) -> Array:
+    """A C A for a whole symmetric A, in its precision."""
+    lower = packed.astype(outer.dtype)
+    lower[diagonal(len(outer))] /= 2
+    half = outer @ multiply(lower, outer).T
+    return half + half.T
+
+
+def half_traces(symmetric: Array, packed: Sequence[Array]) -> Array:
+    """½ tr A C for a whole A, and for each C."""
+    own = pack(symmetric.T, np.empty(len(packed[0]), packed[0].dtype))
+    own[diagonal(len(symmetric))] /= 2
+    return np.array([each @ own for each in packed])
 
 
 def subtract_pairs(matrix: Array, left: Array, right: Array) -> None:

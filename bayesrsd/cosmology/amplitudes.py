@@ -1,18 +1,28 @@
 """The measures of a spectrum's amplitude, and spectra that are scaled by one of them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps a config's errors quick.
 
+from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import Parameter, Values, count
 from bayesrsd.core.quadrature import gauss_legendre, panel_edges
 from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra import DELTA_01, HIGHEST_K, PIVOT, Spectrum, normalise
 
+T = TypeVar("T")
+
 F_SIGMA_8 = Parameter(r"f\sigma_8", low=0, amplitude=True)
+B_SIGMA_8 = Parameter(r"b\sigma_8", low=0, amplitude=True)
+
+SUBSTITUTES = {"beta": "f_sigma_8", "delta_01": "b_sigma_8"}
+"""The amplitudes that the model is written in, and those that can take their places."""
+
+_UNBIASED = 1e-30  # bσ₈ = 0 is taken as the limit, in which only the flows are left.
 
 
 def dimensionless(spectrum: Spectrum, k: Array, values: Values) -> Array:
@@ -39,6 +49,67 @@ def _sphere(k_min: float, *breaks: float) -> tuple[Array, Array]:
     # Far out, the square of the window is replaced by its mean over an oscillation.
     window = np.where(k < 3.6, (3 * scipy.special.spherical_jn(1, x) / x) ** 2, 4.5 / x**4)
     return k, window * weights
+
+
+def substituted(
+    parameters: Mapping[str, Parameter], given: Collection[str]
+) -> dict[str, Parameter]:
+    """A model's parameters, with each of the `SUBSTITUTES` that is ``given`` in its place."""
+    places = {old: new for old, new in SUBSTITUTES.items() if new in set(given) - set(parameters)}
+    for old, new in places.items():
+        if old not in parameters:
+            raise InputError(
+                f"{new} stands in for {old}, which this model does not have. Remove it: bands and "
+                "functions set their own amplitude, and distances alone see only f_sigma_8."
+            )
+        if old in given:
+            raise InputError(f"{new} stands in for {old}. Give one or the other, not both.")
+    own = {"beta": replace(F_SIGMA_8, low=-np.inf), "delta_01": B_SIGMA_8}
+    return {places.get(n, n): own[n] if n in places else p for n, p in parameters.items()}
+
+
+def overridden(first: Mapping[str, T], second: Mapping[str, T]) -> dict[str, T]:
+    """Their union, in which either form of an amplitude in the second replaces the other."""
+    pairs = [*SUBSTITUTES.items(), *(pair[::-1] for pair in SUBSTITUTES.items())]
+    gone = {old for old, new in pairs if new in second and new not in first}
+    return {name: x for name, x in first.items() if name not in gone} | dict(second)
+
+
+def unit_sigma_8(spectrum: Spectrum, values: Values) -> Array:
+    """σ₈ for Δ_0.1 = 1, as a column."""
+    return sigma_8(spectrum, {**values, "delta_01": np.ones((count(values), 1))})[0][:, None]
+
+
+def both_forms(spectrum: Spectrum, values: Values, unit: float | None = None) -> dict[str, Array]:
+    """The galaxies' amplitudes and their `SUBSTITUTES`, from either of each pair.
+
+    ``unit`` is the `unit_sigma_8` of all the draws, if that is known.
+    """
+    found = dict(values)
+    if spectrum.parameters.keys() <= found.keys():
+        sigma = unit * found["delta_01"] if unit else sigma_8(spectrum, found)[0][:, None]
+    else:
+        sigma = np.maximum(found["b_sigma_8"], _UNBIASED)
+        found["delta_01"] = sigma / (unit or unit_sigma_8(spectrum, found))
+    if "beta" not in found:
+        found["beta"] = found["f_sigma_8"] / np.maximum(sigma, _UNBIASED)
+    return {"f_sigma_8": found["beta"] * sigma, "b_sigma_8": sigma} | found
+
+
+def scales_with_delta_01(spectrum: Spectrum, values: Values) -> bool:
+    """Whether P ∝ Δ_0.1² at these values, which a user's function need not be."""
+    if "delta_01" not in spectrum.parameters:
+        return False
+    halved = sigma_8(spectrum, {**values, "delta_01": np.full((count(values), 1), 0.5)})[0]
+    return np.allclose(2 * halved, unit_sigma_8(spectrum, values)[:, 0], equal_nan=True)
+
+
+def require_scaling(spectrum: Spectrum, values: Values) -> None:
+    """Refuse b_sigma_8 for a spectrum whose ``delta_01`` is not its amplitude."""
+    if not (spectrum.parameters.keys() <= values.keys() or scales_with_delta_01(spectrum, values)):
+        raise InputError(
+            f"b_sigma_8 needs P ∝ delta_01², and {spectrum!r} is not. Mend it, or use delta_01."
+        )
 
 
 class FixedShape(Spectrum):
@@ -70,8 +141,7 @@ class Divergence(Spectrum):
 
     def power(self, k: Array, values: Values) -> Array:
         unit = {**values, "delta_01": np.ones_like(values["f_sigma_8"])}
-        scale = values["f_sigma_8"] / sigma_8(self.base, unit)[0][:, None]
-        return self.base.power(k, unit) * scale**2
+        return self.base.power(k, unit) * (values["f_sigma_8"] / unit_sigma_8(self.base, unit)) ** 2
 
     def for_ranges(self, ranges: Mapping[str, tuple[float, float]]) -> Spectrum:
         quick = self.base.for_ranges({**ranges, "delta_01": (1, 1)})

@@ -14,7 +14,7 @@ from bayesrsd.core.quadrature import gauss_legendre
 from bayesrsd.core.types import Array, Points
 
 _NEAR, _FAR = 0.3, 2e4  # Mpc/h. Between these, separations are tabulated evenly in their logarithm.
-_STEPS = 2**15
+_STEPS, _COARSE = 2**15, 2**12
 _AT_ONCE = 50_000  # pairs, which then stay in the cache
 
 
@@ -92,6 +92,20 @@ class Pairs:
             return out
 
         return between
+
+    def transposed(self, matrix: Array, points: Points) -> Array:
+        """Σ ``matrix`` × the covariance of these radial displacements, per unit of P at each k."""
+        t, step = np.linspace(0, self._t[-1], _COARSE + 1, retstep=True)
+        (directions, far, weights), sums = points, np.zeros((2, len(t)))
+        for rows in np.array_split(np.arange(len(far)), 1 + len(far) ** 2 // _AT_ONCE // 4):
+            cosine, r = directions[rows] @ directions.T, far[rows, None]
+            ours, theirs = r - far * cosine, far - r * cosine
+            x = np.minimum(np.log1p((r * ours + far * theirs) / _NEAR**2) / step, _COARSE)
+            nearest, own = np.rint(x).astype(int).ravel(), matrix[rows] * weights[rows, None] * weights
+            sums += [np.bincount(nearest, (own * y).ravel(), len(t)) for y in (cosine, ours * theirs)]
+        spline = CubicSpline(self._t, np.eye(len(self._t)))
+        along = -2 * sums[1] / np.exp(t) / _NEAR**2
+        return (sums[0] @ spline(t) + along @ spline(t, 1)) @ self._kernel
 
 
 pairs_for = lru_cache(maxsize=2)(Pairs)

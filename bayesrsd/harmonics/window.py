@@ -86,6 +86,21 @@ class Window:
                 signal[row.modes, column.modes], signal[column.modes, row.modes] = block, block.T
         return signal
 
+    def transposed(self, symmetric: Array, coefficients: Array) -> Array:
+        """The transpose of `signal`: from all the modes to [L, p, p′], up to its symmetric part."""
+        degrees, precision = self.basis.degrees, symmetric.dtype
+        matrices = [] if self._cache else [np.asarray(each, precision) for each in self.matrices]
+        radial = np.zeros((len(self.matrices), *(coefficients.shape[1],) * 2))
+        for i, row in enumerate(degrees):
+            couplings = self._cache[i] if self._cache else self._couplings(row, matrices)
+            own, right = coefficients[row.radial], []
+            for column, coupling in zip(degrees, couplings, strict=False):
+                block = symmetric[row.modes, column.modes] * (1 if column is row else 2)
+                block = block.reshape(len(own), coupling.shape[1], -1, coupling.shape[2])
+                right.append(np.tensordot(coupling, block, ((1, 2), (1, 3))))
+            radial += own.T @ (np.dstack(right) @ coefficients[: row.radial.stop])
+        return radial
+
     def monopole(self) -> Array:
         """∫ dΩ A_α M for each angular function."""
         return np.sqrt(4 * np.pi) * self.matrices[0][:, 0]

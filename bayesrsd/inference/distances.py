@@ -59,7 +59,7 @@ def examine(
     arrays["velocity_outlier"], warnings = outlying, list(filter(None, map(outliers_of, tables)))
 
     apart: dict[str, dict[str, Marginal]] = {}
-    if analysis.regions and "beta" in evaluator.prior.names:
+    if analysis.regions and evaluator.prior.headline[0] in evaluator.prior.names:
         try:
             draws = _apart(analysis, evaluator, {n: x.item() for n, x in values.items()}, rng)
         except RunError as error:
@@ -96,9 +96,7 @@ def outliers_of(table: DistanceTable) -> str:
 
 def galaxies_prior(prior: JointPrior, analysis: Analysis) -> JointPrior:
     """Without the parameters that only the distances have."""
-    parameters = analysis.model.galaxies_alone().parameters
-    given = {name: each for name, each in prior.given.items() if name in parameters}
-    return JointPrior(parameters, given, prior.nuisance)
+    return prior.changed(prior.given, without=distance_parameters(len(analysis.distances)))
 
 
 def f_sigma_8(evaluator: Evaluator, draws: Array) -> Array:
@@ -126,7 +124,7 @@ def _apart(
     prior = JointPrior(model.parameters, given | {"f_sigma_8": "default"})
     alone = fitted(Evaluator(model, prior, analysis.data[len(galaxies.data) :]))
     return {
-        ("galaxies", "beta"): draws[:, own.prior.names.index("beta")],
+        ("galaxies", "beta"): own.prior.values(draws)["beta"][:, 0],
         ("galaxies", "f_sigma_8"): f_sigma_8(own, draws),
         ("distances", "f_sigma_8"): alone[:, prior.names.index("f_sigma_8")],
     }

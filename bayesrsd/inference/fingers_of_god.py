@@ -12,9 +12,7 @@ from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import Covariance
 from bayesrsd.likelihood.galaxies.modes import Modes
 from bayesrsd.likelihood.model import Model
-from bayesrsd.likelihood.settings import HEADLINE
 
-_BETA = HEADLINE[0]
 _LEAST_STEP = 200.0  # km/s, over which the damping is measured
 
 
@@ -29,7 +27,7 @@ def summarise(
         return None
     if "sigma_v" not in prior.given and analysis.settings.sigma_v is None:
         return Dispersion("held", prior.fixed["sigma_v"])
-    known = _BETA in prior.names and not analysis.distances  # Its estimate sees only the modes.
+    known = prior.headline[0] in prior.names and not analysis.distances  # It sees only the modes.
     shift = _beta_shift(analysis, covariance, prior, draws) if known else None
     return Dispersion("fixed", prior.fixed["sigma_v"], beta_shift=shift)
 
@@ -43,7 +41,7 @@ def warnings(found: Dispersion | None, model: Model, prior: JointPrior, draws: A
                 "prior. Give it a wider one in [priors], or lower k_max."
             ]
     elif found and found.beta_shift and not model.settings.accept_sigma_v:
-        ratio = abs(found.beta_shift) / draws[:, prior.names.index(_BETA)].std()
+        ratio = abs(found.beta_shift) / prior.values(draws)["beta"].std()
         if ratio > 0.5:
             return [
                 f"sigma_v is fixed at {found.value:g} km/s. Marginalising it would move beta by "
@@ -64,8 +62,13 @@ def _beta_shift(
     """
     draws, (usual, other) = draws[:: 1 + len(draws) // 1000], default_sigma_v()
     centre, sd, fixed = draws.mean(axis=0), draws.std(axis=0) + 1e-300, prior.fixed["sigma_v"]
-    weights = covariance.weights(prior.values(draws))
-    linear = np.linalg.lstsq(np.column_stack([np.ones(len(draws)), (draws - centre) / sd]), weights)
+    values, design = (
+        prior.values(draws),
+        np.column_stack([np.ones(len(draws)), (draws - centre) / sd]),
+    )
+    linear, beta = (
+        np.linalg.lstsq(design, y)[0] for y in (covariance.weights(values), values["beta"])
+    )
     other = other if abs(other - fixed) > _LEAST_STEP else fixed + _LEAST_STEP
     point = prior.values(draws[np.linalg.norm((draws - centre) / sd, axis=1).argmin()][None])
     before, after = (
@@ -73,7 +76,7 @@ def _beta_shift(
     )
 
     seen = [x for own in map(Modes.by_degree, analysis.modes, analysis.fluctuations) for x in own]
-    matrices, columns = covariance.uncoupled.matrices(linear[0], list(map(len, seen))), []
+    matrices, columns = covariance.uncoupled.matrices(linear, list(map(len, seen))), []
     for modes, (mean, *slopes), a, b in zip(seen, matrices, before, after, strict=True):
         whiten, count = np.linalg.inv(np.linalg.cholesky(mean)), modes.shape[1]
         changes = whiten @ np.array([*slopes, b - a, modes @ modes.T / count - mean]) @ whiten.T
@@ -81,11 +84,11 @@ def _beta_shift(
     products = (table := np.hstack(columns)) @ table.T
 
     # The parameters take up what they can of the damping, and the rest of it meets the data.
-    n, widths = len(sd), np.array([each.quantiles(100).std() for each in prior.free.values()])
-    if isinstance(prior.free[_BETA], Uniform):  # It holds β back only at its edges.
-        widths[prior.names.index(_BETA)] *= 100
+    n, widths = len(sd), prior.widths()
+    if isinstance(prior.free[name := prior.headline[0]], Uniform):  # It binds only at its edges.
+        widths[prior.names.index(name)] *= 100
     taken = np.linalg.solve(products[:n, :n] + np.diag((sd / widths) ** 2), products[:n, n])
     fisher, score = products[n, n:] - taken @ products[:n, n:]
     steps = (usual.quantiles(1000) ** 2 - fixed**2) / (other**2 - fixed**2)
     step = softmax(score * steps - fisher * steps**2 / 2) @ steps
-    return float(-step * (taken * sd)[prior.names.index(_BETA)])
+    return float(-step * taken @ beta[1:, 0])

@@ -26,9 +26,10 @@ from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import LogLikelihood
 from bayesrsd.inference.surrogate.evaluator import Evaluator, explain, that_matter
 from bayesrsd.inference.surrogate.fast_path import sample_fast
+from bayesrsd.inference.windows import band_windows
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.covariance.covariance import gaussian
-from bayesrsd.likelihood.settings import HEADLINE, LOCAL
+from bayesrsd.likelihood.settings import LOCAL
 from bayesrsd.survey.summary import describe, plot_arrays
 
 
@@ -68,7 +69,7 @@ def infer(
     peak = evaluator.parts(whole.padded(best[None], held), "interpolated" if held else "exact")
     chi_squared, log_det = (part.item() for part in peak)
     goodness = statistics.goodness_of_fit(chi_squared, size, likelihood.parts(some)[1].var())
-    power = summarise_power(model, evaluator.spectrum, prior.values(chain.draws), local)
+    power = summarise_power(model, evaluator.spectrum, prior, chain.draws, local)
     failed = evaluator.failed + ([] if slow else likelihood.failed)
     fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)
 
@@ -125,6 +126,7 @@ def infer(
         truth=truth or None,
     )
     arrays = power.arrays | chain.arrays | plot_arrays(analysis.regions)
+    arrays |= band_windows(model, evaluator.covariance, whole, np.median(every, axis=0))
     arrays |= flows.arrays if flows else {}
     arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
     arrays |= {"log_likelihood": chain.log_likelihood, "log_prior": whole.log_prior(every)}
@@ -181,12 +183,12 @@ def _surface(
     likelihood: LogLikelihood, prior: JointPrior, draws: Array, best: Array, count: int
 ) -> dict[str, Array]:
     """ln L over the headline parameters, with any other held at the peak."""
-    if not set(HEADLINE) <= set(prior.names):
+    if not set(prior.headline) <= set(prior.names):
         return {}
-    pair = [prior.names.index(name) for name in HEADLINE]
+    pair = [prior.names.index(name) for name in prior.headline]
     ends = draws.mean(axis=0) + np.array([[-4.0], [4.5]]) * draws.std(axis=0)
     low, high = np.clip(ends, *statistics.search_bounds(prior).T)[:, pair]
     axes, points = np.linspace(low, high, count).T, np.tile(best, (count**2, 1))
     points[:, pair] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-    arrays = {f"surface_{name}": axis for name, axis in zip(HEADLINE, axes, strict=True)}
+    arrays = {f"surface_{name}": axis for name, axis in zip(prior.headline, axes, strict=True)}
     return arrays | {"surface": likelihood(points).reshape(count, count)}

@@ -63,7 +63,7 @@ def joint_prior(
         ):
             usual = {"sigma_v": prior} | usual
     nuisance = {name: prior for name, prior in usual.items() if implied and name not in given}
-    return JointPrior(parameters, given, nuisance)
+    return JointPrior(parameters, given, nuisance, model.spectrum)
 
 
 @cache
@@ -102,7 +102,7 @@ def plan(model: Model, prior: JointPrior, options: Options) -> None:
             f"The {options.sampler} takes at most {most} free parameters, and there are "
             f"{len(prior)}. Use emcee or dynesty, or fix some."
         )
-    terms, distances = model.count_terms(prior.names), model.n_distances
+    terms, distances = model.count_terms(prior.spanning()), model.n_distances
     cost.require(model.volumes, terms, distances)
     modes = sum(cost.count_modes(model.volumes))
     data = [f"About {modes:,} of the {model.settings.modes}'s modes"] if modes else []

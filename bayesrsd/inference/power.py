@@ -7,9 +7,10 @@ import numpy as np
 
 from bayesrsd.core.parameters import Values, count, select
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.amplitudes import F_SIGMA_8, dimensionless, sigma_8
+from bayesrsd.cosmology.amplitudes import B_SIGMA_8, F_SIGMA_8, dimensionless, sigma_8
 from bayesrsd.cosmology.bands import Bands
 from bayesrsd.cosmology.spectra import DELTA_01, PIVOT, Spectrum
+from bayesrsd.inference.priors import JointPrior
 from bayesrsd.inference.results import BandPowers, Marginal
 from bayesrsd.inference.statistics import marginal
 from bayesrsd.likelihood.covariance.observable import Signal
@@ -27,9 +28,11 @@ class Power:
     warnings: list[str]
 
 
-def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Array) -> Power:
+def summarise_power(
+    model: Model, spectrum: Spectrum, prior: JointPrior, draws: Array, local: Array
+) -> Power:
     """``spectrum`` is the model's, or its stand-in. ``local`` holds the local amplitudes' draws."""
-    settings = model.settings
+    settings, values, given = model.settings, prior.values(draws), prior.parameters
     sigma, beyond = sigma_8(spectrum, values, settings.k_max)
     warnings = []
     if spectrum is not model.spectrum:  # Correct the stand-in's σ₈ by the spectrum itself.
@@ -40,10 +43,12 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Arr
             warnings.append(f"Each draw's sigma_8 is good only to {ratio.std():.1%}.")
     beta = values["beta"][:, 0] if model.galaxies else 1  # Without them, the spectrum is f²P.
     delta = dimensionless(spectrum, np.array([PIVOT]), values)[:, 0] ** 0.5
-    named = {"sigma_8": (r"\sigma_8", sigma)} if model.galaxies else {}
+    named = {"sigma_8": (B_SIGMA_8.label, sigma)} if model.galaxies else {}
     named["f_sigma_8"] = F_SIGMA_8.label, beta * sigma
     named["mass_amplitude"] = r"\beta\Delta_{0.1}", beta * delta
-    if model.galaxies and "delta_01" not in spectrum.parameters:
+    if model.galaxies and "beta" not in given:
+        named["beta"] = model.parameters["beta"].label, values["beta"][:, 0]
+    if model.galaxies and "delta_01" not in given:
         named["delta_01"] = DELTA_01.label, delta
 
     k = np.geomspace(1 / settings.r_max, 2.5 * settings.k_max, 200)
@@ -60,9 +65,12 @@ def summarise_power(model: Model, spectrum: Spectrum, values: Values, local: Arr
         correlation = np.eye(len(free))
         if free.any():
             correlation[np.ix_(free, free)] = np.corrcoef(powers[:, free].T)
-        bands = BandPowers([*spectrum.edges], centres.tolist(), base.tolist(), correlation.tolist())
+        covariance = np.cov(powers.T) * np.outer(free, free)
+        parts = np.array(spectrum.edges), centres, base, correlation, covariance
+        bands = BandPowers(*(part.tolist() for part in parts))
 
-    shares = {"sigma_8": beyond}
+    named |= {"b_sigma_8": named["sigma_8"]} if model.galaxies else {}
+    shares = dict.fromkeys(["sigma_8", "b_sigma_8"], beyond)
     marginals = {
         name: Marginal(**marginal(x, local), label=label, share_beyond_k_max=shares.get(name))
         for name, (label, x) in named.items()

@@ -1,7 +1,8 @@
 """Priors: as the user gives them, and as matched to the parameters of a model."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.core.errors import InputError, choose
-from bayesrsd.core.parameters import Parameter, check_names, complete, ungroup
+from bayesrsd.core.parameters import Parameter, Values, check_names, columns, complete, ungroup
 from bayesrsd.core.types import Array, PathArg
+from bayesrsd.cosmology import amplitudes
+from bayesrsd.cosmology.amplitudes import SUBSTITUTES, both_forms, substituted
+from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.inference.distributions import BY_KEY, Distribution, Frozen, Truncated
 from bayesrsd.io.files import read_toml
-from bayesrsd.likelihood.settings import HEADLINE, LOCAL, distance_parameters
+from bayesrsd.likelihood.settings import LOCAL, distance_parameters
 
 _NEGLIGIBLE = 1e-3  # An endless tail with less mass than this is cut where the model ends.
 
@@ -25,6 +29,7 @@ class Priors(Mapping[str, Distribution | float | str]):
     ``scipy.stats`` distribution, or a dict as in a file. ``sigma_v``, ``bias_trend``,
     ``local_amplitude`` and the distances' parameters can also be ``"default"``. ``f`` stands for
     every band without its own. ``priors | {"gamma": 0.5}`` replaces some of them.
+    ``f_sigma_8`` can take the place of ``beta``, and ``b_sigma_8`` that of ``delta_01``.
     """
 
     def __init__(self, /, **priors: Any) -> None:
@@ -61,7 +66,7 @@ class Priors(Mapping[str, Distribution | float | str]):
         return len(self._priors)
 
     def __or__(self, other: Mapping[str, Any]) -> "Priors":
-        return Priors(**{**self, **other})
+        return Priors(**amplitudes.overridden(self, other))
 
     def __repr__(self) -> str:
         return f"Priors({', '.join(f'{name}={prior!r}' for name, prior in self.items())})"
@@ -105,7 +110,7 @@ def _parse(name: str, prior: Any) -> Distribution | float | str:
 
 def defaults_for(kind: str, parameters: Mapping[str, Parameter]) -> Priors:
     """Those of a kind of spectrum. Distances alone have neither β nor Δ_0.1."""
-    absent = () if "beta" in parameters else HEADLINE
+    absent = () if "beta" in parameters else SUBSTITUTES
     return Priors(**{n: p for n, p in Priors.default(kind).items() if n not in absent})
 
 
@@ -113,7 +118,7 @@ def with_distances(priors: Priors, parameters: Mapping[str, Parameter], tables: 
     """With the defaults for whichever parameters of so many tables the ``priors`` leave out."""
     names = [*distance_parameters(tables)]
     if tables and "beta" not in parameters:
-        if stray := [name for name in HEADLINE if name in priors]:
+        if stray := [name for name in SUBSTITUTES if name in priors]:
             raise InputError(
                 f"Distances alone have no {' or '.join(stray)}: they see only the product. Give "
                 "f_sigma_8 a prior instead, or add the galaxies."
@@ -128,7 +133,8 @@ class JointPrior:
 
     Points θ are arrays whose last axis follows ``names``. The ``nuisance`` parameters come
     last, σ_v and then the local amplitudes: they are free because the priors say nothing of them,
-    and are marginalised without being reported.
+    and are marginalised without being reported. The ``spectrum`` is needed only to find
+    β and Δ_0.1 from their `SUBSTITUTES`.
     """
 
     def __init__(
@@ -136,13 +142,17 @@ class JointPrior:
         parameters: Mapping[str, Parameter],
         priors: Mapping[str, Any],
         nuisance: Mapping[str, Distribution] | None = None,
+        spectrum: Spectrum | None = None,
     ) -> None:
         self.given = given = ungroup(parameters, Priors(**priors))
+        self._own, self._spectrum, parameters = parameters, spectrum, substituted(parameters, given)
         try:
             check_names(parameters, given)
         except InputError as error:
             raise InputError(f"Priors: {error} Each parameter takes a prior or a number.") from None
         self.parameters = parameters
+        self.headline = tuple(old if old in given else new for old, new in SUBSTITUTES.items())
+        """The names that β and Δ_0.1 go by: the pair that contours show and checks compare."""
         self.free = {
             name: _within(name, prior, parameter)
             for name, parameter in parameters.items()
@@ -151,7 +161,7 @@ class JointPrior:
         if not self.free:
             raise InputError("Every parameter is fixed. Give at least one of them a prior.")
         self.nuisance = dict(nuisance or {})
-        self.reported = JointPrior(parameters, given) if nuisance else self
+        self.reported = self.changed(given, {}) if nuisance else self
         """The same with the nuisance parameters at their defaults."""
         self.free |= self.nuisance
         self.names = tuple(self.free)
@@ -161,9 +171,23 @@ class JointPrior:
         )
         self.bounds = np.array([prior.support() for prior in self.free.values()], dtype=float)
         self._fixed_row = np.array([list(self.fixed.values())])
+        self._convert: Callable[[Values], dict[str, Array]] = dict
+        if spectrum and parameters.keys() != self._own.keys():
+            self._convert = self.reported._convert if nuisance else self._converter(spectrum)
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def changed(
+        self,
+        priors: Mapping[str, Any],
+        nuisance: Mapping[str, Distribution] | None = None,
+        without: Collection[str] = (),
+    ) -> "JointPrior":
+        """Other priors on the same model, or on one ``without`` some of its parameters."""
+        parameters, kept = ({n: x[n] for n in x if n not in without} for x in (self._own, priors))
+        nuisance = self.nuisance if nuisance is None else nuisance
+        return JointPrior(parameters, kept, nuisance, self._spectrum)
 
     def from_unit(self, u: Array) -> Array:
         """The points at these quantiles of the priors."""
@@ -198,7 +222,40 @@ class JointPrior:
     def values(self, theta: Array) -> dict[str, Array]:
         """Every parameter of the model, as columns, for points of shape (draws, free)."""
         table = np.concatenate([theta, self._fixed_row.repeat(len(theta), axis=0)], axis=1)
-        return dict(zip((*self.names, *self.fixed), table.T[:, :, None], strict=True))
+        named = zip((*self.names, *self.fixed), table.T[:, :, None], strict=True)
+        return self._convert(dict(named))
+
+    def widths(self) -> Array:
+        """About the sd of each prior."""
+        return np.array([each.quantiles(100).std() for each in self.free.values()])
+
+    def beside(self, centre: Array) -> Array:
+        """A small step ahead of a point in each parameter, and one behind: (2, free, free)."""
+        widths, own = self.widths(), [self.parameters[name] for name in self.names]
+        steps = np.diag(0.05 * np.clip(abs(centre), 0.01 * widths, widths))
+        return np.clip(
+            [centre + steps, centre - steps], [p.low for p in own], [p.high for p in own]
+        )
+
+    def slopes(self, function: Callable[[Values], Array], centre: Array) -> Array:
+        """The derivatives at a point, of a function with a row for each draw: (free, columns)."""
+        ahead, behind = self.beside(centre)
+        rise = function(self.values(ahead)) - function(self.values(behind))
+        return rise / (ahead - behind).diagonal()[:, None]
+
+    def translated(self, point: Mapping[str, float]) -> dict[str, float]:
+        """Values such as a truth, with the amplitudes in these priors' terms if they imply them."""
+        pairs = [set(pair) for pair in SUBSTITUTES.items() if pair[0] in self._own]
+        foreign = point.keys() & set().union(*pairs) - self.parameters.keys()
+        replaced = set().union(*(pair - foreign for pair in pairs if pair & foreign))
+        known = {n: x for n, x in self.fixed.items() if n not in replaced} | dict(point)
+        shape = self._spectrum.parameters.keys() - {"delta_01"} if self._spectrum else set()
+        enough = shape <= known.keys() and all(pair & known.keys() for pair in pairs)
+        if not (self._spectrum and foreign and enough):
+            return dict(point)
+        both = both_forms(self._spectrum, columns(known))
+        own = {name: x for name, x in point.items() if name not in foreign}
+        return {name: both[name].item() for name in replaced} | own
 
     def describe(self) -> dict[str, Any]:
         """The priors as a config would give them."""
@@ -214,6 +271,16 @@ class JointPrior:
         """Points of the reported parameters, with the nuisance ones as ``held``, or by default."""
         rest = [{**self.reported.fixed, **(held or {})}[name] for name in self.nuisance]
         return np.hstack([theta, np.tile(rest, (len(theta), 1))])
+
+    def _converter(self, spectrum: Spectrum) -> Callable[[Values], dict[str, Array]]:
+        """For speed, a slow spectrum gives way to its stand-in, and a fixed shape's σ₈ is kept."""
+        values = self.spanning()
+        spectrum = spectrum.for_ranges({n: (v.min(), v.max()) for n, v in values.items()})
+        amplitudes.require_scaling(spectrum, values)
+        fixed = not (spectrum.parameters.keys() - {"delta_01"}) & self.free.keys()
+        known = fixed and amplitudes.scales_with_delta_01(spectrum, values)
+        unit = amplitudes.unit_sigma_8(spectrum, values)[0, 0] if known else None
+        return partial(both_forms, spectrum, unit=unit)
 
 
 def _within(name: str, prior: Distribution, parameter: Parameter) -> Distribution:

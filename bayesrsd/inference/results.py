@@ -1,11 +1,12 @@
 """What a run finds, as typed records. Their dicts are the files summary.json and the like."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar
 
 from pydantic import TypeAdapter
 
+from bayesrsd.cosmology.amplitudes import B_SIGMA_8
 from bayesrsd.likelihood.settings import LocalAmplitude
 
 T = TypeVar("T")
@@ -113,6 +114,8 @@ class BandPowers:
     k_effective: list[float]
     base_delta2: list[float]
     correlation: list[list[float]]
+    covariance: list[list[float]] | None = None
+    """Of each band's Δ² at its effective k."""
 
 
 @dataclass(frozen=True)
@@ -184,7 +187,19 @@ class Inference:
     @property
     def quantities(self) -> dict[str, Marginal]:
         """The free parameters, then the derived ones whose names they have not taken."""
-        return self.parameters | {n: q for n, q in self.derived.items() if n not in self.parameters}
+        derived = dict(self.derived)
+        if sigma_8 := derived.get("sigma_8"):  # It is the galaxies', whatever a stored run says.
+            derived["sigma_8"] = replace(sigma_8, label=B_SIGMA_8.label)
+        return self.parameters | {n: q for n, q in derived.items() if n not in self.parameters}
+
+    @property
+    def shown(self) -> dict[str, Marginal]:
+        """The same with the galaxies' σ₈ just once, as ``b_sigma_8``."""
+        shown: dict[str, Marginal] = {}
+        for name, entry in self.quantities.items():
+            alias = name == "sigma_8" and name not in self.parameters
+            shown.setdefault("b_sigma_8" if alias else name, entry)
+        return shown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -241,6 +256,48 @@ class Ensemble:
     seed: int
     catalogues: list[str]
     reused_tasks: int
+    config: dict[str, Any]
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The errors to expect of one quantity. The conditional one is free of the priors."""
+
+    fiducial: float
+    sd: float
+    conditional_sd: float | None
+    label: str
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The errors to expect with one k_max."""
+
+    k_max: float
+    n_modes: int
+    sd: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prospects:
+    """A forecast. The matrices follow ``names``, which ends with any nuisance parameters."""
+
+    survey: str
+    n_galaxies: int
+    n_modes: int
+    n_distances: int
+    k_max: float
+    z_pivot: float | None
+    parameters: dict[str, Precision]
+    derived: dict[str, Precision]
+    nuisance: dict[str, Precision]
+    fixed: dict[str, float]
+    names: list[str]
+    fisher: list[list[float]]
+    covariance: list[list[float]]
+    by_k_max: list[Reach]
+    warnings: list[str]
     config: dict[str, Any]
     versions: dict[str, str]
 

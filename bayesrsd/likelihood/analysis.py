@@ -18,7 +18,7 @@ from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.amplitudes import as_given
 from bayesrsd.cosmology.spectra import CDM, PIVOT, Spectrum
 from bayesrsd.likelihood.distances.residuals import Residuals
-from bayesrsd.likelihood.galaxies.cosmic_variance import local_amplitude
+from bayesrsd.likelihood.galaxies.cosmic_variance import expected_local_amplitude, local_amplitude
 from bayesrsd.likelihood.galaxies.modes import Modes
 from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import LocalAmplitude, Settings
@@ -49,7 +49,10 @@ class Analysis(SentOnce):
         # The model has settled the pivot redshift.
         pairs = zip(regions, self.model.galaxies, strict=True)
         self.regions = [replace(region, expected=galaxies.expected) for region, galaxies in pairs]
-        self.n_galaxies = sum(region.found.rows["used"] for region in regions)
+        self.n_galaxies = sum(x.found.rows["expected" if x.planned else "used"] for x in regions)
+        self.planned = [x.name for x in regions if x.planned]
+        """The names of those inputs that hold no measurement."""
+        self.planned += [x.name for x in distances if x.given.planned]
 
     @property
     def name(self) -> str:
@@ -67,7 +70,7 @@ class Analysis(SentOnce):
             )
             found.append(Finding(message))
         found += [Finding(message) for table in self.distances for message in table.warnings]
-        return found + (self._of_distances() if self.distances else [])
+        return found + (self._of_distances() if self.distances and not self.planned else [])
 
     @property
     def warnings(self) -> list[str]:
@@ -110,9 +113,15 @@ class Analysis(SentOnce):
             return self._joined(self._fluctuations(galaxies), distances or self.distances)
 
     def with_spectrum(self, spectrum: Spectrum) -> "Analysis":
-        _ = self.data  # Made now, it is shared.
+        _ = self.planned or self.data  # Made now, it is shared.
         other = copy.copy(self)
         other.model = self.model.with_spectrum(spectrum)
+        return other
+
+    def expecting(self, delta_01: float) -> "Analysis":
+        """With the local amplitudes' priors of galaxies that have this amplitude."""
+        other, pairs = copy.copy(self), zip(self.regions, self.model.volumes, strict=True)
+        vars(other).update(local=[expected_local_amplitude(*pair, delta_01) for pair in pairs])
         return other
 
     def galaxies_alone(self) -> "Analysis":

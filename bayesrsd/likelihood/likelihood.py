@@ -8,7 +8,7 @@ from bayesrsd.catalogue.distances import Distances, checksums
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.inputs import Editable, EditableList, report
 from bayesrsd.core.options import takes
-from bayesrsd.core.parameters import columns, complete
+from bayesrsd.core.parameters import columns
 from bayesrsd.cosmology.amplitudes import as_given
 from bayesrsd.cosmology.custom import as_spectrum
 from bayesrsd.cosmology.spectra import Spectrum
@@ -109,17 +109,17 @@ class Likelihood:
 
     @spectrum.setter
     def spectrum(self, spectrum: Spectrum | Callable[..., Any]) -> None:
-        self._analysis = analysis_of(self).with_spectrum(as_spectrum(spectrum))
+        self._analysis = analysis_of(self, planned=True).with_spectrum(as_spectrum(spectrum))
 
     @property
     def n_galaxies(self) -> int:
-        """The number of galaxies used."""
-        return analysis_of(self).n_galaxies
+        """The number of galaxies used, or that a planned survey expects."""
+        return analysis_of(self, planned=True).n_galaxies
 
     @property
     def n_modes(self) -> int:
         """The length of the galaxies' data vector."""
-        return sum(each.size for each in analysis_of(self).model.galaxies)
+        return sum(each.size for each in analysis_of(self, planned=True).model.galaxies)
 
     @property
     def n_distances(self) -> int:
@@ -129,17 +129,20 @@ class Likelihood:
     @property
     def modes(self) -> str:
         """Which are in use: ``"survey"`` or ``"sphere"``."""
-        return str(analysis_of(self).settings.modes)
+        return str(analysis_of(self, planned=True).settings.modes)
 
     @property
     def warnings(self) -> list[str]:
         """What looks suspicious in the survey."""
-        return list(analysis_of(self).warnings)
+        return list(analysis_of(self, planned=True).warnings)
 
     def __call__(self, **parameters: float) -> float:
-        """The exact ln L, Eq. (16). Parameters such as ``sigma_v`` and ``f_nl`` are optional."""
+        """The exact ln L, Eq. (16). Parameters such as ``sigma_v`` and ``f_nl`` are optional.
+
+        ``f_sigma_8`` and ``b_sigma_8`` can stand in for ``beta`` and ``delta_01``.
+        """
         analysis = analysis_of(self)
-        point, data = complete(analysis.model.parameters, parameters), analysis.data
+        point, data = analysis.model.point(parameters), analysis.data
         factor = analysis.model.covariance_near(point).at(columns(point))
         return float(gaussian(factor.solve(data[None])[0] @ data, factor.log_det, len(data)))
 
@@ -155,7 +158,7 @@ class Likelihood:
         return f"<Likelihood of {data} for {self.spectrum!r}{limits}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        analysis_of(self)
+        analysis_of(self, planned=True)
         return {key: value for key, value in vars(self).items() if key not in ("_survey", "_edits")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -172,12 +175,20 @@ class Likelihood:
         self._survey = shown if shown[1:] else next(iter(shown), None)
 
 
-def analysis_of(likelihood: Likelihood) -> Analysis:
-    """What lies behind a likelihood. A new one is due if its survey's parts were assigned to."""
+def analysis_of(likelihood: Likelihood, planned: bool = False) -> Analysis:
+    """What lies behind a likelihood, which must have data unless it may be ``planned``.
+
+    A new one is due if its survey's parts were assigned to.
+    """
     if not isinstance(likelihood, Likelihood):
         raise InputError(f"A br.Likelihood is needed here; got a {type(likelihood).__name__}.")
     if likelihood._edits:
         likelihood.survey = likelihood.survey
+    if (empty := likelihood._analysis.planned) and not planned:
+        raise InputError(
+            f"{empty[0]}: there are no measurements, so it serves only for a forecast. Give the "
+            "survey a catalogue, and any distances their column in place of `planned`."
+        )
     return likelihood._analysis
 
 

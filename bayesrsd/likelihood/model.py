@@ -3,14 +3,15 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesrsd.core.parallel import serial_blas
-from bayesrsd.core.parameters import Parameter, Values, columns
+from bayesrsd.core.parameters import Parameter, Values, columns, complete
 from bayesrsd.core.sharing import SentOnce
 from bayesrsd.core.types import Array
-from bayesrsd.cosmology.amplitudes import Divergence
+from bayesrsd.cosmology.amplitudes import Divergence, both_forms, require_scaling, substituted
 from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.kernel import Kernel
@@ -75,10 +76,26 @@ class Model(SentOnce):
     def local_names(self) -> list[str]:
         return list(local_amplitudes(self.spectrum.parameters, len(self.galaxies)))
 
+    def point(self, given: Mapping[str, Any]) -> dict[str, float]:
+        """Checked values of all the parameters, from these or from fσ₈ and bσ₈."""
+        own = self.parameters
+        point = complete(substituted(own, given), given)
+        if point.keys() == own.keys():
+            return point
+        require_scaling(self.spectrum, columns(point))
+        both = both_forms(self.spectrum, columns(point))
+        return {name: both[name].item() for name in own}
+
     def with_spectrum(self, spectrum: Spectrum) -> "Model":
         """Another, which shares these observables."""
         (other := copy.copy(self))._take(spectrum)
         return other
+
+    def with_k_max(self, k_max: float) -> "Model":
+        """Another, of the same galaxies and objects."""
+        regions, own = [each.expected for each in self.galaxies], self.velocities
+        settings = replace(self.settings, k_max=k_max)
+        return Model(regions, self.spectrum, settings, own.objects if own else None)
 
     def galaxies_alone(self) -> "Model":
         other = copy.copy(self)
@@ -132,8 +149,9 @@ class Model(SentOnce):
             blocks += signal.transfer.uncoupled(signal.radial(power, one))
         return blocks
 
-    def count_terms(self, free: Sequence[str]) -> int:
-        """About how many matrices each region needs, at one σ_v, if these parameters are free."""
+    def count_terms(self, draws: Values) -> int:
+        """About how many matrices each region needs for these draws, at one σ_v."""
+        free = [name for name, column in draws.items() if np.ptp(column)]
         shape = [p for name, p in self.spectrum.parameters.items() if name in free]
         # Each parameter that changes the spectrum's shape needs about four functions of k.
         functions = max(1, sum(1 if p.amplitude else 4 for p in shape))

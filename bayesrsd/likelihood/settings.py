@@ -24,9 +24,6 @@ _PAPERS_SIGMA_V = 420.0
 
 _DEFINE_THE_DATA = "r_max r_min distance omega_m k_max sigma_v sigma_cz covariance"
 
-HEADLINE = ("beta", "delta_01")
-"""The pair of parameters that contours show and that the consistency tests compare."""
-
 LOCAL = "local_amplitude"
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import h5netcdf
 import numpy as np
 import tomli_w
+from astropy.table import Table
 
 from bayesrsd._version import __version__
 from bayesrsd.core.errors import InputError
@@ -128,6 +129,21 @@ def read(path: PathArg) -> tuple[Any, ...]:
 
 def _variables(group: Any, names: list[str]) -> dict[str, Array]:
     return {name: group[key][0] for name, key in zip(names, identifiers(names), strict=True)}
+
+
+def write_windows(record: Record, folder: Path) -> None:
+    """A band run's windows, with all else that a theorist needs in the header."""
+    arrays, bands = record.arrays, record.result.bands
+    if bands and "windows" in arrays:
+        columns = {f"band_{i}": x for i, x in enumerate(arrays["windows"], 1)}
+        meta = {
+            "use": "Band i expects Delta^2 = base_delta2[i] sum(band_i P(k) / base_power).",
+            "units": "k is in h/Mpc, and P in (Mpc/h)^3.",
+            "delta2": [record.result.derived[f"delta2_{i + 1}"].mean for i in range(len(columns))],
+            **vars(bands),
+            "base_power": arrays["window_base"].tolist(),
+        }
+        Table({"k": arrays["window_k"]} | columns, meta=meta).write(folder / "windows.ecsv")
 
 
 def write_getdist(record: Record, folder: Path) -> None:

@@ -118,7 +118,7 @@ def results(result: Inference) -> Listing:
     """The marginal and conditional errors side by side, and the state of the run below."""
     truth = result.truth or {}
     rows, budget = [], any(p.gaussian_sd for p in result.parameters.values())
-    for name, p in result.quantities.items():
+    for name, p in result.shown.items():
         sd = p.sd
         row = [name, with_error(p.mean, sd), f"[{rounded(p.q16, sd)}, {rounded(p.q84, sd)}]"]
         if isinstance(p, Estimate):
@@ -168,7 +168,7 @@ def _notes(result: Inference) -> list[str]:
     notes += [goodness(result), fast_path(result.fast_path)]
     if sigma_8 := result.derived.get("sigma_8"):
         share = sigma_8.share_beyond_k_max
-        notes.append(f"sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
+        notes.append(f"b_sigma_8 extrapolates: {share:.0%} of its variance lies beyond k_max.")
     return notes
 
 
@@ -211,7 +211,7 @@ def fast_path(path: FastPath) -> str:
 def results_latex(result: Inference) -> str:
     """Medians with their 68% marginal intervals, or 95% limits, and the conditional errors."""
     rows = []
-    for name, p in result.quantities.items():
+    for name, p in result.shown.items():
         sd, conditional = p.sd, getattr(p, "conditional_sd", None)
         if not p.varies:
             value = f"${rounded(p.mean, None)}$ (fixed)"

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesrsd.core.errors import Finding
+from bayesrsd.core.types import Array
 from bayesrsd.sky.coordinates import in_words
 from bayesrsd.sky.pixels import busiest
 from bayesrsd.survey.coverage import of_coverage, of_edges
@@ -20,23 +21,14 @@ def diagnose(regions: Sequence[Region], ell: float) -> list[Finding]:
     """All that looks amiss in some regions, and in their files. See `Matching` for ``ell``."""
     findings = []
     for region in regions:
-        catalogue, mask = region.survey.catalogue, region.expected.mask
-        noted = [*catalogue.warnings, *region.survey.mask.warnings]
-        if region.randoms:
-            noted, matching = noted + region.randoms.warnings, Matching(region, ell)
-            own, power = matching.findings(), max(matching.power, _STRONGEST)
-        else:
-            directions, _, weights = region.found.points
-            sky = of_coverage(catalogue, mask) or of_edges(
-                mask, directions, weights, catalogue.coordinates
-            )
-            own, power = [replace(finding, topic="sky") for finding in sky], 0
-        own = [*map(Finding, noted), *own, *_of_counts(region, power), *_of_templates(region)]
+        files = region.survey.catalogue, region.survey.mask, region.randoms
+        own = [Finding(message) for x in files if x is not None for message in x.warnings]
+        own += [] if region.planned else _of_galaxies(region, ell)
         label = f"{region.name}: " if len(regions) > 1 else ""
         findings += [replace(finding, message=label + finding.message) for finding in own]
     for first, second in itertools.combinations(regions, 2):
         pairs = (first, second), (second, first)
-        shared = max((a.expected.mask.at(b.found.points.directions) > 0).mean() for a, b in pairs)
+        shared = max((a.expected.mask.at(_directions(b)) > 0).mean() for a, b in pairs)
         if shared > 0.02:
             message = (
                 f"The regions {first.name} and {second.name} share {shared:.0%} of their sky, but "
@@ -44,6 +36,24 @@ def diagnose(regions: Sequence[Region], ell: float) -> list[Finding]:
             )
             findings.append(Finding(message, certain=bool(shared > 0.3)))
     return findings
+
+
+def _directions(region: Region) -> Array:
+    return region.expected.open_sky()[1] if region.planned else region.found.points.directions
+
+
+def _of_galaxies(region: Region, ell: float) -> list[Finding]:
+    catalogue, mask = region.survey.catalogue, region.expected.mask
+    if region.randoms:
+        matching = Matching(region, ell)
+        own, power = matching.findings(), max(matching.power, _STRONGEST)
+    else:
+        directions, _, weights = region.found.points
+        sky = of_coverage(catalogue, mask) or of_edges(
+            mask, directions, weights, catalogue.coordinates
+        )
+        own, power = [replace(finding, topic="sky") for finding in sky], 0
+    return [*own, *_of_counts(region, power), *_of_templates(region)]
 
 
 def _of_counts(region: Region, power: float) -> list[Finding]:

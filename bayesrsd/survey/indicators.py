@@ -66,8 +66,7 @@ def conversion(table: Distances, cone: LightCone) -> tuple[Array, Array, Array, 
     r, z = to_distance(cz, cone.distance, cone.omega_m), cz / SPEED_OF_LIGHT
     recession, luminosity = cz, r
     if cone.distance == "comoving":
-        hubble = 100 * np.sqrt(cone.omega_m * (1 + z) ** 3 + 1 - cone.omega_m)
-        recession = 1 / ((1 + z) / (hubble * r) - 1 / SPEED_OF_LIGHT)
+        recession = 1 / ((1 + z) / (cone.hubble(z) * r) - 1 / SPEED_OF_LIGHT)
         luminosity = (1 + z) * r
     if table.kind == "modulus":
         return r, recession, 5 * np.log10(luminosity) + 25, -np.log(10) / 5 * recession

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -123,6 +123,10 @@ class LightCone:
         then, today = background.growth(np.array([z if self.evolves else 0, 0]), self.omega_m)[0]
         return _SLOWING * then / today
 
+    def hubble(self, z: Any) -> Any:
+        """H(z), in km/s per Mpc/h."""
+        return 100 * np.sqrt(self.omega_m * (1 + z) ** 3 + 1 - self.omega_m)
+
     def redshift(self, r: Array) -> Array:
         return background.to_cz(r, self.distance, self.omega_m) / SPEED_OF_LIGHT
 
@@ -197,8 +201,8 @@ class Evolution:
         """(1 + z) H₀/H: how far a velocity displaces a galaxy, against how far it would today."""
         if not self.cone.evolves:
             return np.ones_like(r)
-        z, omega_m = self.cone.redshift(r), self.cone.omega_m
-        return (1 + z) / np.sqrt(omega_m * (1 + z) ** 3 + 1 - omega_m)
+        z = self.cone.redshift(r)
+        return (1 + z) * 100 / self.cone.hubble(z)
 
     def flow(self, r: Array) -> Array:
         """A peculiar velocity, over what it was at the pivot."""

@@ -13,7 +13,7 @@ from bayesrsd.survey.expected import Expected, ShotNoise, shell_volumes
 from bayesrsd.survey.found import FEWEST, BinnedPoints, Found, UsedRandoms, describe_rows
 from bayesrsd.survey.light_cone import Bias, LightCone, LuminosityBias
 from bayesrsd.survey.selection import Counts, Selection
-from bayesrsd.survey.survey import Survey
+from bayesrsd.survey.survey import Survey, require_density
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,14 @@ class Region:
 
     @property
     def name(self) -> str:
-        return self.survey.name or self.survey.catalogue.name
+        return self.survey.name or (
+            "planned survey" if self.planned else self.survey.catalogue.name
+        )
+
+    @property
+    def planned(self) -> bool:
+        """Whether it has no galaxies. Its rows are then those that it expects."""
+        return self.survey.catalogue is None
 
     @property
     def given_density(self) -> bool:
@@ -69,6 +76,8 @@ def observe(survey: Survey, cone: LightCone, power: float, ell: float = 30) -> R
     ``power`` is the P in (Mpc/h)³ by which counts are weighted, and ``ell`` the highest multipole.
     """
     catalogue, mask, selection = survey.catalogue, survey.mask, survey.selection
+    if catalogue is None:
+        return _planned(survey, cone, power, ell)
     # Randoms are cut at fixed redshifts in their own frame, and only there is the cut round.
     frame = catalogue.frame if survey.randoms else cone.frame or "local_group"
     r = cone.place(catalogue.cz, catalogue.directions, catalogue.frame, frame)
@@ -102,6 +111,35 @@ def observe(survey: Survey, cone: LightCone, power: float, ell: float = 30) -> R
         noise=_shot_noise(cone, found, randoms),
         shuffled=randoms.shuffled if randoms else (),
     )
+    return Region(survey, expected, found, randoms)
+
+
+def _planned(survey: Survey, cone: LightCone, power: float, ell: float) -> Region:
+    """Its galaxies will have no weights, and its randoms will be these."""
+    require_density(survey)
+    if isinstance(cone.bias, LuminosityBias):
+        raise InputError("A bias–luminosity relation needs galaxies. Give bias.r and bias.b.")
+    mask, selection, frame, randoms = survey.mask, survey.selection, cone.frame, None
+    if survey.randoms:
+        frame = next((chunk.frame for chunk in survey.randoms.chunks()), None)
+        randoms = UsedRandoms(survey.randoms, mask, cone, frame or "cmb", ell)
+        mask, selection = randoms.mask, selection or randoms.selection
+    assert selection
+    r, volumes = shell_volumes(mask, np.linspace(cone.r_min, cone.r_max, 41))
+    # Unweighted, one galaxy at each node stands for all that a given density puts there.
+    given = (survey.randoms and survey.randoms.given.density) or 0
+    selection = selection.fitted(Counts(r, r, volumes, 0, given * volumes, cone.distance_at))
+    count, noise = volumes @ selection(r), ShotNoise()
+    if not FEWEST <= count < 1e3 * volumes.sum():
+        raise InputError(f"This survey would have {count:.2g} galaxies. Give n̄ in (h/Mpc)³.")
+    if randoms:
+        alpha = count / randoms.total
+        share = float(alpha**2 * randoms.squares / count)
+        noise = ShotNoise(randoms=randoms.mean_weight, alpha=alpha, share=share)
+    parts = cone.bias or Bias(), noise, survey.templates, randoms.shuffled if randoms else ()
+    expected = Expected(cone, frame or "local_group", mask, selection, power, *parts)
+    none = Points(np.empty((0, 3)), np.empty(0), np.empty(0))
+    found = Found(none, np.empty(0, bool), {"expected": round(count)}, none.directions)
     return Region(survey, expected, found, randoms)
 
 

@@ -1,5 +1,6 @@
 """The covariance of the data, and all that inference, mocks and checks may ask of it."""
 
+import copy
 import itertools
 import math
 import operator
@@ -19,7 +20,7 @@ from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.likelihood import cost
-from bayesrsd.likelihood.covariance.expansion import Expansion, Uncoupled, Weights, usable
+from bayesrsd.likelihood.covariance.expansion import EXACT, Expansion, Uncoupled, Weights, usable
 from bayesrsd.likelihood.covariance.observable import (
     TOLERANCE,
     Interpolation,
@@ -140,6 +141,7 @@ class Covariance:
         self.shortfall = max(part.shortfall for part in parts.values())
 
         offered = _interpolations(observables, signals, draws)
+        self._ranges = {name: (draws[name].min(), draws[name].max()) for name in offered}
         self._usual, self._finest = {}, {}
         for name, usual in {each.damping: each.usual_nodes for each in observables}.items():
             options = offered[name]
@@ -190,8 +192,23 @@ class Covariance:
                 exact &= (values[name] == between.nodes).all(axis=1)
         if quality in ("exact", "interpolated"):
             for part in self._expansions.values():
-                exact &= part.covers(values, self._spectrum, self.weights.spectrum)
+                exact &= part.misfit(values, self._spectrum, self.weights.spectrum) < EXACT
         return exact
+
+    def of(self, spectrum: Spectrum) -> "Covariance":
+        """The same matrices for another spectrum, which they span only up to their `misfit`."""
+        other = copy.copy(self)
+        other._spectrum, other.weights = spectrum, replace(self.weights, spectrum=spectrum)
+        return other
+
+    def misfit(self, values: Values) -> Array:
+        """An estimate of the error in ln L that the sum of fixed matrices has, at each draw."""
+        spectra = self._spectrum, self.weights.spectrum
+        errors = [part.misfit(values, *spectra) for part in self._expansions.values()]
+        for name, (low, high) in self._ranges.items():
+            inside = (low <= values[name][:, 0]) & (values[name][:, 0] <= high)
+            errors.append(np.where(inside, self.weights.interpolations[name].error, np.inf))
+        return np.linalg.norm(errors, axis=0)
 
     def at(self, values: Values, quality: Quality = "exact") -> Factor:
         """C at one point."""
@@ -247,6 +264,37 @@ class Covariance:
         trace = np.sum(traces, axis=0)
         return Score((np.sum(quadratic, axis=0).T - trace) / 2, np.sum(fisher, axis=0), trace)
 
+    def by_wavenumber(self, values: Values, slopes: Array) -> tuple[Array, Array, Array]:
+        """The Fisher matrix along some ``slopes``; some k; and that between them and P at each k."""
+        inverses = [lapack.inverse(x, np.float32) for x in self.at(values, "double").lowers]
+        fixed = [*((pair, part.matrices) for pair, part in self._expansions.items())]
+        fixed += [((i, i), noise.matrices) for i, noise in enumerate(self._noises)]
+
+        def work(slope: Array) -> tuple[Array, Array]:
+            """Half the trace of C⁻¹ ∂C C⁻¹ times each of the fixed matrices, and times ∂C/∂P."""
+            parts = {}
+            for block, inverse, packed in zip(self._blocks, inverses, *self._sums(slope[None]), strict=True):
+                whole, places = lapack.sandwich(inverse, packed), self._places(block)
+                parts |= {(i, j): whole[places[i], places[j]] for i in block for j in block}
+            traces = [
+                lapack.half_traces(parts[i, j], own) if i == j else own @ parts[i, j].ravel()
+                for (i, j), own in fixed
+            ]
+            waves = [
+                part.signal.transposed(parts[i, j], values) / (1 + (i == j))
+                for (i, j), part in self._expansions.items()
+            ]
+            return np.concatenate(traces), np.concatenate(waves)
+
+        traces, waves = zip(*thread_map(work, slopes, self.workspace), strict=True)
+        k = np.concatenate([part.signal.k for part in self._expansions.values()])
+        return traces @ slopes.T, k, np.array(waves)
+
+    def _places(self, block: range) -> dict[int, slice]:
+        """Where each of a block's observables lies within it."""
+        ends = itertools.accumulate((self._sizes[i] for i in block), initial=0)
+        return dict(zip(block, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+
     def _factors(self, values: Values, quality: Quality) -> Iterator[Factor | None]:
         covered, log_det = self.covers(values, quality), sum(x.log_det for x in self._noises)
         sums = self._sums(self.weights(values)) if covered.any() else [[]] * len(covered)
@@ -286,18 +334,15 @@ class Covariance:
         """Each block's packed matrix, from those of its pairs of observables, which it lets go."""
 
         def whole(block: range) -> Array:
-            ends = np.cumsum([0, *(self._sizes[i] for i in block)])
-            matrix = np.zeros((ends[-1], ends[-1]), parts[block[0], block[0]].dtype, "F")
-            places = dict(
-                zip(block, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
-            )
+            n, places = sum(self._sizes[i] for i in block), self._places(block)
+            matrix = np.zeros((n, n), parts[block[0], block[0]].dtype, "F")
             for i, j in [pair for pair in parts if pair[0] in block]:
                 out = matrix[places[i], places[j]]
                 if i == j:
                     lapack.unpack(parts.pop((i, j)), out)
                 else:
                     out[:] = parts.pop((i, j)).reshape(out.shape)
-            return lapack.pack(matrix, np.empty(ends[-1] * (ends[-1] + 1) // 2, matrix.dtype))
+            return lapack.pack(matrix, np.empty(n * (n + 1) // 2, matrix.dtype))
 
         return [whole(x) if len(x) > 1 else parts[x[0], x[0]] for x in self._blocks]
 

@@ -27,7 +27,9 @@ from bayesrsd.likelihood.covariance.observable import (
 )
 
 _TOLERANCE = 0.02  # on the scatter in ln L, of an expansion that cannot be exact
-_EXACT = 1e-7
+EXACT = 1e-7
+"""A scatter in ln L that is only rounding error."""
+
 _MOST_FUNCTIONS = 48
 
 
@@ -53,13 +55,12 @@ class Expansion:
         for point, out in zip(points, np.split(self.matrices, len(points)), strict=True):
             self.uncoupled += self.signal.fill(out, self._functions, point)
 
-    def covers(self, values: Values, spectrum: Spectrum, stand_in: Spectrum) -> Array:
-        """Whether it spans the signal at each of the values, to rounding error."""
+    def misfit(self, values: Values, spectrum: Spectrum, stand_in: Spectrum) -> Array:
+        """The scatter in ln L that it brings, at each of the values."""
         power = usable(spectrum.power(self.signal.k, values))
         spanned = stand_in.power(self.k, values) @ self._functions
-        return self.signal.covers(values) & (
-            self.signal.sensitivity.effect(power, spanned) < _EXACT
-        )
+        effect = self.signal.sensitivity.effect(power, spanned)
+        return np.where(self.signal.covers(values), effect, np.inf)
 
 
 def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array, float]:
@@ -79,7 +80,7 @@ def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array, flo
         functions = np.linalg.lstsq(at_nodes / scale, power * rows)[0] / scale[:, None]
         error = seen.effect(power, power[:, nodes] @ functions)
         # A model that is linear in its parameters becomes exact with one function for each.
-        if error.max() < _EXACT or (count > free and np.quantile(error, 0.98) < _TOLERANCE):
+        if error.max() < EXACT or (count > free and np.quantile(error, 0.98) < _TOLERANCE):
             break
     return nodes, functions, float(np.quantile(error, 0.98))
 

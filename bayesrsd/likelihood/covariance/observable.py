@@ -121,6 +121,10 @@ class Signal(ABC):
     def exact(self, power: Array, one: Values) -> Array:
         """The whole sum at one point."""
 
+    @abstractmethod
+    def transposed(self, matrix: Array, one: Values) -> Array:
+        """Σ ``matrix`` × ∂S/∂P at each k, where S is the whole of `exact`, unpacked."""
+
     def covers(self, values: Values) -> Array | bool:
         """Whether its terms and amplitudes hold at each of the values."""
         return True

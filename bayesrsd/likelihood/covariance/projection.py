@@ -57,6 +57,14 @@ class Projection:
         rows = np.pad(vectors, ((0, 0), (self._dropped, 0)))
         return (rows - rows @ self._v @ self._u.T @ self._v.T) * self._scale
 
+    def both_transposed(self, symmetric: Array) -> Array:
+        """Tᵀ G T, in G's own precision."""
+        whole = np.pad(symmetric, (self._dropped, 0))
+        v, u = (np.asarray(x, whole.dtype) for x in (self._v, self._u))
+        whole -= whole @ v @ u.T @ v.T
+        whole -= v @ (u @ (v.T @ whole))
+        return self._rescale(whole).T
+
     def restored(self, vectors: Array) -> Array:
         """The modes that give each row of data, with nothing along the templates."""
         return self.transposed(vectors) / self._scale**2

@@ -125,6 +125,11 @@ class Flows(Signal):
         self.fill(out, power * self.amplitudes(one), {damping: one[damping].item()})
         return out[0]
 
+    def transposed(self, matrix: Array, one: Values) -> Array:
+        own = self._own
+        seen = own.window(self.k, one[own.damping].item()) ** 2 * self.amplitudes(one).item()
+        return seen * self._pairs.transposed(own.projection.both_transposed(matrix), own.points)
+
 
 class Infall(Signal):
     """Eq. (28): the velocities with one region's modes, with a term for each of its responses."""
@@ -151,6 +156,13 @@ class Infall(Signal):
         term = self._galaxies.weights(one)[:, None] * power * self._amplitude(one)
         self._fill(out, term[None], {name: column.item() for name, column in one.items()})
         return out[0]
+
+    def transposed(self, matrix: Array, one: Values) -> Array:
+        at, own = self._at, self._own
+        waves = at.transposed(RADIAL, own.projection.transposed(matrix.T).T, own.points)
+        response = np.tensordot(self._galaxies.weights(one), at.responses(one["sigma_v"].item()), 1)
+        seen = own.window(self.k, one[own.damping].item()) * self._amplitude(one).item()
+        return seen * (waves * response).sum(axis=(0, 1))
 
     def _fill(self, out: Array, terms: Array, dampings: Mapping[str, float]) -> None:
         at, own, (directions, r, epoch) = self._at, self._own, self._own.points

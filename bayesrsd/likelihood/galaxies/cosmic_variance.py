@@ -20,7 +20,7 @@ from bayesrsd.likelihood.galaxies.observable import GalaxyModes, Transfer
 from bayesrsd.likelihood.galaxies.responses import KAISER
 from bayesrsd.likelihood.settings import LocalAmplitude
 from bayesrsd.sky.pixels import power_of_two, resample, ring_map
-from bayesrsd.survey.expected import Expected
+from bayesrsd.survey.expected import Expected, shell_volumes
 from bayesrsd.survey.region import Region
 
 _MATTER = 0.52  # Δ_0.1 of ΛCDM's matter today
@@ -74,19 +74,39 @@ def _spectrum(mask: Array, big_l: int) -> Array:
 
 def local_amplitude(galaxies: GalaxyModes, region: Region, fluctuation: Array) -> LocalAmplitude:
     """The width of Eq. (25), for one region. It is the same for every spectrum."""
-    expected, v, (_, distances, weights) = region.expected, galaxies.volume, region.found.points
-    factor, rate = growth(np.array([expected.cone.z_pivot or 0, 0]), expected.cone.omega_m)
-    matter = partial(CDM(), delta_01=_MATTER * factor[0] / factor[1], gamma=0.2)
+    (delta, rate), (_, distances, weights) = _matter(region.expected), region.found.points
     transfer = galaxies.transfer(CDM(), KAISER)
-    bias = _first_fit(transfer, fluctuation, matter(transfer.k), rate[0])
+    bias = _first_fit(transfer, fluctuation, CDM()(transfer.k, delta_01=delta, gamma=0.2), rate)
+    return _width(region, galaxies.volume, bias, distances, weights, weights)
+
+
+def expected_local_amplitude(region: Region, volume: Volume, delta_01: float) -> LocalAmplitude:
+    """The same before any galaxy is seen, for those of this amplitude."""
+    expected, bias = region.expected, np.clip(delta_01 / _matter(region.expected)[0], *_BIASES)
+    r, volumes = shell_volumes(expected.mask, np.linspace(volume.r_min, volume.r_max, 41))
+    return _width(region, volume, bias, r, volumes * expected.selection(r), expected.noise.unit)
+
+
+def _matter(expected: Expected) -> tuple[float, float]:
+    """Its Δ_0.1 and growth rate at the pivot."""
+    factor, rate = growth(np.array([expected.cone.z_pivot or 0, 0]), expected.cone.omega_m)
+    return _MATTER * factor[0] / factor[1], rate[0]
+
+
+def _width(
+    region: Region, v: Volume, bias: float, distances: Array, weights: Array, each: Array | float
+) -> LocalAmplitude:
+    """For these ``weights`` of galaxies at the ``distances``, of which ``each`` has this much."""
+    expected, (delta, rate) = region.expected, _matter(region.expected)
 
     def weight(r: Array) -> Array:
         return 1 / (1 + expected.selection(r) * expected.power)
 
-    tracer, edges = list(zip([bias, rate[0]], transfer.kernels, strict=True)), [v.r_min, v.r_max]
-    variance = cosmic_variance(expected, v, tracer, matter, np.array(edges), weight).item()
+    tracer = [(w, x.kernel(expected)) for w, x in zip([bias, rate], KAISER, strict=True)]
+    matter, edges = partial(CDM(), delta_01=delta, gamma=0.2), np.array([v.r_min, v.r_max])
+    variance = cosmic_variance(expected, v, tracer, matter, edges, weight).item()
     counts = weights * weight(distances)
-    sigma_b = np.sqrt(variance + counts @ counts / counts.sum() ** 2)
+    sigma_b = np.sqrt(variance + counts @ (each * weight(distances)) / counts.sum() ** 2)
     bias *= np.average(expected.evolution.relative_bias(distances), weights=counts)
     width = (1 / bias + _GIVEN * region.given_density) * sigma_b
     return LocalAmplitude(*(float(f"{x:.3g}") for x in (width, sigma_b, bias)))

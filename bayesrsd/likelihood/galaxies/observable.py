@@ -190,6 +190,13 @@ class Clustering(Signal):
     def exact(self, power: Array, one: Values) -> Array:
         return self.transfer.matrix(self.radial(power, one))
 
+    def transposed(self, matrix: Array, one: Values) -> Array:
+        m, sigma_v = self.transfer.modes, one["sigma_v"].item()
+        radial = m.window.transposed(m.projection.both_transposed(matrix), m.radial.coefficients)
+        response = self.transfer.response(self.weights(one), sigma_v)
+        waves = (radial @ response * response).sum(axis=1)
+        return waves.ravel() if m.radial.discrete else waves.sum(axis=0)
+
     def radial(self, power: Array, one: Values) -> Array:
         """The radial part of the whole sum at one point."""
         response = self.transfer.response(self.weights(one), one["sigma_v"].item())

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from bayesrsd.core.quadrature import lagrange_weights
-from bayesrsd.core.types import Array
+from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.harmonics.flow import Quantity
 from bayesrsd.harmonics.functions import bessel_spline, real_harmonics
@@ -67,9 +67,7 @@ class AtPoints:
     def with_data(self, radial: Array, between: Array, harmonics: Array) -> Array:
         """From `radial` and `within`, the covariance with the data: [term, point, datum]."""
         modes, count, terms = self.modes, len(between), len(radial)
-        sky = np.empty((count, len(self.window), len(self.window[0])))
-        for big, w in enumerate(self.window):
-            sky[:, big] = harmonics[big**2 : (big + 1) ** 2].T @ w.T
+        sky = self._sky(harmonics)
         found = np.empty((terms, count, modes.basis.size))
         for d in modes.basis.degrees:
             own: Array = (modes.radial.coefficients[d.radial] @ radial.mT).swapaxes(0, 1)
@@ -78,3 +76,27 @@ class AtPoints:
                 (own @ sky[..., d.angular]).reshape(count, terms, -1).swapaxes(0, 1)
             )
         return modes.projection.vectors(found.reshape(terms * count, -1)).reshape(terms, count, -1)
+
+    def transposed(self, quantity: Quantity, rows: Array, points: Points) -> Array:
+        """The transpose of `radial` and `with_data`: from [point, datum] to [L, p, k]."""
+        modes, (directions, r, weights), found = self.modes, points, np.zeros(())
+        for shell in self.shells(r):
+            radial = np.zeros(())
+            for own, between, harmonics in self.within(shell, directions, r):
+                sky, each = self._sky(harmonics), modes.projection.transposed(rows[own])
+                parts = [
+                    each[:, d.modes].reshape(len(own), -1, len(x.T)) @ x.mT
+                    for d in modes.basis.degrees
+                    for x in [sky[..., d.angular]]
+                ]
+                radial = radial + np.tensordot(between.T * weights[own], np.hstack(parts), 1)
+            kernel = quantity.kernel(self.k, (shell + NODES) * self._shell, self._bessel)
+            found = found + (modes.radial.coefficients.T @ radial).T @ kernel.transpose(2, 0, 1)
+        return found
+
+    def _sky(self, harmonics: Array) -> Array:
+        """Σ_μ Y_Lμ W, as [point, L, α]."""
+        sky = np.empty((harmonics.shape[1], len(self.window), len(self.window[0])))
+        for big, w in enumerate(self.window):
+            sky[:, big] = harmonics[big**2 : (big + 1) ** 2].T @ w.T
+        return sky

@@ -23,7 +23,7 @@ from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE
 from bayesrsd.output.result import Record
 
-_OPACITY = {0.68: 0.6, 0.95: 0.25}  # within the contour that holds each share of the draws
+OPACITY = {0.68: 0.6, 0.95: 0.25}  # within the contour that holds each share of the draws
 _BINS, _BLUR = 80, 3  # Bins much finer than the blur leave no corners in the contours.
 
 
@@ -37,7 +37,8 @@ def corner(
     entries = [record.result.quantities for record in records.values()]
     shared = [n for n in entries[0] if all(n in e and e[n].varies for e in entries)]
     if names is None:
-        names = [n for n in shared if any(n in r.draws for r in records.values())] or shared
+        names = [n for n in shared if any(n in r.draws for r in records.values())]
+        names = names or [n for n in shared if n != "b_sigma_8"]  # It repeats sigma_8.
     names = [names] if isinstance(names, str) else names
     names = [choose("parameter to plot", name, shared) for name in names]
     if not names:
@@ -48,8 +49,7 @@ def corner(
 
     fig = fig or canvas.shown_figure()
     count, alone = len(names), len(records) == 1
-    panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
-    grid = canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
+    grid = triangle(fig, count)
     for sample, colour in zip(samples, itertools.cycle(COLOURS)):
         _draw(grid, sample, colour, filled=alone)
     _mark(fig, marks)
@@ -65,9 +65,15 @@ def corner(
         grid[i, i].autoscale(axis="y")  # corner leaves room only for the last histogram.
         if alone:
             grid[i, i].set_title(_title(entries[0][name]), fontsize=10)
-    _legend(grid, list(records), any(mark is not None for mark in marks))
+    legend(grid, list(records), "truth" * any(mark is not None for mark in marks))
     fig.align_labels()
     return fig
+
+
+def triangle(fig: Figure, count: int) -> Array:
+    """The axes for so many parameters."""
+    panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
+    return canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
 
 
 @functools.cache
@@ -99,7 +105,7 @@ def _draw(grid: Array, sample: Array, colour: str, filled: bool) -> None:
     """One posterior, binned over its own range, so that a narrow one is still resolved."""
     ranges = np.array([_range(draws, None) for draws in sample])
     style = {"color": colour, "plot_datapoints": False, "plot_density": False}
-    shades = ["none", *(to_rgba(colour, opacity) for opacity in reversed(_OPACITY.values()))]
+    shades = ["none", *(to_rgba(colour, opacity) for opacity in reversed(OPACITY.values()))]
     # The contours go panel by panel, as each needs its own levels; and first, as they reset ticks.
     for column, row in itertools.combinations(range(len(sample)), 2):
         pair = [column, row]
@@ -141,7 +147,7 @@ def _levels(pair: Array, ranges: Array) -> list[float]:
     blurred = gaussian_filter(np.histogram2d(pair[0], pair[1], _BINS, ranges)[0], _BLUR)
     bins = (pair - ranges[:, :1]) / np.ptp(ranges, axis=1, keepdims=True) * _BINS - 0.5
     at_draws = map_coordinates(blurred, bins, order=1, mode="nearest")
-    heights = np.quantile(at_draws, [1 - share for share in _OPACITY])
+    heights = np.quantile(at_draws, [1 - share for share in OPACITY])
     return [blurred[blurred >= height].sum() / blurred.sum() for height in heights]
 
 
@@ -162,7 +168,8 @@ def _title(entry: Marginal) -> str:
     return tables.tex_math(f"{symbol} = {value}" if symbol else value)
 
 
-def _legend(grid: Array, models: list[str], truth: bool) -> None:
+def legend(grid: Array, models: list[str], truth: str) -> None:
+    """Of the models' colours, or one model's shades. ``truth`` names the marked point, if any."""
     handles: list[Artist] = []
     heading = None
     if len(models) > 1:
@@ -170,10 +177,10 @@ def _legend(grid: Array, models: list[str], truth: bool) -> None:
         for model, colour in zip(models, itertools.cycle(COLOURS)):
             handles.append(Line2D([], [], color=colour, label=canvas.wrapped(model)))
     elif len(grid) > 1:
-        for level, opacity in _OPACITY.items():
+        for level, opacity in OPACITY.items():
             handles.append(Patch(color=to_rgba(BLUE, opacity), label=canvas.plain(f"{level:.0%}")))
     if truth:
-        handles.append(Line2D([], [], color=ORANGE, lw=1, marker="s", ms=4, label="truth"))
+        handles.append(Line2D([], [], color=ORANGE, lw=1, marker="s", ms=4, label=truth))
     if handles:
         size = min(9 + len(grid) // 2, 20)
         grid[0, -1].legend(

@@ -11,6 +11,7 @@ from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
+from bayesrsd.cosmology.amplitudes import SUBSTITUTES
 from bayesrsd.inference.results import BandPowers, Rank
 from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of, plain
@@ -57,7 +58,20 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     quantity = r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$" if galaxies else r"$f^2 \Delta^2(k)$ of matter"
     ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=quantity)
     ax.legend(frameon=False, loc="best")
+    if alone and "windows" in record.arrays:
+        _windows(record, ax.inset_axes((0, 1.03, 1, 0.28), sharex=ax))
     return figure_of(ax)
+
+
+def _windows(record: Record, ax: Axes) -> None:
+    """Each free band's, for a unit of ln k and scaled to its own peak."""
+    k = record.arrays["window_k"]
+    for i, window in enumerate(record.arrays["windows"] / np.gradient(np.log(k))):
+        if f"f_{i + 1}" in record.draws:
+            ax.plot(k, window / abs(window).max(), color=COLOURS[i % len(COLOURS)], lw=1)
+    ax.axhline(0, color=GREY, lw=0.5)
+    ax.set(ylabel="windows", yticks=[0])
+    ax.tick_params(which="both", labelbottom=False)
 
 
 def _bands(
@@ -95,21 +109,22 @@ def _bands(
 
 
 def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
-    """ln L over Δ_0.1 and β, in steps of 0.5 from its maximum."""
+    """ln L over Δ_0.1 and β, or bσ₈ and fσ₈, in steps of 0.5 from its maximum."""
     arrays, result = record.arrays, record.result
     if "surface" not in arrays:
         raise InputError("These contours need a run in which beta and delta_01 are both free.")
     drop = arrays["surface"] - result.max_log_likelihood
-    fine = _refined(arrays["surface_delta_01"], arrays["surface_beta"], drop)
+    y, x = (old if f"surface_{old}" in arrays else new for old, new in SUBSTITUTES.items())
+    fine = _refined(arrays[f"surface_{x}"], arrays[f"surface_{y}"], drop)
     levels = np.arange(-5, 0, 0.5)
     widths = np.linspace(0.5, 1.5, len(levels))
     ax.contour(*fine, levels, colors=BLUE, linestyles="solid", linewidths=widths)
-    best = (result.parameters[name].maximum_likelihood for name in ("delta_01", "beta"))
+    best = (result.parameters[name].maximum_likelihood for name in (x, y))
     ax.plot(*best, "+", color=BLUE, ms=9, label="maximum", clip_on=False)
     ax.plot([], [], color=BLUE, lw=1, label=r"steps of 0.5 in $\ln L$")
-    if {"beta", "delta_01"} <= set(truths):
-        ax.plot(truths["delta_01"], truths["beta"], "s", color=ORANGE, label="truth")
-    ax.set(xlabel=r"$\Delta_{0.1}$", ylabel=r"$\beta$")
+    if {x, y} <= set(truths):
+        ax.plot(truths[x], truths[y], "s", color=ORANGE, label="truth")
+    ax.set(xlabel=f"${result.parameters[x].label}$", ylabel=f"${result.parameters[y].label}$")
     ax.legend(loc="upper right", edgecolor="none", framealpha=0.9)
     return figure_of(ax)
 
