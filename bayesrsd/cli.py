@@ -85,9 +85,12 @@ def init(file: Path) -> None:
 @_out("chains/<config name>")
 @click.option("--sampler", metavar="NAME", help="In place of the config's, such as dynesty.")
 @click.option("--exact", is_flag=True, default=None, help="Use the exact likelihood throughout.")
+@click.option("--dry-run", is_flag=True, help="Only check the inputs, and say what it would cost.")
 @_truth("A known value, to show beside the result.")
 @_long_job
-def run(configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, **options: Any) -> None:
+def run(
+    configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, dry_run: bool, **options: Any
+) -> None:
     """Go from a catalogue to a posterior. The exit status is 1 if it has not converged.
 
     Several configs each get a folder within DIR. Those that follow one another and differ only
@@ -100,6 +103,10 @@ def run(configs: tuple[Path, ...], out: Path | None, mpi: bool, pdf: bool, **opt
     if len(set(folders)) < len(folders):
         raise InputError("Two of these configs have one name, and so one folder. Rename one.")
     given = {name: value for name, value in options.items() if value is not None}
+    if dry_run:
+        for path in configs:
+            click.echo(f"{path}: " * several + _cost(path, given))
+        return
     given["executor"] = _executor(mpi)
     if several and not options["resume"]:
         from bayesrsd.output.folder import require_free
@@ -297,6 +304,15 @@ def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
         result = br.load(folder)
     for file in result.save_pdf(out or folder, overwrite=overwrite):
         click.echo(file)
+
+
+def _cost(config: Path, options: dict[str, Any]) -> str:
+    setup = br.Setup(config, planned=False)
+    from bayesrsd.api.sample import (
+        dry_run,
+    )  # It is slow to import, so a config's errors come first.
+
+    return dry_run(setup.likelihood, setup.priors, **setup.sampling | options)
 
 
 def _table_option(given: str) -> tuple[str, Any]:

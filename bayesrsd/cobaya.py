@@ -114,7 +114,7 @@ class Survey(Likelihood):
         if not z:
             return along
         across = (1 + z) * self.provider.get_angular_diameter_distance(z).item()
-        return float(np.cbrt(along * (across / settings.distance_at(z)) ** 2))
+        return float(np.cbrt(along * (across / settings.distance_at(np.array(z))) ** 2))
 
 
 def _read(config: str) -> tuple[Analysis, JointPrior]:

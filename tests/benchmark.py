@@ -8,6 +8,7 @@ import argparse
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -121,12 +122,26 @@ def run(*configs):
         for path, config in zip(paths, configs, strict=True):
             path.write_text(tomli_w.dumps(config))
         measured, _ = cold("-m", "bayesrsd", "run", *paths, "--out", Path(folder, "out"))
+        said = cold("-m", "bayesrsd", "run", paths[-1], "--dry-run")[1]
         summary = json.loads(max(Path(folder).rglob("summary.json")).read_text())
     kept = {key: summary[key] for key in ("n_modes", "effective_samples", "exact_evaluations")}
     kept |= (
         {"f_sigma_8": summary["derived"]["f_sigma_8"]["mean"]} if "n_distances" in summary else {}
     )
-    return measured | kept | {"scatter": summary["fast_path"]["scatter"]}
+    kept["scatter"] = summary["fast_path"]["scatter"]
+    return measured | kept | ({} if configs[1:] else foreseen(said, measured | kept))
+
+
+def foreseen(said, measured):
+    """A dry run's figures, over the true ones."""
+    memory, duration, unit = re.search(r"([\d.]+) GB and ([\d.]+) (\w+)", said).groups()
+    ratios = {
+        "seconds": float(duration) * {"s": 1, "min": 60, "h": 3600}[unit],
+        "GB": float(memory),
+    }
+    if modes := re.search(r"([\d,]+) modes", said):
+        ratios["n_modes"] = int(modes[1].replace(",", ""))
+    return {f"dry_{key}": value / measured[key] for key, value in ratios.items()}
 
 
 def against_fixed(config):

@@ -86,6 +86,13 @@ def dense_signal(model, **values):
     return w.T @ np.linalg.inv(inverse) @ w - identity
 
 
+def dense_covariance(like, **values):
+    model = analysis_of(like).model
+    point = model.point(values)
+    factor = model.covariance_near(point).at(columns(point))
+    return np.linalg.inv(factor.solve(np.eye(sum(each.size for each in model.observables))))
+
+
 def write_config(path, **tables):
     """The small analysis as a config. Each keyword updates a table; a None drops a key or table."""
     config = read_toml(DEMO / "mock.toml")

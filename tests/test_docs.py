@@ -39,7 +39,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "pages", [["../README.md"], ["tutorial.md", "models.md", "fields.md", "clusters.md"]]
+    "pages",
+    [["../README.md"], ["tutorial.md", "models.md", "fields.md", "clusters.md", "cosmology.md"]],
 )
 def test_the_python_runs_as_a_script_and_warns_of_nothing(folder, pages):
     code = "\n".join(block for page in pages for block in blocks(DOCS / page, "python"))

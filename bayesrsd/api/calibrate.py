@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bayesrsd.checks import calibration
 from bayesrsd.checks.tasks import messages, run_tasks
 from bayesrsd.config.record import config_of
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.types import PathArg
 from bayesrsd.cosmology.amplitudes import SUBSTITUTES
@@ -127,7 +127,7 @@ def calibrate(
     if (len(catalogues) > 0) == (draws is not None) or (draws or len(catalogues)) < 2:
         raise InputError("Give two or more mock catalogues, or else a number of draws; not both.")
     with claim(out, overwrite, resume) as destination:
-        plan(model, prior, Options())
+        logger.info(plan(analysis, prior, Options()))
         mocks = calibration.mock_analyses(analysis, catalogues)
         known = calibration.true_values(prior.reported, truth, mocks)
         stack = bool(np.isfinite(known).all() or (mocks and np.isfinite(known).any()))

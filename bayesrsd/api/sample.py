@@ -8,7 +8,7 @@ from typing import Any
 
 from bayesrsd.api.posterior import Posterior, load
 from bayesrsd.config.record import config_of
-from bayesrsd.core.errors import InputError, choose
+from bayesrsd.core.errors import InputError, choose, logger
 from bayesrsd.core.options import takes
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.parameters import ungroup
@@ -17,6 +17,7 @@ from bayesrsd.cosmology.amplitudes import SUBSTITUTES
 from bayesrsd.inference.infer import infer
 from bayesrsd.inference.planning import joint_prior, plan, provenance
 from bayesrsd.inference.samplers import Options
+from bayesrsd.inference.surrogate.evaluator import stand_in
 from bayesrsd.likelihood.likelihood import Likelihood, analysis_of
 from bayesrsd.output.folder import claim
 from bayesrsd.output.result import write
@@ -77,7 +78,7 @@ def sample(
         raise InputError(f"True values must be finite; got {truth}.")
     truth |= prior.translated(truth)
     with claim(out, overwrite, resume) as folder:
-        plan(model, prior, how)
+        logger.info(plan(analysis, prior, how))
         sampler = asdict(how)
         sampler = {"name": sampler.pop("sampler"), **sampler}
         seed = folder.begin(provenance(analysis, prior) | {"sampler": sampler}, seed)
@@ -89,3 +90,11 @@ def sample(
         config["versions"] = versions()
         write(posterior := Posterior(*run, config), folder)
     return posterior
+
+
+def dry_run(likelihood: Likelihood, priors: Mapping[str, Any] | None, **options: Any) -> str:
+    """What `sample` would cost with these arguments, in a sentence."""
+    analysis, own = analysis_of(likelihood), options.keys() & vars(Options())
+    prior = joint_prior(analysis, priors)
+    analysis.model.require_integrable(prior.spanning(), stand_in(analysis.model, prior))
+    return plan(analysis, prior, Options(**{key: options[key] for key in own}), closely=True)

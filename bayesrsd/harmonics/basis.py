@@ -10,6 +10,9 @@ import numpy as np
 from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.sky.pixels import resample
 
+EIGENVALUE_FLOOR = 1e-3
+"""Directions in which the noise, scaled to a unit diagonal, is weaker than this are dropped."""
+
 
 @dataclass(frozen=True, eq=False)
 class Volume:
@@ -92,6 +95,10 @@ class Basis(ABC):
     @abstractmethod
     def count(volume: Volume) -> int:
         """About how many modes there would be."""
+
+    def usable(self) -> int:
+        """About how many of the modes the mask leaves independent."""
+        return self.size
 
     @abstractmethod
     def radial(self, s: Array) -> Array:

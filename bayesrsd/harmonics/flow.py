@@ -101,8 +101,13 @@ class Pairs:
             cosine, r = directions[rows] @ directions.T, far[rows, None]
             ours, theirs = r - far * cosine, far - r * cosine
             x = np.minimum(np.log1p((r * ours + far * theirs) / _NEAR**2) / step, _COARSE)
-            nearest, own = np.rint(x).astype(int).ravel(), matrix[rows] * weights[rows, None] * weights
-            sums += [np.bincount(nearest, (own * y).ravel(), len(t)) for y in (cosine, ours * theirs)]
+            nearest, own = (
+                np.rint(x).astype(int).ravel(),
+                matrix[rows] * weights[rows, None] * weights,
+            )
+            sums += [
+                np.bincount(nearest, (own * y).ravel(), len(t)) for y in (cosine, ours * theirs)
+            ]
         spline = CubicSpline(self._t, np.eye(len(self._t)))
         along = -2 * sums[1] / np.exp(t) / _NEAR**2
         return (sums[0] @ spline(t) + along @ spline(t, 1)) @ self._kernel

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.types import Array, Points, Profile
 from bayesrsd.harmonics import functions
-from bayesrsd.harmonics.basis import Basis, Volume
+from bayesrsd.harmonics.basis import EIGENVALUE_FLOOR, Basis, Volume
 from bayesrsd.harmonics.functions import harmonic_indices, real_harmonics
 
 _CHUNK = 4096  # Enough galaxies that threads spend their time outside the interpreter.
@@ -34,6 +34,13 @@ class Sphere(Basis):
         """Weyl's law, which is good to 2% above a thousand."""
         x = min(volume.k_max * volume.r_max, 1e50)
         return math.ceil(2 * x**3 / (9 * math.pi) + x**2 / 4)
+
+    def usable(self) -> int:
+        """The n-th radial functions of all the degrees are taken to be alike."""
+        overlap, radial = self.overlap(self.volume.mask), np.bincount(self.angular_index)
+        overlap = overlap / np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
+        parts = (overlap[np.ix_(radial > n, radial > n)] for n in range(radial.max()))
+        return sum(int((np.linalg.eigvalsh(part) >= EIGENVALUE_FLOOR).sum()) for part in parts)
 
     def radial(self, s: Array) -> Array:
         v = self.volume

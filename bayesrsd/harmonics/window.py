@@ -18,7 +18,7 @@ from bayesrsd.harmonics.sphere import Sphere
 
 BASES: dict[str, type[Sphere | Footprint]] = {"sphere": Sphere, "survey": Footprint}
 
-_CACHE_BYTES = 200e6
+CACHE_BYTES = 200e6
 _COLUMNS = 400  # of the couplings, at a time
 
 _in_use: "weakref.WeakValueDictionary[tuple[object, ...], Window]" = weakref.WeakValueDictionary()
@@ -45,7 +45,7 @@ class Window:
         self.mixing = np.array([squares[d.angular].mean(axis=0) for d in basis.degrees])
         """Σ_μ W², averaged over the angular functions of each degree: shape (degrees, L)."""
         self._cache: list[list[Array]] | None = None
-        if 4 * len(squares) ** 2 * len(self.matrices) < _CACHE_BYTES:
+        if 4 * len(squares) ** 2 * len(self.matrices) < CACHE_BYTES:
             self._cache = [list(self._couplings(d, self.matrices)) for d in basis.degrees]
 
     @cached_property

@@ -12,7 +12,7 @@ from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.analysis import Analysis
 
-_INTERPOLATION, _TOLERANCE = 0.02, 0.04  # on the r.m.s. error in ln L, as it is estimated
+_INTERPOLATION, _TOLERANCE = 0.01, 0.04  # on the r.m.s. error in ln L, as it is estimated
 
 
 class AnySpectrum:

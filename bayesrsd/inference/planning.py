@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayesrsd._version import __version__
-from bayesrsd.core.errors import InputError, logger
+from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import ungroup
+from bayesrsd.cosmology.bands import Bands
 from bayesrsd.inference.distributions import Distribution, LogNormal
 from bayesrsd.inference.priors import JointPrior, Priors, defaults_for, with_distances
 from bayesrsd.inference.samplers import Options, sampler_module
@@ -17,7 +18,6 @@ from bayesrsd.inference.surrogate.evaluator import stand_in
 from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.analysis import Analysis
 from bayesrsd.likelihood.galaxies import dispersion
-from bayesrsd.likelihood.model import Model
 from bayesrsd.likelihood.settings import LocalAmplitude
 
 
@@ -93,31 +93,40 @@ def provenance(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:
     }
 
 
-def plan(model: Model, prior: JointPrior, options: Options) -> None:
-    """Say what the run will cost, or refuse it, before anything is built."""
-    sets, prior = 1 + ("sigma_v" in prior.free), prior.reported
-    most = getattr(sampler_module(options.sampler), "MOST_PARAMETERS", len(prior))
-    if len(prior) > most:
+def plan(analysis: Analysis, prior: JointPrior, options: Options, closely: bool = False) -> str:
+    """Say what the run will cost, or refuse it, before anything is built.
+
+    To count the modes ``closely`` takes a small part of the run's time.
+    """
+    model, free, sets = analysis.model, len(prior.reported), 1 + ("sigma_v" in prior.free)
+    most = getattr(sampler_module(options.sampler), "MOST_PARAMETERS", free)
+    if free > most:
         raise InputError(
             f"The {options.sampler} takes at most {most} free parameters, and there are "
-            f"{len(prior)}. Use emcee or dynesty, or fix some."
+            f"{free}. Use emcee or dynesty, or fix some."
         )
-    terms, distances = model.count_terms(prior.spanning()), model.n_distances
+    terms, distances = model.count_terms(prior.reported.spanning()), model.n_distances
     cost.require(model.volumes, terms, distances)
-    modes = sum(cost.count_modes(model.volumes))
-    data = [f"About {modes:,} of the {model.settings.modes}'s modes"] if modes else []
+    modes = cost.count_modes(model.volumes, closely)
+    randoms = sum(x.randoms.rows["read"] for x in analysis.regions if x.randoms)
+    galaxies = sum(x.found.rows["read"] for x in analysis.regions)
+
+    memory = cost.memory(model.volumes, terms + 2 * (sets - 1), distances, modes)
+    memory += 250 * galaxies + (2e8 if randoms else 0)
+    evaluations = exact_calls(prior.reported) if options.exact else 36 * free - 20
+    windows = 3 * len(prior) * isinstance(model.spectrum, Bands)  # as so many matrices
+    seconds = cost.seconds(model.volumes, modes, distances, sets * terms + windows, evaluations)
+    # Then the files, the sampler, which is slow where dynesty starts from the prior, and the plots.
+    seconds += 2e-6 * (randoms + galaxies) + 0.002 * free**3 + 5 + 0.05 * free**2
+    seconds += 6 * (options.sampler == "dynesty" and len(prior) <= 4)
+
+    data = [f"About {sum(modes):,} modes (the {model.settings.modes}'s)"] if modes else []
     data += [f"{distances:,} distances"] if distances else []
-    evaluations = exact_calls(prior) if options.exact else 36 * len(prior)
-    logger.info(
-        "%s and %d free parameters: expect roughly %.1f GB and %s%s",
-        ", ".join(data),
-        len(prior),
-        cost.memory(model.volumes, terms, distances) / 1e9,
-        cost.in_words(cost.seconds(model.volumes, sets * terms, evaluations, distances)),
-        ""
-        if stand_in(model, prior) is model.spectrum
-        else f", beside a run of {model.spectrum!r} for each of {evaluations:,.0f} evaluations",
-    )
+    slow = f", beside a run of {model.spectrum!r} for each of {evaluations:,.0f} evaluations"
+    return (
+        f"{', '.join(data)} and {free} free parameters: expect roughly {memory / 1e9:.2f} GB and "
+        f"{cost.in_words(seconds * cost.slowness())}"
+    ) + slow * (stand_in(model, prior) is not model.spectrum)
 
 
 def exact_calls(prior: JointPrior) -> float:

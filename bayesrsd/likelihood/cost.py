@@ -1,6 +1,6 @@
 """What a job will take, judged before anything is built."""
 
-import time
+import timeit
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,14 +9,17 @@ from bayesrsd.core import resources
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parallel import serial_blas
 from bayesrsd.harmonics.basis import Volume
-from bayesrsd.harmonics.window import BASES
+from bayesrsd.harmonics.window import BASES, CACHE_BYTES
 
-_BASELINE = 0.55e9  # bytes: the libraries, the mask and the plots
+# The coefficients here were fitted to the benchmark's runs, on two cores of this speed.
+_SPEED = 44e9  # operations a second, for each
+_BASELINE = 0.3e9  # bytes: the libraries, the mask and the plots
+_MARGIN = 1.15  # on the memory, for a job to be let through
 
 
-def count_modes(volumes: Sequence[Volume]) -> list[int]:
-    """About how many modes each region has."""
-    return [BASES[volume.modes].count(volume) for volume in volumes]
+def count_modes(volumes: Sequence[Volume], closely: bool = False) -> list[int]:
+    """About how many modes each region has. To count them ``closely`` takes seconds."""
+    return [BASES[v.modes](v).usable() if closely else BASES[v.modes].count(v) for v in volumes]
 
 
 def batch(terms: int) -> int:
@@ -24,38 +27,63 @@ def batch(terms: int) -> int:
     return min(max(terms // 5, 1), 8)
 
 
-def memory(volumes: Sequence[Volume], terms: int, distances: int = 0) -> float:
+def memory(
+    volumes: Sequence[Volume], terms: int, distances: int = 0, modes: Sequence[int] = ()
+) -> float:
     """Peak bytes, for this many double-precision matrices in each region and two threads."""
+    modes, work = modes or count_modes(volumes), 2 * (batch(terms) + 1)
     # In packed triangles: the terms, the noise, and the threads' work space.
-    triangles, modes = terms + 1 + 2 * (batch(terms) + 1), count_modes(volumes)
-    matrices = sum(4.0 * n**2 * triangles + 1.5e5 * n for n in modes)
+    held = sum(4.0 * n**2 * (terms + 1 + work) for n in modes) + sum(map(_integral_bytes, volumes))
     if distances:  # Their own and their cross terms at each σ_u, their noise, and work space.
-        matrices += terms * distances * (5.0 * distances + 19 * sum(modes)) + 12.0 * distances**2
-        matrices += 16.0 * (batch(terms) + 1) * (distances + sum(modes)) ** 2
-    return _BASELINE + matrices + sum(map(_transfer_bytes, volumes))
+        held += terms * distances * (5.0 * distances + 19 * sum(modes)) + 12.0 * distances**2
+        held += 7.0 * work * (distances + sum(modes)) ** 2
+    meshes = (850 * _angular(v) ** 2 for v in volumes if v.modes == "survey")
+    return _BASELINE + max([held, *meshes])
 
 
 def fits(volumes: Sequence[Volume], terms: int, distances: int = 0) -> bool:
-    return memory(volumes, terms, distances) <= resources.memory()
+    return _MARGIN * memory(volumes, terms, distances) <= resources.memory()
 
 
-def _transfer_bytes(v: Volume) -> float:
-    """Some six arrays of Eq. (10), which outgrow the matrices in a deep and narrow field."""
+def _angular(v: Volume) -> float:
+    """About how many angular functions there are."""
+    share = v.open_share / v.fill**0.5 if v.modes == "survey" else 1
+    return 0.9 * share * min(v.k_max * v.r_max, 1e50) ** 2
+
+
+def _integral_bytes(v: Volume) -> float:
+    """The window, its couplings if they are kept, and a few arrays of Eq. (10).
+
+    The last outgrow the matrices in a deep and narrow field.
+    """
     big_l = min(1.5 * v.k_max * v.r_max, 1e50) + v.ell_margin
     big_l = min(big_l, 200 + v.open_share * big_l**2 / 5)  # See `Footprint.multipoles`.
-    return 6 * 8 * big_l * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
+    squares = _angular(v) ** 2
+    couplings = 4 * big_l * squares * (4 * big_l * squares < CACHE_BYTES)
+    transfers = 20 * big_l * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
+    return (200 if v.modes == "survey" else 70) * squares + couplings + transfers
 
 
-def seconds(volumes: Sequence[Volume], terms: int, evaluations: float, distances: int) -> float:
-    """A rough time for the build and the exact evaluations, from this machine's speed."""
+def seconds(
+    volumes: Sequence[Volume], modes: Sequence[int], distances: int, terms: int, evaluations: float
+) -> float:
+    """To find the modes, build so many matrices and evaluate ln L, at the `slowness` of 1."""
+    serial = sum(1.5 + 2.6e-5 * _angular(v) ** 2 for v in volumes if v.modes == "survey")
+    for v, n in zip(volumes, modes, strict=True):  # A mask that hides many needs a dense solver.
+        if v.modes == "sphere" and n < 0.93 * (every := BASES[v.modes].count(v)):
+            serial += 1.5e-10 * every**3
+    blocks = np.array([sum(modes) + distances] if distances else modes, float)
+    cubes, squares = (blocks**3).sum(), (blocks**2).sum()
+    shared = terms * (4 if distances else 1) * (1e-11 * cubes + 3e-8 * squares)
+    shared += evaluations * (2.5e-12 * cubes + 2e-10 * (10 + terms) * squares)
+    return serial + 3.5e-11 * cubes + shared * 2 / resources.cores()
+
+
+def slowness() -> float:
+    """Of one of this machine's cores."""
     matrix = np.ones((400, 400))
     with serial_blas():
-        start = time.perf_counter()
-        matrix @ matrix
-        speed = 2 * 400**3 / (time.perf_counter() - start)
-    passes = 1 + 0.3 * (terms + evaluations) / resources.cores()
-    blocks = [sum(count_modes(volumes)) + distances] if distances else count_modes(volumes)
-    return 8 + terms / 3 + passes * sum(float(n) ** 3 for n in blocks) / speed
+        return _SPEED * min(timeit.repeat(lambda: matrix @ matrix, number=1)) / (2 * 400**3)
 
 
 def in_words(duration: float) -> str:
@@ -66,7 +94,7 @@ def in_words(duration: float) -> str:
 
 def require(volumes: Sequence[Volume], terms: int, distances: int = 0) -> None:
     """Refuse a job that cannot fit in memory, and name the k_max that would."""
-    limit, needed = resources.memory(), memory(volumes, terms, distances)
+    limit, needed = resources.memory(), _MARGIN * memory(volumes, terms, distances)
     if needed <= limit:
         return
     if distances and (not volumes or fits(volumes, terms)):

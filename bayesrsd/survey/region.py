@@ -39,7 +39,7 @@ class Region:
     @property
     def given_density(self) -> bool:
         """Whether n̄(r) owes nothing to the galaxies."""
-        return self.survey.selection is not None and not self.survey.selection.adapts
+        return not (self.randoms or self.survey.selection is None or self.survey.selection.adapts)
 
     @property
     def adapts(self) -> bool:
@@ -129,7 +129,7 @@ def _planned(survey: Survey, cone: LightCone, power: float, ell: float) -> Regio
     # Unweighted, one galaxy at each node stands for all that a given density puts there.
     given = (survey.randoms and survey.randoms.given.density) or 0
     selection = selection.fitted(Counts(r, r, volumes, 0, given * volumes, cone.distance_at))
-    count, noise = volumes @ selection(r), ShotNoise()
+    count, noise = float(volumes @ selection(r)), ShotNoise()
     if not FEWEST <= count < 1e3 * volumes.sum():
         raise InputError(f"This survey would have {count:.2g} galaxies. Give n̄ in (h/Mpc)³.")
     if randoms:

@@ -57,7 +57,9 @@ class Survey(Editable):
         if options and isinstance(catalogue, Catalogue):
             raise InputError(f"This catalogue is already read; give {', '.join(options)} to it.")
         # A Catalogue can be made of arrays alone, so None with those is no plan.
-        planned = catalogue is None and all(np.ndim(options.get(key)) == 0 for key in ("cz", "z"))
+        planned = catalogue is None and all(
+            np.ndim(options.get(key, 0)) == 0 for key in ("cz", "z")
+        )
         if (selection is None) == (randoms is None) and not (planned and randoms is not None):
             raise InputError("A survey needs a selection function or else randoms; not both.")
         if planned and options and (randoms is None or isinstance(randoms, Randoms)):

@@ -70,7 +70,7 @@ def test_noise_and_signal_match_their_definitions(window):
 
 
 def test_couplings_too_large_to_keep_give_the_same_signal(window, monkeypatch):
-    monkeypatch.setattr("bayesrsd.harmonics.window._CACHE_BYTES", 0)
+    monkeypatch.setattr("bayesrsd.harmonics.window.CACHE_BYTES", 0)
     uncached = window_of(patchwork(2), BIG_L)
     assert uncached._cache is None and window._cache
     radial = np.random.default_rng(0).normal(size=(BIG_L + 1, 5, 5))

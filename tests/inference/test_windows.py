@@ -5,11 +5,11 @@ import pytest
 from astropy.table import Table
 
 import bayesrsd as br
-from bayesrsd.core.parameters import columns
 from bayesrsd.inference.windows import band_windows
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep, flows
 from tests.helpers import QUIET, STORED, evaluator_of, small_likelihood
+from tests.helpers import dense_covariance as dense
 from tests.likelihood.dense import cdm
 
 EDGES = [0.04, 0.065, 0.1]
@@ -23,13 +23,6 @@ def base(k):
 def ratio(k, period):
     """It varies within each band, and its mean in each is near 1."""
     return 1 + 0.5 * np.sin(2 * np.pi * np.log(k / 0.04) / period) * np.exp(-k / 0.5)
-
-
-def dense(like, **values):
-    model = analysis_of(like).model
-    point = model.point(values)
-    factor = model.covariance_near(point).at(columns(point))
-    return np.linalg.inv(factor.solve(np.eye(sum(each.size for each in model.observables))))
 
 
 def against_dense(like, edges, period, held=None):
@@ -70,6 +63,21 @@ def test_they_give_what_the_whole_covariance_does(case):
     print(f"\n{case}: off by {(predicted - expected).round(3)}, of {expected.round(2)} ± {sd}")
     assert abs(expected - 1).max() > 0.25
     assert (abs(predicted - expected) < 0.02 * sd).all()
+
+
+def test_those_of_distances_alone_do_so_too():
+    like = br.Likelihood(br.Distances(flows.objects(150), **flows.MODULI), br.Bands([0.03]))
+    inverse = np.linalg.inv(middle := dense(like, f=-0.6, **HELD))
+    slope = inverse @ (dense(like, f=-0.6, f_2=-0.6 + np.log10(2), **HELD) - middle)
+    factor = br.Function(lambda k: 10**-0.6 * base(k) * ratio(k, 3) ** (k >= 0.03), breaks=[0.03])
+    change = inverse @ (dense(like.with_spectrum(factor), **HELD) - middle)
+    expected = 1 + np.trace(slope @ change) / np.trace(slope @ slope)
+
+    evaluator = evaluator_of(like, HELD | {"f_1": -0.6, "f_2": br.Uniform(-2, 1)})
+    parts = analysis_of(like).model, evaluator.covariance, evaluator.prior
+    found = band_windows(*parts, np.array([-0.6]))
+    assert abs(expected - 1) > 0.1
+    assert found["windows"][1] @ ratio(found["window_k"], 3) == pytest.approx(expected, abs=0.003)
 
 
 @pytest.fixture(scope="module")

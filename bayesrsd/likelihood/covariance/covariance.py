@@ -7,7 +7,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -265,15 +265,17 @@ class Covariance:
         return Score((np.sum(quadratic, axis=0).T - trace) / 2, np.sum(fisher, axis=0), trace)
 
     def by_wavenumber(self, values: Values, slopes: Array) -> tuple[Array, Array, Array]:
-        """The Fisher matrix along some ``slopes``; some k; and that between them and P at each k."""
+        """The Fisher matrix along the ``slopes``; some k; and that between them and P at each."""
         inverses = [lapack.inverse(x, np.float32) for x in self.at(values, "double").lowers]
-        fixed = [*((pair, part.matrices) for pair, part in self._expansions.items())]
+        fixed: list[tuple[Pair, Any]] = [(p, x.matrices) for p, x in self._expansions.items()]
         fixed += [((i, i), noise.matrices) for i, noise in enumerate(self._noises)]
 
         def work(slope: Array) -> tuple[Array, Array]:
             """Half the trace of C⁻¹ ∂C C⁻¹ times each of the fixed matrices, and times ∂C/∂P."""
-            parts = {}
-            for block, inverse, packed in zip(self._blocks, inverses, *self._sums(slope[None]), strict=True):
+            parts: dict[Pair, Array] = {}
+            for block, inverse, packed in zip(
+                self._blocks, inverses, *self._sums(slope[None]), strict=True
+            ):
                 whole, places = lapack.sandwich(inverse, packed), self._places(block)
                 parts |= {(i, j): whole[places[i], places[j]] for i in block for j in block}
             traces = [

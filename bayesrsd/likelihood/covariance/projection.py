@@ -9,9 +9,7 @@ from bayesrsd.core import lapack
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.types import Array
-
-EIGENVALUE_FLOOR = 1e-3
-"""Directions in which the noise, scaled to a unit diagonal, is weaker than this are dropped."""
+from bayesrsd.harmonics.basis import EIGENVALUE_FLOOR
 
 # A template is left in when even doubling n̄ would move the data by less than this many σ. That
 # is so for the whole sky, where the template is nothing but rounding error.

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.background import frame_velocity
-from bayesrsd.harmonics.basis import Volume
+from bayesrsd.harmonics.basis import EIGENVALUE_FLOOR, Volume
 from bayesrsd.harmonics.radial import RadialModes
 from bayesrsd.harmonics.window import Window, window_of
-from bayesrsd.likelihood.covariance.projection import EIGENVALUE_FLOOR, Projection
+from bayesrsd.likelihood.covariance.projection import Projection
 from bayesrsd.likelihood.settings import Settings
 from bayesrsd.sky.coordinates import rotation
 from bayesrsd.sky.mask import Mask
