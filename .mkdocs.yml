@@ -24,6 +24,7 @@ nav:
       - files.md
       - models.md
       - distances.md
+      - cosmology.md
       - fields.md
       - checks.md
       - clusters.md

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from bayesrsd.config.setup import Setup
 from bayesrsd.core.errors import InputError
@@ -90,7 +91,9 @@ class Survey(Likelihood):
     def logp(self, _derived: dict[str, float] | None = None, **given: float) -> float:
         point = {name.removeprefix(self.prefix): value for name, value in given.items()}
         k, z, power = self.provider.get_Pk_grid(_COLD, nonlinear=False)
-        matter = LogLog(k, power[np.argmin(abs(z - self._z))])
+        spline = CubicSpline(np.log(k), np.log(power[np.argmin(abs(z - self._z))]))
+        k = np.geomspace(k[0], k[-1], 2000)  # The theory's own are few for each wiggle.
+        matter = LogLog(k, np.exp(spline(np.log(k))))
         h = self.provider.get_Hubble(0.0).item() / 100
         sigma = sigma_8(_in_units(matter, 1 / h), {})[0].item()
         found = {"f_sigma_8": self.provider.get_fsigma8(self._z).item()}

@@ -1,5 +1,6 @@
 import json
 import logging
+import re
 import shutil
 import signal
 import subprocess
@@ -111,6 +112,43 @@ def test_bad_input_exits_with_2(command, tmp_path, arguments, message):
     status, out, err = command(*arguments)
     assert (status, out) == (2, "") and message in err
     assert not (tmp_path / "chains").exists()
+
+
+def test_a_dry_run_diagnoses_and_counts_but_builds_and_writes_nothing(
+    command, tmp_path, monkeypatch
+):
+    """This mask hides a tenth of the sphere's modes."""
+    changes = {
+        "mask": {"path": None, "galactic_cut": 22},
+        "analysis": {"r_max": 200, "k_max": 0.14},
+    }
+    config = write_config(tmp_path / "a.toml", selection={"phi_star": 0.012}, **changes)
+    with monkeypatch.context() as patch:
+        patch.delattr(observable, "Modes")
+        status, out, err = command("run", config, "--dry-run")
+    assert status == 0 and "far from the counts" in err and not (tmp_path / "chains").exists()
+    (modes,) = re.findall(r"About ([\d,]+) modes .* roughly [\d.]+ GB and \d+ s", out)
+    true = br.load_config(config).likelihood.n_modes
+    assert int(modes.replace(",", "")) == pytest.approx(true, rel=0.03)
+
+
+def test_a_forecast_needs_no_catalogue_and_nothing_else_can_do_without(command, tmp_path):
+    config = write_config(tmp_path / "plan.toml", catalogue=None)
+    truth = "--truth", "f_sigma_8=0.4", "--truth", "b_sigma_8=0.7"
+    status, out, _ = command("forecast", config, *truth, "--k-max", 0.08)
+    summary = json.loads((tmp_path / "chains" / "plan-forecast" / "forecast.json").read_text())
+    assert (status, out) == (0, f"{br.Forecast(summary)}\n") and summary["n_modes"] == 148
+    assert [reach["k_max"] for reach in summary["by_k_max"]] == [0.08, 0.1]
+    assert command("pdf", "chains/plan-forecast")[1].count(".pdf") == 2
+    for arguments, message in [
+        (["forecast", config, *truth], "--overwrite"),
+        (["forecast", config, "--out", "other"], "Nothing is given for beta, delta_01"),
+        (["run", config], "plan.toml: [catalogue] is missing"),
+        (["run", config, "--dry-run"], "plan.toml: [catalogue] is missing"),
+        (["check", config], "only for a forecast"),
+    ]:
+        status, _, err = command(*arguments)
+        assert status == 2 and message in err
 
 
 def test_init_writes_a_config_that_asks_for_the_catalogue(command):

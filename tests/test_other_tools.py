@@ -151,7 +151,7 @@ def test_dynesty_finishes_on_weakly_constrained_bands(likelihood):
 
 
 def test_every_block_of_the_page_is_a_recipe():
-    assert len(RECIPES) == PAGE.count("```python") == 9
+    assert len(RECIPES) == PAGE.count("```python") == 8
 
 
 @slow
@@ -160,7 +160,7 @@ def test_the_recipes_of_the_manual(tool, likelihood, two, monkeypatch, request):
     if tool not in ("LaTeX", "Logging"):
         pytest.importorskip(tool.lower())
     monkeypatch.chdir(two[1].parents[1])
-    # Cobaya and the logging recipe both configure the root logger.
+    # The logging recipe configures the root logger.
     logger, level = logging.getLogger("bayesrsd"), logging.root.level
     monkeypatch.setattr(logging.root, "handlers", [])
     request.addfinalizer(lambda: (logger.setLevel(logging.NOTSET), logging.root.setLevel(level)))

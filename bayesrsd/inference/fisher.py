@@ -1,4 +1,4 @@
-"""The errors that a model leads one to expect, with no data: Eq. (35)."""
+"""The errors that a model leads one to expect, with no data: Eq. (34)."""
 
 import numpy as np
 from scipy.special import softmax

@@ -1,4 +1,4 @@
-"""How each band's estimate follows the true P(k): Eq. (34)."""
+"""How each band's estimate follows the true P(k): Eq. (35)."""
 
 import itertools
 from collections.abc import Sequence

@@ -15,7 +15,7 @@ def test_the_table_sets_marginal_beside_conditional_errors(post):
     assert lines[0] == "parameter mean ± sd 68% marginal max. L conditional sd truth"
     assert lines[2] == "beta 0.48 ± 0.39 [0.12, 0.86] 0.11 - 0.59 upper limit only: < 1.28 (95%)"
     assert lines[3] == "delta_01 0.440 ± 0.056 [0.383, 0.495] 0.482 0.037 0.420"
-    assert lines[4] == "sigma_8 0.687 ± 0.087 [0.597, 0.773] derived"
+    assert lines[4] == "b_sigma_8 0.687 ± 0.087 [0.597, 0.773] derived"
     assert "ln Z = -316.70 ± 0.01." in lines
     assert "<td>0.440 ± 0.056</td>" in post._repr_html_()
 

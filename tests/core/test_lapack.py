@@ -83,6 +83,16 @@ def test_whiten(n):
     assert np.allclose(np.tril(matrix), np.tril(inverse @ signal @ inverse.T))
 
 
+@pytest.mark.parametrize("n", [1, 2, 7, 40])
+def test_the_inverse_a_sandwich_and_traces(n):
+    a, c = (x @ x.T + np.eye(n) for x in np.random.default_rng(n).standard_normal((2, n, n)))
+    first, second = (lapack.pack(np.asfortranarray(x)) for x in (a, c))
+    assert lapack.half_traces(a, [second]) == pytest.approx([np.trace(a @ c) / 2])
+    inverse = lapack.inverse(lapack.cholesky(first), float)
+    np.testing.assert_allclose(inverse @ a, np.eye(n), atol=1e-10)
+    np.testing.assert_allclose(lapack.sandwich(a, second), a @ c @ a, atol=1e-7)
+
+
 def test_memory_that_lapack_would_misread_is_refused():
     with pytest.raises(ValueError, match="column-major"):
         lapack.pack(noise(3, 3))

@@ -8,7 +8,7 @@ from astropy.cosmology import FlatLambdaCDM
 import bayesrsd as br
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import benchmark
-from tests.helpers import CDM_PRIORS, DEMO, QUIET
+from tests.helpers import CDM_PRIORS, QUIET, small_likelihood
 from tests.likelihood.dense import cdm, sigma_8_by_quad
 from tests.test_cobaya import NAME, directly, distance_scale, from_camb, manual, model_of
 from tests.validation import ensembles
@@ -45,32 +45,39 @@ def test_forecasts_of_the_dense_suite(sigma_v):
 def test_forecasts_of_the_deep_mocks():
     """The plan has the first mock's randoms, and the generator's mean density."""
     sds = []
-    for files, truth in map(ensembles.deep, range(12)):
+    for files, _ in map(ensembles.deep, range(12)):
         fit = br.sample(deep_likelihood(files, None), CDM_PRIORS, **QUIET).result.parameters
         sds.append([fit[name].sd for name in PAIR])
     universe = ensembles.lightcone.Universe()
     r = np.linspace(universe.r_min, universe.r_max, 1000)
     keys = {"preset": "desi", "frame": "cmb"}
     keys["density"] = np.average(universe.selection(r), weights=r**2)
-    plans = [br.Survey(None, randoms=randoms, **keys) for _, randoms in ensembles.deep(0)[0]]
+    files, truth = ensembles.deep(0)
+    plans = [br.Survey(None, randoms=randoms, **keys) for _, randoms in files]
     plan = br.Likelihood(plans, br.CDM(), **DEEP | {"sigma_v": None, "bias": br.Bias(**DEEP_BIAS)})
     report("deep", br.forecast(plan, truth, CDM_PRIORS, k_max=[], progress=False), np.mean(sds, 0))
 
 
 def test_a_known_spectrum_through_the_windows_gives_the_mean_bands():
-    """P₀ is a power law, and so far from the truth. The windows are those of one survey's run."""
-    bands = br.Bands([0.02, 0.032, 0.051, 0.081, 0.13], br.PowerLaw(), delta_01=0.62, slope=-0.5)
-    files, like, _ = dense_suite(128, bands)
-    post, truth = br.sample(like, **QUIET), TRUTH["dense"]
-    found = post.result.bands
-    expected = np.log10(post.through_windows(lambda k: cdm(k, 0.62)) / found.base_delta2)
-    k = np.array(found.k_effective)
-    plain = np.log10(k**3 * cdm(k, 0.62) / (2 * np.pi**2) / found.base_delta2)
-    fits = br.calibrate(like, None, files, truth={"beta": truth["beta"]}, **QUIET).result.parameters
-    mean, sd = np.transpose([[fits[n].stacked, fits[n].stacked_sd] for n in bands.parameters])
+    """It has a broad wiggle that P₀ lacks. The windows are those of one mock's run."""
+
+    def power(k):
+        return cdm(k, 0.42) * (1 + 0.6 * np.sin(np.log(k / 0.05) * 9) * np.exp(-k / 0.3))
+
+    like = small_likelihood(br.Function(power, k_min=0.004), r_max=160)
+    mocks = br.mock(like, {"beta": 0.5}, count=200, seed=1)
+    like.spectrum = bands = br.Bands([0.03, 0.05, 0.075, 0.1])
+    like.survey.catalogue = br.Catalogue(mocks[0], **COLUMNS | {"lon": "lon", "lat": "lat"})
+    post = br.sample(like, **QUIET)
+    k, base = np.array(post.result.bands.k_effective), post.result.bands.base_delta2
+    expected = post.through_windows(power) / base
+    fits = br.calibrate(like, None, mocks, truth={"beta": 0.5}, **QUIET).result.parameters
+    log, sd = np.transpose([[fits[n].stacked, fits[n].stacked_sd] for n in bands.parameters])
+    mean, sd = 10**log, 10**log * np.log(10) * sd
+    plain = k**3 * power(k) / (2 * np.pi**2) / base
     rows = {"stacked": mean, "sd": sd, "windows": expected, "at k_effective": plain}
     print("", *(f"{name}: {x.round(3)}" for name, x in rows.items()), sep="\n")
-    assert (abs(mean - expected) < 3 * sd).all()
+    assert (abs(mean - expected) < 3 * sd).all() and (abs(mean - plain) > 5 * sd).any()
 
 
 def written(config, tmp_path):
@@ -82,7 +89,7 @@ def written(config, tmp_path):
 def test_the_manuals_yaml_recovers_the_truth(survey, tmp_path):
     import cobaya
 
-    config, truth = benchmark.config_of(DEMO), {"beta": 0.594, "b_sigma_8": 0.42 * UNIT}
+    config, truth = benchmark.config_of(), {"beta": 0.594, "b_sigma_8": 0.42 * UNIT}
     if survey == "deep":
         config = benchmark.deep()
         truth = {"beta": ensembles.deep(0)[1]["beta"], "b_sigma_8": 0.78 * UNIT, "b_1": 1.8}
@@ -148,3 +155,24 @@ def test_the_size_of_the_anisotropic_distortion(z, k_max):
     shift = np.linalg.lstsq(design * weight[:, None], change.ravel() * weight)[0][1]
     print(f"\nz = {z}: stretched by {stretch - 1:.2%}, which moves β = 0.4 by {shift:.4f}")
     assert abs(shift) < 0.02
+
+
+def test_with_real_distances_it_is_exact_enough_across_the_posterior(external):
+    """The amplitudes and the nuisance parameters are a run's draws, and the shape varies."""
+    setup, rng = (
+        br.load_config(path := external / "reference/2mrs_cf3.toml"),
+        np.random.default_rng(1),
+    )
+    post = br.sample(setup.likelihood, setup.priors, effective_samples=200, **QUIET)
+    cosmology = {"omch2": {"prior": {"min": 0, "max": 1}}, "As": {"prior": {"min": 0, "max": 1}}}
+    model, errors = model_of(path, cosmology | {"b_1": {"prior": {"min": 0, "max": 3}}}), []
+    for i in rng.integers(len(post.draws["beta"]), size=12):
+        shape = {"omch2": rng.uniform(0.09, 0.15)}
+        k, power, rate, true = from_camb(**shape)
+        boost = (post.derived["f_sigma_8"][i] / true.get_fsigma8()[0]) ** 2
+        own = {name: post.draws[name][i] for name in ("sigma_u", "sigma_star")}
+        own |= {"b_1": rate / post.draws["beta"][i], "local_amplitude": 1}
+        found = model.loglike(own | shape | {"As": 2.1e-9 * boost}, return_derived=False)
+        errors.append(found - directly(setup.likelihood, k, power * boost, rate, **own))
+    print(f"\n2MRS and Cosmicflows-3: ln L is off by {np.round(errors, 3)}")
+    assert np.abs(errors).max() < 0.1

@@ -20,7 +20,7 @@ from bayesrsd.core.types import Array
 from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.harmonics.basis import Volume
 from bayesrsd.likelihood import cost
-from bayesrsd.likelihood.covariance.expansion import EXACT, Expansion, Uncoupled, Weights, usable
+from bayesrsd.likelihood.covariance.expansion import EXACT, Uncoupled, Weights, expand, usable
 from bayesrsd.likelihood.covariance.observable import (
     TOLERANCE,
     Interpolation,
@@ -120,7 +120,7 @@ class Covariance:
 
     A block is Eq. (17)'s sum of fixed matrices, which are chosen for ``stand_in``: the spectrum, or
     a quick imitation of it. Where that sum is not exact, C is built from scratch. Each free damping
-    gets this many ``nodes``, or by default as many as it needs and the memory allows.
+    gets this many ``nodes``, or by default as many as its tolerance needs and the memory allows.
     """
 
     def __init__(
@@ -131,14 +131,15 @@ class Covariance:
         draws: Values,
         volumes: Sequence[Volume],
         nodes: Mapping[str, int] | None = None,
+        tolerances: Mapping[str, float] | None = None,
     ) -> None:
         self._spectrum, self._noises = spectrum, [each.noise for each in observables]
         self._sizes = sizes = [each.size for each in observables]
         signals, weights = signals_of(observables, spectrum, stand_in, draws)
-        self._expansions = parts = {p: Expansion(s, stand_in, draws) for p, s in signals.items()}
+        expansions, self.shortfall = expand([*signals.values()], stand_in, draws)
+        self._expansions = parts = dict(zip(signals, expansions, strict=True))
         most = max(part.count for part in parts.values())
         cost.require(volumes, most, distances := sum(sizes[len(volumes) :]))
-        self.shortfall = max(part.shortfall for part in parts.values())
 
         offered = _interpolations(observables, signals, draws)
         self._ranges = {name: (draws[name].min(), draws[name].max()) for name in offered}
@@ -146,7 +147,8 @@ class Covariance:
         for name, usual in {each.damping: each.usual_nodes for each in observables}.items():
             options = offered[name]
             fitting = [n for n in options if cost.fits(volumes, most * n // usual, distances)]
-            close = (n for n in fitting if options[n].error < TOLERANCE)
+            tolerance = (tolerances or {}).get(name, TOLERANCE)
+            close = (n for n in fitting if options[n].error < tolerance)
             self._usual[name], self._finest[name] = next(close, fitting[-1]), fitting[-1]
         self.nodes = dict(nodes or self._usual)
         chosen = {name: offered[name][n] for name, n in self.nodes.items()}
@@ -202,12 +204,12 @@ class Covariance:
         return other
 
     def misfit(self, values: Values) -> Array:
-        """An estimate of the error in ln L that the sum of fixed matrices has, at each draw."""
+        """The sum's scatter in ln L at each draw, beside the ``error`` of interpolation."""
         spectra = self._spectrum, self.weights.spectrum
         errors = [part.misfit(values, *spectra) for part in self._expansions.values()]
         for name, (low, high) in self._ranges.items():
             inside = (low <= values[name][:, 0]) & (values[name][:, 0] <= high)
-            errors.append(np.where(inside, self.weights.interpolations[name].error, np.inf))
+            errors.append(np.where(inside, 0, np.inf))
         return np.linalg.norm(errors, axis=0)
 
     def at(self, values: Values, quality: Quality = "exact") -> Factor:

@@ -36,15 +36,9 @@ _MOST_FUNCTIONS = 48
 class Expansion:
     """The matrices that span a signal at the parameter values in ``draws``, once it is built."""
 
-    def __init__(self, signal: Signal, spectrum: Spectrum, draws: Values) -> None:
-        self.signal = signal
-        free = sum(np.ptp(draws[name]) > 0 for name in spectrum.parameters)
-        power = spectrum.power(signal.k, draws)
-        nodes, self._functions, error = _span(signal.sensitivity, power, free)
-        self.shortfall = error if error >= _TOLERANCE else 0.0
-        """The scatter that it brings to ln L, if the most functions could not make that small."""
-        self.k = signal.k[nodes]
-        self.count = len(nodes) * signal.amplitudes(draws).shape[1]
+    def __init__(self, signal: Signal, k: Array, functions: Array, draws: Values) -> None:
+        self.signal, self.k, self._functions = signal, k, functions
+        self.count = len(k) * signal.amplitudes(draws).shape[1]
         """The number of matrices for each value of the dampings."""
 
     def build(self, length: int, nodes: Mapping[str, Array], precision: DTypeLike) -> None:
@@ -63,10 +57,19 @@ class Expansion:
         return np.where(self.signal.covers(values), effect, np.inf)
 
 
-def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array, float]:
-    """Nodes j and functions f_j(k) with P ≈ Σ P(k_j) f_j for each row of ``power``; the error."""
-    noise = 1 + seen.strength(power)
-    weighted = power * np.median(np.sqrt(seen.multiplicity / noise**2) @ seen.windows, 0)
+def expand(
+    signals: Sequence[Signal], spectrum: Spectrum, draws: Values
+) -> tuple[list[Expansion], float]:
+    """With nodes k_j and functions f_j such that P ≈ Σ P(k_j) f_j(k) at each draw.
+
+    The signals share them. Otherwise each would have a slightly different P, and what should cancel
+    between them would not. The float is the scatter in ln L, if it could not be made small.
+    """
+    free = sum(np.ptp(draws[name]) > 0 for name in spectrum.parameters)
+    seen, k = [x.sensitivity for x in signals], np.concatenate([x.k for x in signals])
+    power, ends = spectrum.power(k, draws), np.cumsum([len(x.k) for x in signals])[:-1]
+    powers = np.hsplit(power, ends)
+    weighted = power * np.concatenate(list(map(_importance, seen, powers)))
     size = np.linalg.norm(weighted, axis=1, keepdims=True)
     if not size.any():
         raise InputError("P(k) is zero wherever the survey can see. Check the spectrum's priors.")
@@ -78,11 +81,19 @@ def _span(seen: Sensitivity, power: Array, free: int) -> tuple[Array, Array, flo
         at_nodes = power[:, nodes] * rows
         scale = np.linalg.norm(at_nodes, axis=0)
         functions = np.linalg.lstsq(at_nodes / scale, power * rows)[0] / scale[:, None]
-        error = seen.effect(power, power[:, nodes] @ functions)
+        imitations = np.hsplit(power[:, nodes] @ functions, ends)
+        errors = list(map(Sensitivity.effect, seen, powers, imitations))
+        error = float(np.quantile(errors, 0.98, axis=1).max())
         # A model that is linear in its parameters becomes exact with one function for each.
-        if error.max() < EXACT or (count > free and np.quantile(error, 0.98) < _TOLERANCE):
+        if np.max(errors) < EXACT or (count > free and error < _TOLERANCE):
             break
-    return nodes, functions, float(np.quantile(error, 0.98))
+    pairs = zip(signals, np.hsplit(functions, ends), strict=True)
+    return [Expansion(x, k[nodes], own, draws) for x, own in pairs], error * (error >= _TOLERANCE)
+
+
+def _importance(seen: Sensitivity, power: Array) -> Array:
+    """Of each wavenumber, at a typical one of these spectra."""
+    return np.median(np.sqrt(seen.multiplicity / (1 + seen.strength(power)) ** 2) @ seen.windows, 0)
 
 
 @dataclass(frozen=True, eq=False)
