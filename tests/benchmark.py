@@ -39,6 +39,7 @@ LARGE = {"r_max": 260, "k_max": 0.15}
 EMCEE = {"name": "emcee"}
 FLIPS = {"gamma": 0.2, "sigma_u": 6, "error_scale": 1}  # What flip's plain fit holds fixed
 REFERENCE = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared")) / "reference"
+CF3 = REFERENCE / "2mrs_cf3.toml"
 MODELS = [
     {},
     {"priors": {"file": "default", "gamma": {"uniform": [0.05, 0.8]}}},
@@ -301,6 +302,26 @@ def with_flip(table, steps=150):
     return {"effective_samples": effective, "f_sigma_8": chain.get_chain()[..., 0].mean()}
 
 
+def cobaya(config):
+    """The set-up, and a call at a cosmology that the theory has ready, with σ_v marginalised."""
+    from tests.test_cobaya import model_of
+
+    with tempfile.TemporaryDirectory() as folder:
+        config["analysis"].pop("sigma_v")
+        (path := Path(folder, "config.toml")).write_text(tomli_w.dumps(config))
+        start = time.perf_counter()
+        model = model_of(path)
+    set_up, rng = time.perf_counter() - start, np.random.default_rng(0)
+    call = seconds(lambda: model.loglike(model.prior.sample(random_state=rng)[0]), 20)
+    return {"seconds": call, "set_up_seconds": set_up}
+
+
+def forecast():
+    with tempfile.TemporaryDirectory() as folder:
+        truth = "--truth", "beta=0.6", "--truth", "delta_01=0.42"
+        return cold("-m", "bayesrsd", "forecast", DEMO, *truth, "--out", Path(folder, "out"))[0]
+
+
 def start_up():
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "config.toml")
@@ -353,7 +374,11 @@ CASES = SHORT | {
     "many-randoms": lambda: many_points(200_000, 20_000_000),
     "2mrs-cf3": reference("2mrs_cf3"),
     "many-distances": many_distances,
-    "flip": lambda: against_flip(REFERENCE / "2mrs_cf3.toml"),
+    "flip": lambda: against_flip(CF3),
+    "forecast": forecast,
+    "cobaya": lambda: isolated(cobaya, config_of()),
+    "cobaya-deep": lambda: isolated(cobaya, deep()),
+    "cobaya-cf3": lambda: isolated(cobaya, config_of(CF3)) if CF3.exists() else None,
     "baseline": lambda: isolated(baseline),
 }
 

@@ -188,6 +188,10 @@ def _settled(
     analysis: Analysis, fiducial: Mapping[str, float], priors: Mapping[str, Any] | None
 ) -> tuple[Analysis, JointPrior, Array]:
     """The analysis and the priors as they would be for galaxies of these values; the free ones'."""
+    if not isinstance(fiducial, Mapping):
+        raise InputError(
+            f'Give the fiducial values by name, as {{"beta": 0.5, …}}; got {fiducial!r}.'
+        )
     model = analysis.model
     given = defaults_for(model.spectrum.kind, model.parameters) if priors is None else priors
     numbers = {name: x for name, x in Priors(**given).items() if isinstance(x, float)}

@@ -42,7 +42,8 @@ def sigma_8(spectrum: Spectrum, values: Values, k_max: float = 0.4) -> tuple[Arr
 @lru_cache
 def _sphere(k_min: float, *breaks: float) -> tuple[Array, Array]:
     """Nodes in k, and their weights in ln k times the square of the sphere's window."""
-    edges = np.log([*breaks, *np.arange(0.4, 4, 0.4)])  # The window oscillates here.
+    # First the baryons wiggle, and then the window.
+    edges = np.log([*breaks, 0.05, 0.1, 0.15, 0.2, 0.3, *np.arange(0.4, 4, 0.4)])
     edges = panel_edges(np.log(max(k_min, 1e-5)), np.log(HIGHEST_K), edges, 1)
     log_k, weights = gauss_legendre(edges, 6)
     x = 8 * (k := np.exp(log_k))

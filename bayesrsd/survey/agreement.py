@@ -23,7 +23,7 @@ def diagnose(regions: Sequence[Region], ell: float) -> list[Finding]:
     for region in regions:
         files = region.survey.catalogue, region.survey.mask, region.randoms
         own = [Finding(message) for x in files if x is not None for message in x.warnings]
-        own += [] if region.planned else _of_galaxies(region, ell)
+        own += _of_plan(region) if region.planned else _of_galaxies(region, ell)
         label = f"{region.name}: " if len(regions) > 1 else ""
         findings += [replace(finding, message=label + finding.message) for finding in own]
     for first, second in itertools.combinations(regions, 2):
@@ -40,6 +40,15 @@ def diagnose(regions: Sequence[Region], ell: float) -> list[Finding]:
 
 def _directions(region: Region) -> Array:
     return region.expected.open_sky()[1] if region.planned else region.found.points.directions
+
+
+def _of_plan(region: Region) -> list[Finding]:
+    share = region.expected.noise.share
+    message = (
+        f"The randoms are so few that they add {share:.0%} to the shot noise, and widen errors. "
+        "Give as many as the real analysis will have."
+    )
+    return [Finding(message)] * (share > 0.5)
 
 
 def _of_galaxies(region: Region, ell: float) -> list[Finding]:

@@ -100,6 +100,11 @@ def test_randoms_serve_with_a_density_or_a_selection():
     )
 
 
+def test_sparse_randoms_draw_a_warning():
+    (warning,) = deep.likelihood(br.Survey(None, density=1e-4, **RANDOMS)).warnings
+    assert "so few that they add 227% to the shot noise" in warning
+
+
 def test_either_form_of_the_amplitudes_gives_the_same_errors():
     b = sigma_8_by_quad(lambda k: cdm(k, 0.42))
     wide = {"gamma": 0.2, "local_amplitude": 1}
@@ -179,6 +184,7 @@ RELATION = br.LuminosityBias(m_star=-23, constant=1, slope=0.1)
         (lambda: deep.likelihood(br.Survey(None, density=5e4, **RANDOMS)), "Give n̄ in"),
         (lambda: planned(bias=RELATION), "needs galaxies"),
         (lambda: br.forecast(planned(), {"beta": 0.5}), "Nothing is given for delta_01"),
+        (lambda: br.forecast(planned(), [0.5, 0.4]), "values by name"),
         (lambda: br.forecast(planned(), POINT | {"beta": 3}), "beta = 3 is outside its prior"),
         (lambda: br.forecast(planned(), POINT | {"bta": 1}), "Did you mean 'beta'"),
         (lambda: br.forecast(planned(), POINT, k_max=[1e-3]), "no mode below k_max"),

@@ -78,3 +78,12 @@ def test_sigma_8_of_white_noise_is_that_of_poisson_counts():
     power, volume = 2 * np.pi**2 * 0.4**2 / 0.1**3, 4 / 3 * np.pi * 8**3
     found = package_sigma_8(br.PowerLaw(), delta_01=0.4, slope=0)
     assert found == pytest.approx(np.sqrt(power / volume), rel=3e-3)
+
+
+@pytest.mark.parametrize("horizon", [85, 100, 115])
+def test_sigma_8_resolves_baryonic_wiggles(horizon):
+    def power(k):
+        return cdm(k, 0.5) * (1 + 0.1 * np.sin(k * horizon) * np.exp(-((k / 0.2) ** 2)))
+
+    found = sigma_8(br.Function(power), {})[0].item()
+    assert found == pytest.approx(sigma_8_by_quad(power, np.arange(0.05, 0.5, 0.05)), rel=2e-4)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import Akima1DInterpolator, CubicSpline
+from scipy.ndimage import gaussian_filter1d
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
@@ -68,9 +69,11 @@ def _windows(record: Record, ax: Axes) -> None:
     k = record.arrays["window_k"]
     for i, window in enumerate(record.arrays["windows"] / np.gradient(np.log(k))):
         if f"f_{i + 1}" in record.draws:
+            window = gaussian_filter1d(window, 1.5)  # It hides the steps between nodes.
             ax.plot(k, window / abs(window).max(), color=COLOURS[i % len(COLOURS)], lw=1)
     ax.axhline(0, color=GREY, lw=0.5)
     ax.set(ylabel="windows", yticks=[0])
+    ax.set_title(" ", fontsize=6)  # The layout leaves too little room above an inset.
     ax.tick_params(which="both", labelbottom=False)
 
 
