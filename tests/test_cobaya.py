@@ -71,7 +71,7 @@ def test_the_manuals_yaml_follows_the_exact_likelihood_and_never_rebuilds(tmp_pa
     config = write_config(tmp_path / "a.toml", analysis={"sigma_v": None, "k_max": 0.14})
     model, like = get_model(manual(config)), br.load_config(config).likelihood
     priors = dict(zip(model.prior.params, model.prior.pdf, strict=True))
-    assert list(priors) == ["b_1", "logA", "omch2", "sigma_v", "local_amplitude"]
+    assert list(priors) == ["sigma8", "product", "omch2", "sigma_v", "local_amplitude"]
     target = br.Target(like, br.Priors.default("cdm") | {"local_amplitude": "default"})
     assert priors["local_amplitude"].ppf(0.9) == pytest.approx(target.prior_transform([0.9] * 3)[2])
     assert (*priors["sigma_v"].support(), priors["sigma_v"].median()) == pytest.approx(
@@ -80,11 +80,11 @@ def test_the_manuals_yaml_follows_the_exact_likelihood_and_never_rebuilds(tmp_pa
 
     for omch2, b_1, sigma_v in (0.12, 0.85, 400), (0.07, 1.5, 1300), (0.2, 0.6, 900):
         nuisance = {"sigma_v": sigma_v, "local_amplitude": 1.05}
-        k, power, rate, _ = from_camb(omch2=omch2)
-        expected = directly(like, k, power, rate, b_1, **nuisance)
+        k, power, rate, true = from_camb(omch2=omch2)
+        expected, sigma = directly(like, k, power, rate, b_1, **nuisance), true.get_sigma8()[0]
         with monkeypatch.context() as patch:
             patch.delattr("bayesrsd.harmonics.window.Window.signal")  # Every matrix needs it.
-            point = {"b_1": b_1, "logA": np.log(21), "omch2": omch2} | nuisance
+            point = {"sigma8": sigma, "product": b_1 * sigma, "omch2": omch2} | nuisance
             log_l, derived = model.loglikes(point, as_dict=True)
         assert log_l[NAME] == pytest.approx(expected, abs=0.05)
         assert derived["beta"] == pytest.approx(rate / b_1, rel=2e-3)

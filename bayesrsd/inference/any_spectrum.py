@@ -46,7 +46,7 @@ class AnySpectrum:
         covariance, values = self._covariance.of(spectrum), columns(self._fixed | {**point})
         close = covariance.misfit(values).item() < _SPECTRUM
         self.from_scratch += not close
-        if not close and self.from_scratch in (1, 100, 10_000):
+        if not close and self.from_scratch in (100, 10_000):
             logger.warning(
                 f"{self.from_scratch:,} of the points so far lay beyond the spectra and the priors "
                 "that the matrices were made for. Their ln L is exact, but slow."

@@ -99,7 +99,7 @@ def test_the_manuals_yaml_recovers_the_truth(survey, tmp_path):
     _, sampler = cobaya.run(info)
     chain = sampler.samples(skip_samples=0.3).data
     assert sampler.converged
-    for name in dict.fromkeys([*truth, "b_1", "omch2", "logA"]):
+    for name in dict.fromkeys([*truth, "b_1", "omch2", "sigma8"]):
         mean = np.average(chain[name], weights=chain["weight"])
         sd = np.cov(chain[name], aweights=chain["weight"]) ** 0.5
         print(f"\n{survey}: {name} = {mean:.3f} ± {sd:.3f}, of {truth.get(name)}")
@@ -108,7 +108,8 @@ def test_the_manuals_yaml_recovers_the_truth(survey, tmp_path):
     own, like, errors = sampler.model.likelihood[NAME], br.load_config(path).likelihood, []
     z = analysis_of(like).settings.z_pivot or 0.0
     for _, row in chain.sample(20, weights="weight", random_state=1).iterrows():
-        k, power, rate, true = from_camb(z, omch2=row["omch2"], As=1e-10 * np.exp(row["logA"]))
+        k, power, rate, true = from_camb(z, omch2=row["omch2"])
+        power *= (row["sigma8"] / from_camb(omch2=row["omch2"])[3].get_sigma8()[0]) ** 2
         scale = distance_scale(true, z, 0.31) if z else 1
         nuisance = {name: row[name] for name in own.input_params}
         exact = directly(like, k * scale, power / scale**3, rate, **nuisance)
