@@ -50,7 +50,8 @@ class Posterior(Record):
         if not (bands := self.result.bands) or "windows" not in self.arrays:
             raise InputError("This run has no windows. Make a new one with br.Bands.")
         k, base = self.arrays["window_k"], self.arrays["window_base"]
-        return self.arrays["windows"] @ (power(k) / base) * bands.base_delta2
+        seen = base > 0  # Elsewhere the windows are zero.
+        return self.arrays["windows"][:, seen] @ (power(k[seen]) / base[seen]) * bands.base_delta2
 
     def corner(
         self,

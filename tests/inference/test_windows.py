@@ -80,6 +80,19 @@ def test_those_of_distances_alone_do_so_too():
     assert found["windows"][1] @ ratio(found["window_k"], 3) == pytest.approx(expected, abs=0.003)
 
 
+def test_single_precision_serves_where_the_signal_swamps_the_noise():
+    table = flows.objects(150)
+    table["e_mu"] = 0.005
+    evaluator = evaluator_of(flows.joint(table, spectrum=br.Bands(EDGES)), PRIORS)
+    covariance, prior, centre = evaluator.covariance, evaluator.prior, [0.5, *[1.4] * 4, 8, 30, 1]
+    one = prior.values(np.array([centre]))
+    slopes = prior.slopes(covariance.weights, np.array(centre))
+    exact = covariance.score(one, slopes, evaluator.data).fisher
+    scale = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+    found = covariance.by_wavenumber(one, slopes)[0]
+    np.testing.assert_allclose(found / scale, exact / scale, atol=0.005)
+
+
 @pytest.fixture(scope="module")
 def post(likelihood):
     bands = likelihood.with_spectrum(br.Bands(EDGES))
