@@ -14,7 +14,7 @@ from bayesrsd.harmonics.window import BASES, CACHE_BYTES
 # The coefficients here were fitted to the benchmark's runs, on two cores of this speed.
 _SPEED = 44e9  # operations a second, for each
 _BASELINE = 0.3e9  # bytes: the libraries, the mask and the plots
-_MARGIN = 1.15  # on the memory, for a job to be let through
+SPARE = 0.2e9  # bytes, that a job must leave to be let through
 
 
 def count_modes(volumes: Sequence[Volume], closely: bool = False) -> list[int]:
@@ -42,7 +42,7 @@ def memory(
 
 
 def fits(volumes: Sequence[Volume], terms: int, distances: int = 0) -> bool:
-    return _MARGIN * memory(volumes, terms, distances) <= resources.memory()
+    return SPARE + memory(volumes, terms, distances) <= resources.memory()
 
 
 def _angular(v: Volume) -> float:
@@ -94,7 +94,7 @@ def in_words(duration: float) -> str:
 
 def require(volumes: Sequence[Volume], terms: int, distances: int = 0) -> None:
     """Refuse a job that cannot fit in memory, and name the k_max that would."""
-    limit, needed = resources.memory(), _MARGIN * memory(volumes, terms, distances)
+    limit, needed = resources.memory(), SPARE + memory(volumes, terms, distances)
     if needed <= limit:
         return
     if distances and (not volumes or fits(volumes, terms)):

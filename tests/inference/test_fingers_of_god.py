@@ -126,7 +126,9 @@ def test_a_job_that_just_fitted_is_not_refused_and_holds_no_more(monkeypatch):
     fixed, free = (small_likelihood(**settings | {"sigma_v": x}) for x in (420, None))
     assert evaluator_of(free).covariance.nodes["sigma_v"] > 2
     monkeypatch.setattr(
-        cost.resources, "memory", lambda: cost.memory(analysis_of(fixed).model.volumes, 3)
+        cost.resources,
+        "memory",
+        lambda: cost.SPARE + cost.memory(analysis_of(fixed).model.volumes, 3),
     )
     free = small_likelihood(**settings)
     held = [evaluator_of(x).covariance._expansions[0, 0].matrices.nbytes for x in (fixed, free)]

@@ -194,7 +194,7 @@ def test_one_derived_parameter_with_a_distant_truth(cdm):
 
 def test_a_quantity_that_cannot_vary_is_shown_as_fixed():
     post = br.sample(small_likelihood(), CDM_PRIORS | {"delta_01": 0.4}, sampler="grid", seed=1)
-    assert ["sigma_8", "0.6239", "fixed"] in [line.split() for line in str(post).splitlines()]
+    assert ["b_sigma_8", "0.6239", "fixed"] in [line.split() for line in str(post).splitlines()]
     assert len(post.corner().axes) == 1
     with pytest.raises(br.InputError, match="both free"):
         post.plot_contours()
