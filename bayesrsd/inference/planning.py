@@ -111,7 +111,8 @@ def plan(analysis: Analysis, prior: JointPrior, options: Options, closely: bool 
     randoms = sum(x.randoms.rows["read"] for x in analysis.regions if x.randoms)
     galaxies = sum(x.found.rows["read"] for x in analysis.regions)
 
-    memory = cost.memory(model.volumes, terms + 2 * (sets - 1), distances, modes)
+    held = terms + (sets - 1) * (terms if distances else 2)
+    memory = cost.memory(model.volumes, held, distances, modes)
     memory += 250 * galaxies + (2e8 if randoms else 0)
     evaluations = exact_calls(prior.reported) if options.exact else 36 * free - 20
     windows = 3 * len(prior) * isinstance(model.spectrum, Bands)  # as so many matrices

@@ -51,17 +51,21 @@ def _angular(v: Volume) -> float:
     return 0.9 * share * min(v.k_max * v.r_max, 1e50) ** 2
 
 
-def _integral_bytes(v: Volume) -> float:
-    """The window, its couplings if they are kept, and a few arrays of Eq. (10).
-
-    The last outgrow the matrices in a deep and narrow field.
-    """
+def _multipoles(v: Volume) -> float:
     big_l = min(1.5 * v.k_max * v.r_max, 1e50) + v.ell_margin
-    big_l = min(big_l, 200 + v.open_share * big_l**2 / 5)  # See `Footprint.multipoles`.
-    squares = _angular(v) ** 2
-    couplings = 4 * big_l * squares * (4 * big_l * squares < CACHE_BYTES)
-    transfers = 20 * big_l * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
-    return (200 if v.modes == "survey" else 70) * squares + couplings + transfers
+    return min(big_l, 200 + v.open_share * big_l**2 / 5)  # See `Footprint.multipoles`.
+
+
+def _transfer_size(v: Volume) -> float:
+    """Of an array of Eq. (10), which outgrows the matrices in a deep and narrow field."""
+    return _multipoles(v) * (v.k_max * v.depth / 2 + 25) * (2 * v.k_limit * v.r_max + 100)
+
+
+def _integral_bytes(v: Volume) -> float:
+    """The window, its couplings if they are kept, and a few of those arrays."""
+    couplings = 4 * _multipoles(v) * _angular(v) ** 2
+    window = (200 if v.modes == "survey" else 70) * _angular(v) ** 2
+    return window + couplings * (couplings < CACHE_BYTES) + 20 * _transfer_size(v)
 
 
 def seconds(
@@ -69,6 +73,7 @@ def seconds(
 ) -> float:
     """To find the modes, build so many matrices and evaluate ln L, at the `slowness` of 1."""
     serial = sum(1.5 + 2.6e-5 * _angular(v) ** 2 for v in volumes if v.modes == "survey")
+    serial += 3e-7 * sum(map(_transfer_size, volumes))
     for v, n in zip(volumes, modes, strict=True):  # A mask that hides many needs a dense solver.
         if v.modes == "sphere" and n < 0.93 * (every := BASES[v.modes].count(v)):
             serial += 1.5e-10 * every**3

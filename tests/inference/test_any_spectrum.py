@@ -4,8 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesrsd as br
+from bayesrsd.core import resources
 from bayesrsd.inference.any_spectrum import AnySpectrum
 from bayesrsd.likelihood.likelihood import analysis_of
+from tests import flows
 from tests.likelihood.dense import cdm
 
 PRIORS = {"sigma_v": br.Uniform(200, 1200), "local_amplitude": 1}
@@ -33,3 +35,20 @@ def test_anything_else_is_exact_and_says_so(likelihood, caplog, height, sigma_v)
     exact, spanned.from_scratch = likelihood.with_spectrum(power)(**point), 99
     assert spanned(br.Function(power), point) == pytest.approx(exact, abs=1e-6)
     assert "exact, but slow" in caplog.text
+
+
+def test_with_distances_the_nodes_are_as_many_as_the_memory_holds(monkeypatch):
+    """Each pair of nodes in σ_v and σ_u has its own cross terms, for each function of k."""
+    analysis = analysis_of(flows.joint(flows.objects(40)))
+    priors = PRIORS | {"sigma_u": br.Uniform(0, 25)}
+
+    def held():
+        parts = AnySpectrum(analysis, priors)._covariance._expansions.values()
+        return sum(part.matrices.nbytes for part in parts)
+
+    room, share = 0.7 * held(), "bayesrsd.likelihood.covariance.covariance._SHARE"
+    monkeypatch.setattr(share, room / resources.memory())
+    assert room / 2 < held() <= room
+    monkeypatch.setattr(share, 0)
+    with pytest.raises(br.InputError, match="Fix sigma_v or sigma_u"):
+        held()

@@ -155,7 +155,7 @@ def test_the_size_of_the_anisotropic_distortion(z, k_max):
     design = np.column_stack([np.ones(k.size), (2 * mu**2 / (1 + 0.4 * mu**2)).ravel()])
     shift = np.linalg.lstsq(design * weight[:, None], change.ravel() * weight)[0][1]
     print(f"\nz = {z}: stretched by {stretch - 1:.2%}, which moves β = 0.4 by {shift:.4f}")
-    assert abs(shift) < 0.02
+    assert abs(shift) < 0.005
 
 
 def test_with_real_distances_it_is_exact_enough_across_the_posterior(external):

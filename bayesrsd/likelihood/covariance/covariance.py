@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bayesrsd.core import lapack
+from bayesrsd.core import lapack, resources
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import Values, count, select
@@ -36,6 +36,8 @@ fixed matrices as it is, and factorise it in that precision."""
 
 Pair: TypeAlias = tuple[int, int]
 """The index of an observable, and that of itself or an earlier one."""
+
+_SHARE = 0.6  # of the memory, that the matrices of a fit with distances may take
 
 
 def gaussian(chi_squared: Array | float, log_det: Array | float, n: int) -> Array:
@@ -123,6 +125,8 @@ class Covariance:
     gets this many ``nodes``, or by default as many as its tolerance needs and the memory allows.
     """
 
+    _sets: Sequence[tuple[int, Sequence[str]]] = ()
+
     def __init__(
         self,
         observables: Sequence[Observable],
@@ -150,6 +154,13 @@ class Covariance:
             tolerance = (tolerances or {}).get(name, TOLERANCE)
             close = (n for n in fitting if options[n].error < tolerance)
             self._usual[name], self._finest[name] = next(close, fitting[-1]), fitting[-1]
+        lengths = [
+            sizes[i] * (sizes[i] + 1) // 2 if i == j else sizes[i] * sizes[j] for i, j in parts
+        ]
+        if distances:  # Their cross terms need a set of matrices for each pair of nodes.
+            sets = zip(parts.values(), lengths, weights.signals, strict=True)
+            self._sets = [(4 * part.count * n, dampings) for part, n, (_, dampings) in sets]
+            self._usual = self._coarsened(self._usual, offered)
         self.nodes = dict(nodes or self._usual)
         chosen = {name: offered[name][n] for name, n in self.nodes.items()}
         self.error = math.hypot(*(between.error for between in chosen.values()))
@@ -157,8 +168,7 @@ class Covariance:
 
         # Interpolation errs far more than single precision does.
         self._precision = np.float32 if max(self.nodes.values()) > 1 else float
-        for ((i, j), part), (_, dampings) in zip(parts.items(), weights.signals, strict=True):
-            length = sizes[i] * (sizes[i] + 1) // 2 if i == j else sizes[i] * sizes[j]
+        for part, length, (_, dampings) in zip(expansions, lengths, weights.signals, strict=True):
             part.build(length, {name: chosen[name].nodes for name in dampings}, self._precision)
         self.weights = replace(weights, k=[x.k for x in parts.values()], interpolations=chosen)
         self.uncoupled = Uncoupled.of(parts, self._noises)
@@ -183,6 +193,7 @@ class Covariance:
     def finer(self) -> dict[str, int] | None:
         """The ``nodes``, with one more where they err most; None if there is no room."""
         spare = [name for name, n in self.nodes.items() if n < self._finest[name]]
+        spare = [name for name in spare if self._fits(self.nodes | {name: self.nodes[name] + 1})]
         worst = max(spare, key=lambda name: self.weights.interpolations[name].error, default=None)
         return None if worst is None else self.nodes | {worst: self.nodes[worst] + 1}
 
@@ -293,6 +304,25 @@ class Covariance:
         traces, waves = zip(*thread_map(work, slopes, self.workspace), strict=True)
         k = np.concatenate([part.signal.k for part in self._expansions.values()])
         return traces @ slopes.T, k, np.array(waves)
+
+    def _fits(self, nodes: Mapping[str, int]) -> bool:
+        held = sum(each * math.prod(map(nodes.__getitem__, names)) for each, names in self._sets)
+        return held <= _SHARE * resources.memory()
+
+    def _coarsened(
+        self, nodes: dict[str, int], offered: Mapping[str, Mapping[int, Interpolation]]
+    ) -> dict[str, int]:
+        """With fewer, where that costs least, until their matrices fit."""
+        while not self._fits(nodes):
+            errors = {name: offered[name][n - 1].error for name, n in nodes.items() if n > 2}
+            if not errors:
+                raise InputError(
+                    "The distances' matrices do not fit in memory. Fix sigma_v or sigma_u, cut the "
+                    "distances with the largest errors, or lower k_max."
+                )
+            name = min(errors, key=errors.__getitem__)
+            nodes = nodes | {name: nodes[name] - 1}
+        return nodes
 
     def _places(self, block: range) -> dict[int, slice]:
         """Where each of a block's observables lies within it."""
