@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -102,7 +103,8 @@ def test_randoms_serve_with_a_density_or_a_selection():
 
 def test_sparse_randoms_draw_a_warning():
     (warning,) = deep.likelihood(br.Survey(None, density=1e-4, **RANDOMS)).warnings
-    assert "so few that they add 227% to the shot noise" in warning
+    (share,) = re.findall(r"so few that they add (\d+)% to the shot noise", warning)
+    assert int(share) == pytest.approx(223, rel=3 / 5000**0.5)  # The volume holds 11,150 galaxies.
 
 
 def test_either_form_of_the_amplitudes_gives_the_same_errors():

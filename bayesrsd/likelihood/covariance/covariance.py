@@ -317,7 +317,7 @@ class Covariance:
             errors = {name: offered[name][n - 1].error for name, n in nodes.items() if n > 2}
             if not errors:
                 raise InputError(
-                    "The distances' matrices do not fit in memory. Fix sigma_v or sigma_u, cut the "
+                    f"The distances do not fit in memory. Fix {' or '.join(nodes)}, cut the "
                     "distances with the largest errors, or lower k_max."
                 )
             name = min(errors, key=errors.__getitem__)
