@@ -172,8 +172,7 @@ def of_distances(
             "distance modulus as `modulus`. A distance d in Mpc has the modulus 5 log₁₀ d + 25, "
             "with the error 2.17 δd/d."
         )
-    slow = kind == "velocity" and 0 < abs(values).max() < 50
-    if slow or (spread(residuals) > 2 and scatter > 5):
+    if (spread(residuals) > 2 and scatter > 5) or (kind == "velocity" and abs(values).max() < 50):
         raise InputError(
             f"{name}: the values given as `{kind}`, from {values.min():.4g} to {values.max():.4g}, "
             "cannot be that. Check whether they are a distance, a modulus, a log-distance ratio or "

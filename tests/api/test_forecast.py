@@ -198,6 +198,13 @@ def test_bad_plans_are_refused(make, message):
         make()
 
 
+def test_a_column_of_zero_velocities_is_no_plan():
+    table = flows.objects()
+    table["v"] = 0.0
+    with pytest.raises(br.InputError, match="cannot be that"):
+        br.Distances(table, **flows.VELOCITIES)
+
+
 def test_a_survey_of_bare_arrays_is_still_no_plan():
     table = flows.objects(100)
     columns = flows.PLACE | {"lon": table["l"], "lat": table["b"], "cz": table["cz"]}
