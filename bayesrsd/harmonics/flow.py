@@ -74,10 +74,8 @@ class Pairs:
 
             def work(start: int) -> None:
                 rows = slice(start, start + size)
-                cosine, r = here.directions[rows] @ there.directions.T, here.distances[rows, None]
-                # Each line of sight, times the separation.
-                ours, theirs = r - far * cosine, far - r * cosine
-                x = np.minimum(np.log1p((r * ours + far * theirs) / _NEAR**2) / step, _STEPS)
+                cosine, ours, theirs, apart = _geometry(here, rows, there)
+                x = np.minimum(apart / step, _STEPS)
                 x -= (i := x.astype(int))
                 across = tables[0].take(i) + x * slopes[0].take(i)
                 if quantity.kind == "radial":
@@ -96,21 +94,25 @@ class Pairs:
     def transposed(self, matrix: Array, points: Points) -> Array:
         """Σ ``matrix`` × the covariance of these radial displacements, per unit of P at each k."""
         t, step = np.linspace(0, self._t[-1], _COARSE + 1, retstep=True)
-        (directions, far, weights), sums = points, np.zeros((2, len(t)))
-        for rows in np.array_split(np.arange(len(far)), 1 + len(far) ** 2 // _AT_ONCE // 4):
-            cosine, r = directions[rows] @ directions.T, far[rows, None]
-            ours, theirs = r - far * cosine, far - r * cosine
-            x = np.minimum(np.log1p((r * ours + far * theirs) / _NEAR**2) / step, _COARSE)
-            nearest, own = (
-                np.rint(x).astype(int).ravel(),
-                matrix[rows] * weights[rows, None] * weights,
-            )
+        weights, sums = points.weights, np.zeros((2, len(t)))
+        for rows in np.array_split(np.arange(len(matrix)), 1 + matrix.size // _AT_ONCE // 4):
+            cosine, ours, theirs, apart = _geometry(points, rows, points)
+            nearest = np.rint(np.minimum(apart / step, _COARSE)).astype(int).ravel()
+            own = matrix[rows] * weights[rows, None] * weights
             sums += [
                 np.bincount(nearest, (own * y).ravel(), len(t)) for y in (cosine, ours * theirs)
             ]
         spline = CubicSpline(self._t, np.eye(len(self._t)))
         along = -2 * sums[1] / np.exp(t) / _NEAR**2
         return (sums[0] @ spline(t) + along @ spline(t, 1)) @ self._kernel
+
+
+def _geometry(here: Points, rows: slice | Array, there: Points) -> tuple[Array, ...]:
+    """For each pair: the cosine, each line of sight times the separation, and the tables' t."""
+    cosine = here.directions[rows] @ there.directions.T
+    r, far = here.distances[rows, None], there.distances
+    ours, theirs = r - far * cosine, far - r * cosine
+    return cosine, ours, theirs, np.log1p((r * ours + far * theirs) / _NEAR**2)
 
 
 pairs_for = lru_cache(maxsize=2)(Pairs)
