@@ -71,12 +71,20 @@ def demo(out: Path | None, overwrite: bool, pdf: bool) -> None:
 
 @commands.command()
 @click.argument("file", type=_PATH, default="analysis.toml")
-def init(file: Path) -> None:
+@click.option("--randoms", is_flag=True, help="With randoms, in place of a mask and a selection.")
+@click.option("--distances", is_flag=True, help="With measured distances, for a joint fit.")
+def init(file: Path, randoms: bool, distances: bool) -> None:
     """Write a commented config to start from."""
     if file.exists():
         raise InputError(f"{file} already exists. Give another name, or remove it.")
+    tables = _template("template")
+    if randoms:
+        tables |= _template("template_randoms")
+        del tables["[mask]"], tables["[selection]"]
+    if distances:
+        tables |= _template("template_distances")
     file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_bytes((Path(__file__).parent / "config" / "template.toml").read_bytes())
+    file.write_text("\n\n".join(tables.values()) + "\n", encoding="utf-8")
     logger.info("Wrote %s. Edit it, then: bayesrsd run %s", file, file)
 
 
@@ -306,11 +314,16 @@ def pdf(folder: Path, out: Path | None, overwrite: bool) -> None:
         click.echo(file)
 
 
+def _template(name: str) -> dict[str, str]:
+    """A template's paragraphs by their first word, which is a table's name, even in a comment."""
+    text = (Path(__file__).parent / "config" / f"{name}.toml").read_text(encoding="utf-8")
+    return {part.lstrip("# ").split()[0]: part for part in text.strip().split("\n\n")}
+
+
 def _cost(config: Path, options: dict[str, Any]) -> str:
     setup = br.Setup(config, planned=False)
-    from bayesrsd.api.sample import (
-        dry_run,
-    )  # It is slow to import, so a config's errors come first.
+    # It is slow to import, so a config's errors come first.
+    from bayesrsd.api.sample import dry_run
 
     return dry_run(setup.likelihood, setup.priors, **setup.sampling | options)
 

@@ -6,21 +6,31 @@ import signal
 import subprocess
 import sys
 
+import healpy as hp
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import bayesrsd as br
 from bayesrsd.cli import main
 from bayesrsd.likelihood.galaxies import observable
 from bayesrsd.output.plots import canvas
-from tests.helpers import STORED, mpiexec, write_config
+from tests import deep, flows
+from tests.helpers import DEMO, STORED, mpiexec, write_config
+
+TINY = {"k_max": 0.07}
 
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Run a command in this process, for its exit status, stdout and stderr."""
+    """Run a command in this process, for its exit status, stdout and stderr.
+
+    Plots are drawn, but their files are left empty: tests/output renders them.
+    """
     logger = logging.getLogger("bayesrsd")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.touch())
 
     def run(*arguments):
         monkeypatch.setattr(logger, "handlers", [])
@@ -34,7 +44,9 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def test_run_writes_the_table_to_stdout_and_never_overwrites_unasked(command, tmp_path):
-    config = write_config(tmp_path / "small.toml", sampler={"effective_samples": 200})
+    config = write_config(
+        tmp_path / "small.toml", analysis=TINY, sampler={"effective_samples": 200}
+    )
     arguments = ("run", config, "--sampler", "grid", "--seed", 5, "--truth", "beta=0.594")
     status, out, err = command(*arguments)
     post = br.load(tmp_path / "chains" / "small")
@@ -53,10 +65,11 @@ def test_several_configs_share_their_data_and_give_what_each_does_alone(
     built, modes = [], observable.Modes
     monkeypatch.setattr(observable, "Modes", lambda *x: built.append(1) or modes(*x))
     monkeypatch.setattr(canvas, "save", lambda path, *_, **__: path.touch())
-    quick = {"sampler": {"name": "grid", "effective_samples": 200}}
-    a = write_config(tmp_path / "a.toml", **quick)
-    b = write_config(tmp_path / "b.toml", priors={"file": "default", "gamma": 0.5}, **quick)
-    c = write_config(tmp_path / "c.toml", analysis={"r_max": 100}, **quick)
+    priors = {"file": "default", "local_amplitude": 1}
+    quick = {"sampler": {"name": "grid", "effective_samples": 200}, "analysis": TINY}
+    a = write_config(tmp_path / "a.toml", priors=priors, **quick)
+    b = write_config(tmp_path / "b.toml", priors=priors | {"gamma": 0.5}, **quick)
+    c = write_config(tmp_path / "c.toml", priors=priors, **quick | {"analysis": {"r_max": 80}})
     status, out, _ = command("run", a, b, c)
     assert (status, len(built)) == (0, 2)
     assert command("run", b, "--out", "alone")[0] == 0
@@ -76,7 +89,7 @@ def test_several_configs_are_refused_before_the_first_is_run(command, tmp_path):
 
 @pytest.mark.slow
 def test_run_gives_the_same_draws_under_mpi(command, tmp_path):
-    config = write_config(tmp_path / "a.toml", sampler={"effective_samples": 200})
+    config = write_config(tmp_path / "a.toml", analysis=TINY, sampler={"effective_samples": 200})
     arguments = ["-m", "bayesrsd", "run", config, "--mpi", "--out", "shared"]
     ran = subprocess.run(
         [*mpiexec(3), sys.executable, *arguments], capture_output=True, text=True, timeout=200
@@ -118,10 +131,9 @@ def test_a_dry_run_diagnoses_and_counts_but_builds_and_writes_nothing(
     command, tmp_path, monkeypatch
 ):
     """This mask hides a tenth of the sphere's modes."""
-    changes = {
-        "mask": {"path": None, "galactic_cut": 22},
-        "analysis": {"r_max": 200, "k_max": 0.14},
-    }
+    sky = np.abs(hp.pix2ang(16, np.arange(12 * 16**2), lonlat=True)[1]) > 35
+    hp.write_map(tmp_path / "mask.fits", sky, coord="G", dtype=float)
+    changes = {"mask": {"path": "mask.fits"}, "analysis": {"k_max": 0.14, "modes": "sphere"}}
     config = write_config(tmp_path / "a.toml", selection={"phi_star": 0.012}, **changes)
     with monkeypatch.context() as patch:
         patch.delattr(observable, "Modes")
@@ -151,10 +163,35 @@ def test_a_forecast_needs_no_catalogue_and_nothing_else_can_do_without(command, 
         assert status == 2 and message in err
 
 
-def test_init_writes_a_config_that_asks_for_the_catalogue(command):
+def test_init_writes_a_config_that_asks_for_the_catalogue(command, tmp_path):
     assert command("init")[0] == 0
+    template = DEMO.parent / "config" / "template.toml"
+    assert (tmp_path / "analysis.toml").read_bytes() == template.read_bytes()
     status, _, err = command("run", "analysis.toml")
     assert status == 2 and "[catalogue] path: there is no file galaxies.csv" in err
+
+
+@pytest.mark.parametrize("flags", ["--randoms", "--distances", "--randoms --distances"])
+def test_each_config_that_init_starts_needs_only_its_files(command, tmp_path, flags):
+    assert command("init", *flags.split())[0] == 0
+    if "randoms" in flags:
+        rng = np.random.default_rng(0)
+        (galaxies := deep.galaxies(rng, 2000, dec=(80, 90))).write("galaxies.fits")
+        deep.shuffled(rng, galaxies, dec=(80, 90)).write("randoms_0.fits")
+    else:
+        shutil.copy(DEMO / "mock.csv.gz", "galaxies.csv")
+    table = flows.objects()
+    table["zCMB"] = table["cz"] / 299_792.458
+    table.rename_columns(["l", "b"], ["RA", "DEC"])
+    table.write("distances.csv")
+    status, out, err = command("run", "analysis.toml", "--dry-run")
+    assert status == 0, err
+    assert ("the survey's" in out, "60 distances" in out) == ("rand" in flags, "dist" in flags)
+
+    config = tmp_path / "analysis.toml"
+    config.write_text(re.sub(r"(?m)^# ([\w.]+ = )", r"\1", config.read_text("utf-8")), "utf-8")
+    shutil.copy(DEMO / "mask.fits.gz", "mask.fits")
+    assert br.Setup(config).priors["local_amplitude"] == 1  # Its commented keys are sound too.
 
 
 def test_compare_prints_json_best_first(command, tmp_path):
@@ -215,7 +252,7 @@ def test_a_finished_run_gives_pdfs(command, tmp_path):
 
 
 def test_a_calibration_gives_pdfs_at_once_or_later(command, tmp_path):
-    config = write_config(tmp_path / "small.toml")
+    config = write_config(tmp_path / "small.toml", analysis=TINY)
     assert command("calibrate", config, "--draws", 2, "--seed", 1, "--out", "a", "--pdf")[0] == 0
     assert command("pdf", "a", "--out", "b")[0] == 0
     plots = stems(tmp_path / "a", "png")
