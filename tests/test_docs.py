@@ -138,7 +138,8 @@ def test_the_ready_configs_with_randoms_read_mocks_in_their_layouts(folder, name
                 table["WEIGHT_SYSTOT"] = table["WEIGHT_CP"] = table["WEIGHT_NOZ"] = table["WEIGHT"]
                 del table["WEIGHT"]
             table.write(region[part]["path"].replace("*", "0"))
-    likelihood = br.load_config(shutil.copy(DOCS / "configs" / f"{name}.toml", folder)).likelihood
+    setup = br.load_config(shutil.copy(DOCS / "configs" / f"{name}.toml", folder))
+    likelihood = setup.likelihood_with(k_max=0.02)
     assert not likelihood.warnings and likelihood.n_galaxies == 6000
     assert likelihood(**deep.POINT | {"delta_01": 0.1}) > likelihood(**deep.POINT)
 
@@ -174,10 +175,10 @@ def test_the_api_reference_shows_computed_signatures_and_inherited_members():
         __init__.__signature__ = inspect.signature(lambda self, size, *, kind="a", **rest: None)
 
     Base.__module__ = Thing.__module__ = "bayesrsd.things"
-    text = "\n\n".join(api_page.entry("Thing", Thing))
+    text = api_page.joined(api_page.entry("Thing", Thing))
     assert 'Thing(size, *, kind="a", **rest)' in text
     assert "- `size`, `**rest`: How large, in Mpc/h.\n\nAnd a closing remark." in text
-    assert r"- `old(*, scale=1.0)`: Scale b/b\* by `a * b`." in text
+    assert r"- `.old(*, scale=1.0)`: Scale b/b\* by `a * b`." in text
 
 
 def equations():
