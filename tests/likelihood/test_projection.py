@@ -30,9 +30,16 @@ def test_the_weak_directions_are_those_of_a_dense_solver(count, repeats, seed):
 def test_eigenvalues_on_either_side_of_the_floor_are_told_apart(monkeypatch):
     small = EIGENVALUE_FLOOR * np.array([0.9999, 1.0001, *np.geomspace(1.1, 100, 70)])
     matrix, expected = with_eigenvalues(small, 600, np.random.default_rng(0))
-    eigh = scipy.linalg.eigh  # The iteration must do it, so the dense solver's call is refused.
-    monkeypatch.setattr(scipy.linalg, "eigh", lambda a, b: eigh(a, b))
+    monkeypatch.delattr(scipy.linalg, "eigh")  # The iteration must do it, not the dense solver.
     assert np.abs(weak_directions(matrix).T @ expected) == pytest.approx(np.ones((1, 1)), abs=1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 5, 13, 60])
+def test_the_iteration_finds_every_one_of_many_equal_eigenvalues(monkeypatch, count):
+    matrix, expected = with_eigenvalues(np.zeros(count), 600, np.random.default_rng(count))
+    monkeypatch.delattr(scipy.linalg, "eigh")
+    found = weak_directions(matrix)
+    assert np.abs(found @ found.T - expected @ expected.T).max() < 1e-7
 
 
 @pytest.mark.parametrize(("weak", "templates"), [(0, 0), (0, 2), (6, 3)])

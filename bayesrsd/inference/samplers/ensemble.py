@@ -27,8 +27,12 @@ def run(job: Job) -> Chain:
     walkers = max(32, 2 * len(prior) + 2)
     rough = warm_up(job.log_likelihood, prior, job.rng)
     proposal = Proposal(prior, rough)
-    guided = emcee.moves.MHMove(lambda theta, _: proposal.propose(theta, job.rng))
-    moves = [(guided, 0.85), (emcee.moves.DEMove(sigma=0.3), 0.15)]
+
+    def guided(theta: Array, _: object) -> tuple[Array, Array]:
+        new, gain = proposal.propose(theta, job.rng)
+        return new, gain + np.subtract(*prior.log_prior(np.vstack([theta, new])).reshape(2, -1))
+
+    moves = [(emcee.moves.MHMove(guided), 0.85), (emcee.moves.DEMove(sigma=0.3), 0.15)]
     sampler = emcee.EnsembleSampler(
         walkers, len(prior), log_probability, moves=moves, vectorize=True
     )

@@ -47,7 +47,7 @@ class Proposal:
 
     def from_unit(self, u: Array) -> Array:
         """Points θ distributed as the proposal, from points in the unit cube."""
-        return self._from_z(ndtri(u) @ self._factor.T)
+        return self._from_x(self._to_x(ndtri(u) @ self._factor.T))
 
     def log_ratio(self, theta: Array) -> Array:
         """ln(proposal / prior) at points of shape (draws, free)."""
@@ -55,14 +55,13 @@ class Proposal:
         return self._log_ratio(x, self._to_z(x))
 
     def propose(self, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Crank–Nicolson steps that leave it invariant, and their log Hastings factors."""
+        """Crank–Nicolson steps that leave it invariant, and how far each lowers `log_ratio`."""
         x = self._probit(theta)
         z = self._to_z(x)
         step = _STEPS[rng.integers(len(_STEPS), size=(len(z), 1))]
         noise = rng.standard_normal(z.shape) @ self._factor.T
-        new = self._from_z(np.sqrt(1 - step**2) * z + step * noise)
-        before = self._log_ratio(x, z) + self.prior.log_prior(theta)
-        return new, before - self.log_ratio(new) - self.prior.log_prior(new)
+        new_x = self._to_x(new_z := np.sqrt(1 - step**2) * z + step * noise)
+        return self._from_x(new_x), self._log_ratio(x, z) - self._log_ratio(new_x, new_z)
 
     def _probit(self, theta: Array) -> Array:
         return ndtri(np.clip(self.prior.to_unit(theta), 1e-16, 1 - 1e-16))
@@ -70,8 +69,10 @@ class Proposal:
     def _to_z(self, x: Array) -> Array:
         return np.array([np.interp(c, k, self._z) for c, k in zip(x.T, self._x, strict=True)]).T
 
-    def _from_z(self, z: Array) -> Array:
-        x = np.array([np.interp(c, self._z, k) for c, k in zip(z.T, self._x, strict=True)]).T
+    def _to_x(self, z: Array) -> Array:
+        return np.array([np.interp(c, self._z, k) for c, k in zip(z.T, self._x, strict=True)]).T
+
+    def _from_x(self, x: Array) -> Array:
         return self.prior.from_unit(np.clip(ndtr(x), 1e-16, 1 - 1e-16))
 
     def _log_ratio(self, x: Array, z: Array) -> Array:
@@ -152,8 +153,11 @@ def _move(
     proposal: Proposal | None = None,
 ) -> None:
     """One Metropolis step for every particle, in place."""
-    proposed, gain = proposal.propose(theta, rng) if proposal else (_evolve(theta, rng), 0.0)
-    gain = gain + prior.log_prior(proposed) - prior.log_prior(theta)
+    if proposal:
+        proposed, gain = proposal.propose(theta, rng)
+    else:
+        proposed = _evolve(theta, rng)
+        gain = np.subtract(*prior.log_prior(np.vstack([proposed, theta])).reshape(2, -1))
     allowed = np.flatnonzero(np.isfinite(gain))
     if len(allowed):
         new = log_likelihood(proposed[allowed])

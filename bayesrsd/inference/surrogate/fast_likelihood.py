@@ -20,7 +20,6 @@ _LENGTH_SCALES = (0.3, 1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
 _NUGGET = 1e-10
 _SLACK = 1e-3
-_CHI_SQUARED_ERROR = 0.02
 _CHUNK = 256
 
 
@@ -121,10 +120,10 @@ class ChiSquared:
                 return np.full((1, self.rank), np.nan)
             return np.vstack([self.by_direction(row[None]) for row in weights])
 
-    def trimmed(self, weights: Array, exact: Array) -> "ChiSquared":
-        """The same with the fewest leading directions that give ``exact`` closely enough."""
+    def trimmed(self, weights: Array, exact: Array, tolerance: float) -> "ChiSquared":
+        """The same with the fewest leading directions that give ``exact``, in the r.m.s."""
         error = exact[:, None] - np.cumsum(self.by_direction(weights), axis=1)
-        enough = np.sqrt((error**2).mean(axis=0)) < _CHI_SQUARED_ERROR
+        enough = np.sqrt((error**2).mean(axis=0)) < tolerance
         rank = min(int(enough.argmax()) + 5, self.rank) if enough.any() else self.rank
         return ChiSquared.bordered(self.matrices[:, :rank, :rank], self.border[:rank])
 
@@ -182,6 +181,7 @@ class Trainer:
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
         self._tolerance = (0.05 + 0.005 * free) * max(min(count, 2), laxity)
+        self._trimming = 0.005 * max(free, 4)  # on χ², where an error counts half
         theta = prior.draw(6 * free + 2, rng)
         self.quality: Quality = "single"
         if not _precise(evaluator, theta, solved := evaluator.solve(theta, self.quality)):
@@ -253,7 +253,7 @@ class Trainer:
             for row, basis, matrices in zip(stale, bases, covariance.project(bases), strict=True):
                 near = self._near(row)
                 full = ChiSquared.bordered(matrices, basis @ evaluator.data[row])
-                parts[row] = full.trimmed(weights[near], exact[near, row])
+                parts[row] = full.trimmed(weights[near], exact[near, row], self._trimming)
         self.surrogates = [
             Surrogate(prior, covariance.weights, log_determinant, x, n) for x in parts.values()
         ]

@@ -18,7 +18,7 @@ from bayesrsd.inference.samplers.explore import effective_count, resample
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from bayesrsd.likelihood.cost import in_words
-from bayesrsd.likelihood.covariance.covariance import Solved
+from bayesrsd.likelihood.covariance.covariance import Quality, Solved
 
 TOLERANCE = 0.1
 """The scatter in ln L that is accepted. It bounds the shift of any mean, in units of its sd."""
@@ -43,7 +43,7 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Chain, Surrogate | Eval
         chain = job.run()
         start, before = time.perf_counter(), evaluator.count
         with _counting("Checking", evaluator, job):
-            theta, solved, residuals = _check(chain, evaluator, job.rng)
+            theta, solved, residuals = _check(chain, evaluator, job.rng, trainer.quality)
         seconds_each = (time.perf_counter() - start) / (evaluator.count - before)
         record = _record(residuals) | {"attempts": attempt}
         gap, bias = _interpolation_error(chain, evaluator, theta, solved)
@@ -75,20 +75,25 @@ def sample_fast(job: Job, evaluator: Evaluator) -> tuple[Chain, Surrogate | Eval
 
 
 def _check(
-    chain: Chain, evaluator: Evaluator, rng: np.random.Generator
+    chain: Chain, evaluator: Evaluator, rng: np.random.Generator, quality: Quality
 ) -> tuple[Array, Solved, Array]:
     """Some of the draws, the exact solutions there, and the errors of the fast ln L.
 
     The first few settle it if they scatter by under a fifth of the tolerance. Gaussian errors as
     large as the tolerance would do so less than once in ten thousand times. The first is the
-    likeliest, which would lie in any false peak of the surrogate.
+    likeliest, which would lie in any false peak of the surrogate. The training's ``quality`` serves
+    where the fixed matrices span the spectrum exactly.
     """
     free = len(evaluator.prior.reported)
     fresh, few = rng.permutation(len(chain.draws))[: 24 + 4 * free], 8 + 2 * free
     fresh[0] = chain.log_likelihood.argmax()
+    values = evaluator.prior.values(chain.draws[fresh])
+    quality = (
+        quality if evaluator.covariance.covers(values, "interpolated").all() else "interpolated"
+    )
     solved = Solved(np.empty(0), np.empty((0, *evaluator.data.shape)))
     for end in (few, len(fresh)):
-        more = evaluator.solve(chain.draws[fresh[len(solved.log_det) : end]], "interpolated")
+        more = evaluator.solve(chain.draws[fresh[len(solved.log_det) : end]], quality)
         solved = Solved(*map(np.concatenate, zip(astuple(solved), astuple(more), strict=True)))
         exact = np.nan_to_num(solved.log_likelihood(evaluator.data)[:, 0], nan=-1e10)
         residuals = exact - chain.log_likelihood[fresh[:end]]

@@ -96,7 +96,7 @@ def _reflections(dropped: Array) -> tuple[Array, Array]:
 
 
 def weak_directions(scaled: Array) -> Array:
-    """The eigenvectors below the floor, by inverse iteration on a block that grows to hold them."""
+    """The eigenvectors below the floor, by the block Lanczos method on the shifted inverse."""
     n, shift, rng = len(scaled), EIGENVALUE_FLOOR / 4, np.random.default_rng(0)
 
     def factorised(change: float) -> Array | None:
@@ -106,18 +106,22 @@ def weak_directions(scaled: Array) -> Array:
 
     if factorised(-EIGENVALUE_FLOOR) is not None:
         return np.empty((n, 0))
-    factor, rows, size = factorised(shift), np.empty((0, n)), 48
-    while factor is not None and size < n / 4:
-        rows = np.vstack([rows, rng.standard_normal((size - len(rows), n))])
-        pieces = np.array_split(rows, 2 + size // 256 * 2)
+    factor, basis, within = factorised(shift), np.empty((0, n)), np.empty((0, 0))
+    rest, close = basis, np.empty(0, bool)
+    while factor is not None and len(basis) < 0.6 * n and close.sum() < n / 8:
+        # Fresh rows at every step find any number of equal eigenvalues.
+        block = np.vstack([rest, rng.standard_normal((4 + n // 600, n))])
+        for _ in range(2):
+            block = scipy.linalg.qr((block - block @ basis.T @ basis).T, mode="economic")[0].T
+        basis, within, new = np.vstack([basis, block]), np.pad(within, (0, len(block))), len(block)
+        pieces = np.array_split(block, 2)
         images = np.vstack(thread_map(partial(lapack.divide, factor, steps="NT"), pieces))
-        inverses, mixtures = scipy.linalg.eigh(rows @ images.T, rows @ rows.T)
-        values, images = 1 / inverses - shift, (mixtures / inverses).T @ images
+        within[-new:] = images @ basis.T
+        rest, (inverses, mixtures) = images - within[-new:] @ basis, np.linalg.eigh(within)
+        values = 1 / inverses - shift
         close = values < 1.5 * EIGENVALUE_FLOOR
-        vectors, rows = mixtures[:, close].T @ rows, images
-        if values.max() < 30 * EIGENVALUE_FLOOR:  # Each step should gain a factor of over 20.
-            size = size * 8 // 5
-        elif close.any() and np.linalg.norm(images[close] - vectors, axis=1).max() < 1e-7:
-            return vectors[values[close] < EIGENVALUE_FLOOR].T
+        residuals = (mixtures[-new:] / inverses)[:, close].T @ rest
+        if close.any() and np.linalg.norm(residuals, axis=1).max() < 1e-7:
+            return basis.T @ mixtures[:, values < EIGENVALUE_FLOOR]
     below = (-np.inf, EIGENVALUE_FLOOR)  # With so many, a dense solver is the quicker.
     return scipy.linalg.eigh(scaled, subset_by_value=below, check_finite=False)[1]
