@@ -16,28 +16,29 @@ validation:
   unrecognized_links: warn
 nav:
   - index.md
-  - Use:
+  - Start:
       - tutorial.md
-      - pscz.md
+      - examples.md
+  - Fit your data:
       - survey.md
       - deep-surveys.md
       - files.md
       - models.md
+      - troubleshooting.md
+  - Go further:
       - distances.md
-      - cosmology.md
       - fields.md
       - checks.md
+      - cosmology.md
       - clusters.md
       - other-tools.md
-      - troubleshooting.md
-      - upgrading.md
-  - Evidence for it:
+  - Judge it:
       - method.md
       - validation.md
       - performance.md
-  - Reference:
+  - Look up:
       - config.md
       - commands.md
       - api.md
+      - upgrading.md
       - architecture.md
-      - contributing.md

@@ -1,6 +1,5 @@
 """The manual's code and ready configs run, and its reference pages are complete."""
 
-import gzip
 import inspect
 import re
 import shutil
@@ -19,7 +18,7 @@ from bayesrsd.config import schema
 from bayesrsd.io.files import read_toml
 from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import api_page, deep, flows
-from tests.helpers import DEMO, ROOT, demo_survey
+from tests.helpers import ROOT, demo_survey, demo_with
 from tests.references import expected, ready
 
 DOCS = ROOT / "docs"
@@ -29,10 +28,14 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def python_of(*pages):
+    """Their Python in turn, with about 150 modes in place of 1,400."""
+    code = "\n".join(block for page in pages for block in blocks(DOCS / page, "python"))
+    return code.replace("r_max=200, k_max=0.13", "r_max=120, k_max=0.1")
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """A working directory that holds the user's files."""
-    (tmp_path / "galaxies.csv").write_bytes(gzip.decompress((DEMO / "mock.csv.gz").read_bytes()))
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -41,13 +44,18 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "pages",
     [["../README.md"], ["tutorial.md", "models.md", "fields.md", "clusters.md", "cosmology.md"]],
+    ids=["readme", "guides"],
 )
 def test_the_python_runs_as_a_script_and_warns_of_nothing(folder, pages):
-    code = "\n".join(block for page in pages for block in blocks(DOCS / page, "python"))
-    (folder / "script.py").write_text("import matplotlib\nmatplotlib.use('Agg')\n" + code, "utf-8")
+    like = flows.joint(flows.objects(150), survey=demo_with(mask=br.Mask(galactic_cut=10)))
+    galaxies, distances = br.mock(like, flows.TRUTH, seed=3)
+    galaxies["l", "b", "cz"].write("galaxies.csv")
+    distances["l", "b", "cz", "mu", "e_mu"].write("distances.csv")
+    code = "import matplotlib\nmatplotlib.use('Agg')\n" + python_of(*pages)
+    (folder / "script.py").write_text(code, "utf-8")
     run = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert "Warning" not in run.stderr
+    assert "Warning" not in run.stderr + run.stdout
     assert "converged, with" in run.stdout
 
 
@@ -59,11 +67,8 @@ def test_the_page_on_distances_runs(folder):
     )
     table["zCMB"] = table["cz"] / 299_792.458
     table[:150].write("supernovae.csv")
-    (code,) = blocks(DOCS / "distances.md", "python")
-    exec(
-        code.replace("r_max=200, k_max=0.13", "r_max=120, k_max=0.08"),
-        scope := {"br": br, "survey": survey},
-    )
+    code = python_of("distances.md").replace("k_max=0.1,", "k_max=0.08,")
+    exec(code, scope := {"br": br, "survey": survey})
     assert scope["post"].converged and scope["alone"].converged and not scope["alone"].warnings
 
 
@@ -213,7 +218,10 @@ def test_the_method_avoids_the_tex_that_github_garbles():
 
 
 def test_every_config_key_is_in_the_manual():
-    pages = "".join((DOCS / page).read_text(encoding="utf-8") for page in ("config.md", "files.md"))
+    """On the page about configs, or on one that its table of tables sends the reader to."""
+    config = (DOCS / "config.md").read_text(encoding="utf-8")
+    linked = set(re.findall(r"\(([\w-]+\.md)", config.split("\n## ")[0]))
+    pages = config + "".join((DOCS / page).read_text(encoding="utf-8") for page in linked)
     for table in schema.TABLES:
         for key in table.model_fields:
             assert re.search(rf"`\[*(\w+\.)?{key}\]*`", pages), key
