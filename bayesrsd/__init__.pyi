@@ -5,6 +5,7 @@ from .api.check import Consistency as Consistency
 from .api.check import check as check
 from .api.compare import Comparison as Comparison
 from .api.compare import compare as compare
+from .api.compare import corner as corner
 from .api.forecast import Forecast as Forecast
 from .api.forecast import forecast as forecast
 from .api.mock import mock as mock

@@ -1,4 +1,4 @@
-"""`compare`: which model the galaxies prefer, and by how much."""
+"""Several runs: `compare` ranks models of the same data, and `corner` overlays any."""
 
 import itertools
 import math
@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 
 from bayesrsd.api.posterior import Posterior, load
-from bayesrsd.core.errors import InputError
+from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.inputs import differences
 from bayesrsd.core.types import PathArg
 from bayesrsd.inference.results import Evidence, Rank, Ranking, to_dict
 from bayesrsd.output import storage, tables
-from bayesrsd.output.plots import canvas, corner
+from bayesrsd.output.plots import canvas
+from bayesrsd.output.plots.corner import corner as overlay
 from bayesrsd.output.plots.runs import bayes_factors, power
 from bayesrsd.output.result import Illustration, Result, Section, write_report
 
@@ -78,7 +80,7 @@ class Comparison(Result[Ranking]):
 
     def corner(self, names: Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
         """The posteriors overlaid, in the parameters that they all share or derive."""
-        return corner.corner(self._runs, names, {}, fig)
+        return overlay(self._runs, names, {}, fig)
 
     def plot_power(self, ax: Axes | None = None) -> Figure:
         """Each model's envelope of Δ²(k), over any band powers."""
@@ -122,6 +124,60 @@ class Comparison(Result[Ranking]):
 
 def compare(runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg]) -> Comparison:
     """Rank models by evidence: posteriors or saved runs by name, or a list of folders."""
+    return Comparison(_named(runs))
+
+
+def corner(
+    runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg],
+    names: Sequence[str] | None = None,
+    *,
+    colors: Mapping[str, Any] | Sequence[Any] | None = None,
+    labels: Mapping[str, str] | None = None,
+    truths: Mapping[str, float] | None = None,
+    fig: Figure | None = None,
+) -> Figure:
+    """Overlay posteriors in one corner plot. They may be of different surveys and models.
+
+    Parameters
+    ----------
+    runs
+        Posteriors or saved runs, by their labels in the legend; or a list of folders.
+    names
+        The parameters to show, which may be derived ones such as ``f_sigma_8``. By default, those
+        that are free in some run and vary in all.
+    colors
+        Matplotlib colours: one for each run in turn, or some by the runs' labels.
+    labels
+        Labels for the axes, by parameter, in place of the usual symbols.
+    truths
+        Values to mark, by parameter.
+    fig
+        An empty figure, or one with a square grid of axes to draw on.
+    """
+    if not (found := _named(runs)):
+        raise InputError('There is no run to plot. Give them as in {"2MRS": first, "SDSS": other}.')
+    if not isinstance(labels, Mapping | None):
+        raise InputError(
+            'labels are for the axes, as in {"beta": "$f/b$"}. The legend takes its labels from '
+            'the runs, as in {"2MRS": first, "SDSS": other}.'
+        )
+    chosen: dict[str, Any] = dict(zip(found, itertools.cycle(canvas.COLOURS)))
+    if isinstance(colors, Mapping):
+        chosen |= {choose("run to colour", str(name), found): x for name, x in colors.items()}
+    elif colors is not None:
+        listed = [colors] if isinstance(colors, str) else list(colors)
+        if len(listed) < len(found):
+            raise InputError(f"{len(found)} runs need as many colors; got {colors!r}.")
+        chosen = dict(zip(found, listed, strict=False))
+    for name, colour in chosen.items():
+        if not is_color_like(colour):
+            raise InputError(f'{colour!r}, for {name}, is no colour. Try "red" or "#0072B2".')
+    known = [name for run in found.values() for name in run.result.quantities]
+    marks = {choose("parameter to mark", name, known): x for name, x in (truths or {}).items()}
+    return overlay(found, names, marks, fig, list(chosen.values()), labels)
+
+
+def _named(runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg]) -> dict[str, Posterior]:
     if not isinstance(runs, Mapping):
         listed = isinstance(runs, Sequence) and not isinstance(runs, str)
         if not (listed and all(isinstance(run, str | os.PathLike) for run in runs)):
@@ -130,7 +186,7 @@ def compare(runs: Mapping[str, Posterior | PathArg] | Sequence[PathArg]) -> Comp
         if len({Path(run).resolve() for run in runs}) < len(runs):
             raise InputError("The same folder is given twice. Name each run once.")
         runs = {n if names.count(n) == 1 else str(r): r for n, r in zip(names, runs, strict=True)}
-    return Comparison({str(n): r if isinstance(r, Posterior) else load(r) for n, r in runs.items()})
+    return {str(n): r if isinstance(r, Posterior) else load(r) for n, r in runs.items()}
 
 
 def _evidences(runs: Mapping[str, Posterior]) -> dict[str, Evidence]:
@@ -146,7 +202,8 @@ def _evidences(runs: Mapping[str, Posterior]) -> dict[str, Evidence]:
             details = "; ".join(f"{k} is {reference.get(k)} against {own.get(k)}" for k in causes)
             raise InputError(
                 f"{first} and {name} are fits to different data, so their evidences do not "
-                f"compare: {details}. Run them again with the same survey and settings."
+                f"compare: {details}. Run them again with the same survey and settings, or "
+                "overlay their posteriors with br.corner."
             )
     for name, run in runs.items():
         if (evidence := run.result.log_evidence) is None:

@@ -157,9 +157,10 @@ def forecast(
                 reaches.append(Reach(each.settings.k_max, n_modes, {n: sd[n] for n in reported}))
                 shown.update()
         held = [float(x**-0.5) if x > 1e-200 else None for x in fisher.diagonal()]
+        ranges = [[float(x) if np.isfinite(x) else None for x in ends] for ends in prior.bounds]
         free = {
-            name: Precision(float(x), sd[name], alone, prior.parameters[name].label)
-            for name, x, alone in zip(prior.names, centre, held, strict=True)
+            name: Precision(float(x), sd[name], alone, prior.parameters[name].label, ends)
+            for name, x, alone, ends in zip(prior.names, centre, held, ranges, strict=True)
         }
         result = Prospects(
             survey=analysis.name,

@@ -64,13 +64,13 @@ class Posterior(Record):
         return corner.corner({"": self}, names, self._truths(truths), fig)
 
     def plot_power(self, ax: Axes | None = None) -> Figure:
-        """Δ²(k): band powers with their bars and windows, or the model's envelope."""
+        """Δ²(k): band powers with their bars and windows, or the model over band estimates."""
         return runs.power({"": self}, canvas.axes(ax))
 
     def plot_contours(
         self, ax: Axes | None = None, *, truths: Mapping[str, float] | None = None
     ) -> Figure:
-        """ln L over Δ_0.1 and β in steps of 0.5, with other parameters at their best fit."""
+        """ln L over β and Δ_0.1 in steps of 0.5, with other parameters at their best fit."""
         return runs.contours(self, canvas.axes(ax), self._truths(truths))
 
     def plot_traces(self, fig: Figure | None = None) -> Figure:
@@ -78,13 +78,13 @@ class Posterior(Record):
         return runs.traces(self, fig or canvas.shown_figure())
 
     def plot_counts(self, ax: Axes | None = None) -> Figure:
-        """N(z) against the selection function, or the randoms."""
+        """N(r) against the selection function or the randoms, with redshifts if it is deep."""
         return runs.counts(self.arrays, self._expectation(), canvas.axes(ax))
 
     def plot_sky(self, ax: Axes | None = None) -> Figure:
-        """The galaxies over the mask, in an equal-area projection that suits the footprint."""
+        """The galaxies over the mask's completeness, in the catalogue's own coordinates."""
         self._regions()
-        return sky.sky(self.arrays, canvas.axes(ax))
+        return sky.sky(self.arrays, self._coordinates(), canvas.axes(ax))
 
     def plot_velocities(self, ax: Axes | None = None) -> Figure:
         """The velocities from measured distances, against those that the galaxies predict."""
@@ -102,6 +102,9 @@ class Posterior(Record):
         if not self.result.n_galaxies:
             raise InputError("This run has only distances, and so no galaxies to show.")
         return self.result.regions or [self.summary | {"name": self.result.catalogue}]
+
+    def _coordinates(self) -> str:
+        return self.result.coordinates or "galactic"
 
     def _expectation(self) -> str:
         """What n̄(r) came from."""
@@ -121,6 +124,11 @@ class Posterior(Record):
 
         result = self.result
         seen = "the galaxies" if result.n_galaxies else "matter, times the growth rate squared"
+        if "estimate_k" in self.arrays:
+            seen += (
+                ". The band estimates take no part in the fit. They and their errors hold β and "
+                "the other parameters at their medians, and neighbours are anticorrelated"
+            )
         figures: list[Illustration] = [
             ("corner.png", self.corner, "The marginal posteriors, with 68% and 95% contours."),
             ("power.png", self.plot_power, f"The real-space power spectrum of {seen}."),
@@ -156,8 +164,9 @@ class Posterior(Record):
         write_report(folder, title, self.warnings, sections, pdf, [result.sampler, kind, "corner"])
 
     def _survey(self) -> Section:
+        page = partial(sky.page, self.arrays, self._coordinates())
         views: list[Illustration] = [
-            ("sky.png", partial(sky.page, self.arrays), "The galaxies used, over the mask (grey)."),
+            ("sky.png", page, "The galaxies used, over the mask."),
             (
                 "counts.png",
                 self.plot_counts,

@@ -9,6 +9,7 @@ from bayesrsd.core.errors import logger
 from bayesrsd.core.journal import Journal
 from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
+from bayesrsd.inference.band_estimates import band_estimates
 from bayesrsd.inference.distances import examine
 from bayesrsd.inference.planning import local_record
 from bayesrsd.inference.power import summarise_power
@@ -70,6 +71,10 @@ def infer(
     chi_squared, log_det = (part.item() for part in peak)
     goodness = statistics.goodness_of_fit(chi_squared, size, likelihood.parts(some)[1].var())
     power = summarise_power(model, evaluator.spectrum, prior, chain.draws, local)
+    centre = np.median(every, axis=0)
+    estimates = band_estimates(
+        model, evaluator.covariance, whole.values(centre[None]), analysis.data
+    )
     failed = evaluator.failed + ([] if slow else likelihood.failed)
     fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)
 
@@ -125,8 +130,8 @@ def infer(
         fingerprint=analysis.fingerprint(),
         truth=truth or None,
     )
-    arrays = power.arrays | chain.arrays | plot_arrays(analysis.regions)
-    arrays |= band_windows(model, evaluator.covariance, whole, np.median(every, axis=0))
+    arrays = power.arrays | estimates | chain.arrays | plot_arrays(analysis.regions)
+    arrays |= band_windows(model, evaluator.covariance, whole, centre)
     arrays |= flows.arrays if flows else {}
     arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
     arrays |= {"log_likelihood": chain.log_likelihood, "log_prior": whole.log_prior(every)}

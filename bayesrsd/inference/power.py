@@ -1,7 +1,8 @@
 """What the draws say about P(k): its amplitudes, its envelope and its bands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -55,10 +56,9 @@ def summarise_power(
     arrays, bands = {"power_k": k, "power_quantiles": envelope(spectrum, k, values)}, None
     if isinstance(spectrum, Bands):
         signals = [each.signal(each, spectrum, values) for each in model.observables]
-        centres = effective_wavenumbers(list(filter(None, signals)), spectrum)
-        base, arrays["power_base"] = (
-            x**3 * spectrum.base(x, **spectrum.values) / (2 * np.pi**2) for x in (centres, k)
-        )
+        shape: Callable[[Array], Array] = partial(spectrum.base, **spectrum.values)
+        centres = effective_wavenumbers(list(filter(None, signals)), spectrum.edges, shape)
+        base, arrays["power_base"] = (x**3 * shape(x) / (2 * np.pi**2) for x in (centres, k))
         powers = base * 10.0 ** np.hstack([values[name] for name in spectrum.parameters])
         named |= {f"delta2_{i}": (rf"\Delta^2_{{{i}}}", x) for i, x in enumerate(powers.T, 1)}
         free = np.ptp(powers, axis=0) > 0
@@ -84,14 +84,16 @@ def envelope(spectrum: Spectrum, k: Array, values: Values) -> Array:
     return np.quantile(dimensionless(spectrum, k, some), [0.025, 0.16, 0.5, 0.84, 0.975], 0)
 
 
-def effective_wavenumbers(signals: Sequence[Signal], bands: Bands) -> Array:
-    """The mean ln k of each band, weighted by the data's sensitivity to the base spectrum."""
-    moment, total = sums = np.zeros((2, len(bands.parameters)))
+def effective_wavenumbers(
+    signals: Sequence[Signal], edges: Sequence[float], shape: Callable[[Array], Array]
+) -> Array:
+    """The mean ln k of each band, weighted by the data's sensitivity to P of this shape."""
+    moment, total = sums = np.zeros((2, len(edges) + 1))
     for k, sensitivity in ((each.k, each.sensitivity) for each in signals):
-        base = bands.base(k, **bands.values)
+        base = shape(k)
         strength = sensitivity.strength(base[None])[0]
         seen = (sensitivity.multiplicity * strength / (1 + strength) ** 2) @ sensitivity.windows
-        band = np.searchsorted(bands.edges, k, side="right")
+        band = np.searchsorted(edges, k, side="right")
         sums += [np.bincount(band, seen * base * x, len(total)) for x in (np.log(k), 1)]
-    starts = np.array([bands.edges[0] / 2, *bands.edges])  # for a band that the data cannot see
+    starts = np.array([min(edges, default=1) / 2, *edges])  # for a band that the data cannot see
     return np.exp(np.divide(moment, total, out=np.log(starts), where=total > 0))

@@ -1,5 +1,6 @@
 """What a run finds, as typed records. Their dicts are the files summary.json and the like."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar
@@ -172,6 +173,7 @@ class Inference:
     reused_evaluations: int
     priors: dict[str, Any]
     catalogue: str
+    coordinates: str | None = None
     rows: dict[str, int] | None = None
     mask: dict[str, Any] | None = None
     selection: dict[str, Any] | None = None
@@ -268,6 +270,7 @@ class Precision:
     sd: float
     conditional_sd: float | None
     label: str
+    prior_range: Sequence[float | None] = (None, None)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,16 @@ from bayesrsd.core.types import Array
 
 SYSTEMS = ("galactic", "icrs", "b1950", "ecliptic", "ecliptic_b1950", "supergalactic")
 
+NAMES = {
+    "galactic": ("Galactic", "l", "b"),
+    "icrs": ("Equatorial", r"\alpha", r"\delta"),
+    "b1950": ("Equatorial (B1950)", r"\alpha", r"\delta"),
+    "ecliptic": ("Ecliptic", r"\lambda", r"\beta"),
+    "ecliptic_b1950": ("Ecliptic (B1950)", r"\lambda", r"\beta"),
+    "supergalactic": ("Supergalactic", "L", "B"),
+}
+"""For plots: each system in words, and the symbols of its longitude and latitude in TeX."""
+
 # FK5 at J2000 is within 0.1 arcsec of ICRS, far below anything that a survey's harmonics see.
 _ALIASES = {
     **{name: name for name in SYSTEMS},

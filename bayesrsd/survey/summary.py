@@ -13,6 +13,7 @@ from bayesrsd.survey.region import Region
 CELL = 0.5
 """The side of a cell of ``sky_mask``, in degrees of Galactic longitude and latitude."""
 
+_DEEP = 0.1  # Beyond this redshift, the counts are shown against it too.
 _DETAIL = 300_000  # The most points in the finer picture of a small footprint.
 
 
@@ -21,6 +22,7 @@ def describe(regions: Sequence[Region]) -> dict[str, Any]:
     if not (each := list(map(_region, regions))):
         return {}
     whole = {key: value for key, value in each[0].items() if key != "name"}
+    whole["coordinates"] = coordinates_of(regions)
     if len(regions) == 1:
         return whole
     mask = {
@@ -31,21 +33,33 @@ def describe(regions: Sequence[Region]) -> dict[str, Any]:
     return whole | {"rows": rows, "mask": mask, "selection": {"kind": "regions"}, "regions": each}
 
 
+def coordinates_of(regions: Sequence[Region]) -> str:
+    """Those that the sky is drawn in: the first catalogue's own."""
+    return regions[0].survey.catalogue.coordinates if regions else "galactic"
+
+
 def plot_arrays(regions: Sequence[Region]) -> dict[str, Array]:
-    """N(r), the masks on a grid, and some of the galaxies."""
+    """N(r), and in Galactic coordinates the masks on a grid and some of the galaxies."""
     if not regions:
         return {}
     edges, seen, expected = zip(*(region.histogram() for region in regions), strict=True)
     mask = _shades(regions, np.arange(360 / CELL) + 0.5, np.arange(180 / CELL)[:, None] + 0.5)
     shown = np.vstack([region.found.points.directions for region in regions])
     shown = shown[:: 1 + len(shown) // 50_000]
-    return {
-        "counts_edges": edges[0],
-        "counts_seen": np.sum(seen, axis=0),
-        "counts_expected": np.sum(expected, axis=0),
-        "sky_mask": mask,
-        "sky_galaxies": np.array(lon_lat(shown), dtype=np.float32),
-    } | _detail(regions, mask, shown)
+    cone = regions[0].expected.cone
+    redshifts = cone.redshift(edges[0])
+    deep = {"counts_redshifts": redshifts} if cone.evolves or redshifts[-1] > _DEEP else {}
+    return (
+        deep
+        | {
+            "counts_edges": edges[0],
+            "counts_seen": np.sum(seen, axis=0),
+            "counts_expected": np.sum(expected, axis=0),
+            "sky_mask": mask,
+            "sky_galaxies": np.array(lon_lat(shown), dtype=np.float32),
+        }
+        | _detail(regions, mask, shown)
+    )
 
 
 def mask_at(arrays: Mapping[str, Array], directions: Array) -> Array:

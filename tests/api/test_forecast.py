@@ -152,6 +152,15 @@ def test_its_folder_and_contours(found, tmp_path):
     assert stats.chi2.cdf(squares, 2) == pytest.approx(0.68)
 
 
+def test_its_plots_keep_within_the_priors_and_leave_out_what_is_fixed(found):
+    assert 3 * found.sd["beta"] > 0.6 and found.corner().axes[2].get_xlim()[0] == 0
+    fixed = br.forecast(
+        planned(), POINT, CDM_PRIORS | {"delta_01": 0.42}, k_max=[0.08], progress=False
+    )
+    labels = [ax.get_ylabel() for ax in fixed.plot_k_max().axes]
+    assert labels == [r"error on $\beta$", r"error on $f\sigma_8$"]
+
+
 @pytest.mark.parametrize(
     "use",
     [

@@ -8,18 +8,22 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from astropy.cosmology import FlatLambdaCDM
 from matplotlib.path import Path
 from matplotlib.text import Text
 
 import bayesrsd as br
 from bayesrsd.core.types import Points
 from bayesrsd.output.plots import canvas, sky
-from bayesrsd.sky.coordinates import unit_vectors
+from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from bayesrsd.survey import summary
+from bayesrsd.survey.light_cone import LightCone
+from tests import deep
 from tests.helpers import CDM_PRIORS, ROOT, STORED, small_likelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
 
+TRUE = {"f_sigma_8": 0.4}
 ON_AXES = ["plot_power", "plot_contours", "plot_counts", "plot_sky"]
 
 
@@ -41,6 +45,13 @@ def bands():
     like = small_likelihood(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
     priors = {"beta": br.Uniform(0, 2), "f": br.Normal(0, 0.2), "f_1": br.Uniform(-2, 1.5)}
     return br.sample(like, priors, seed=1, effective_samples=200, truth={"f_2": 0, "beta": 0.594})
+
+
+@pytest.fixture(scope="module")
+def far():
+    """A deep survey about the celestial pole."""
+    priors = {"f_sigma_8": br.Uniform(0, 1.5), "b_sigma_8": br.Uniform(0, 2), "gamma": 0.2}
+    return br.sample(deep.likelihood(), priors | {"local_amplitude": 1}, sampler="grid", seed=1)
 
 
 def assert_legible(fig):
@@ -69,7 +80,7 @@ def graticule_labels(ax, monkeypatch):
     drawn, draw = [], Text.draw
 
     def record(text, renderer):
-        if text.get_visible() and r"\circ" in text.get_text():
+        if text.get_visible() and text.get_text().endswith((r"\circ$", "°")):
             drawn.append((text.get_text(), Text.get_window_extent(text, renderer)))
         draw(text, renderer)
 
@@ -127,7 +138,7 @@ def enclosed(contours, points):
 def test_the_contours_hold_68_and_95_per_cent(cdm):
     fig = cdm.corner()
     shares = enclosed(fig.axes[2].collections[0], np.column_stack(list(cdm.draws.values())))
-    assert shares[1:] == pytest.approx([0.95 - 0.68, 0.68], abs=0.01)
+    assert shares == pytest.approx([0.95, 0.68], abs=0.01)
     assert legend(fig.axes[1]) == ["68%", "95%", "truth"]
     assert fig.axes[3].get_title() == r"$\Delta_{0.1} = 0.440 \pm 0.056$"
     assert fig.axes[0].get_title() == r"$\beta < 1.28$ (95%)"
@@ -153,7 +164,7 @@ def with_draws(post, beta, delta_01):
 @pytest.mark.parametrize(("distinct", "repeats", "tolerance"), [(4000, 1, 0.01), (200, 5, 0.015)])
 def test_the_contours_are_true_for_any_shape(cdm, caplog, shape, distinct, repeats, tolerance):
     draws = SHAPES[shape](*np.random.default_rng(0).normal(size=(2, distinct)).repeat(repeats, 1))
-    _, lines = with_draws(cdm, *draws).corner(truths={}).axes[2].collections
+    (lines,) = with_draws(cdm, *draws).corner(truths={}).axes[2].collections
     assert enclosed(lines, np.column_stack(draws)) == pytest.approx([0.95, 0.68], abs=tolerance)
     assert not caplog.records
 
@@ -234,6 +245,139 @@ def test_comparisons_are_legible(cdm, bands, gap):
         assert [ax.get_xlabel() for ax in fig.axes[2:]] == [r"$\beta$", r"$\Delta_{0.1}$"]
 
 
+def test_other_surveys_are_overlaid_with_the_users_labels_and_colours(cdm, far):
+    runs = {"near, $z < 0.04$": STORED, r"far $\bad{$": far}
+    fig = br.corner(runs, ["f_sigma_8", "b_sigma_8"], colors=["red", (0, 0, 1)], truths=TRUE)
+    assert_legible(fig)
+    _, key, panel, _ = fig.axes
+    assert legend(key) == ["near, $z < 0.04$", r"far \$\bad{\$", "truth"]
+    for lines, run, colour in zip(panel.collections, (cdm, far), ("red", "blue"), strict=True):
+        points = np.column_stack([(run.derived | run.draws)[n] for n in ("f_sigma_8", "sigma_8")])
+        assert enclosed(lines, points) == pytest.approx([0.95, 0.68], abs=0.015)
+        assert matplotlib.colors.same_color(lines.get_edgecolor()[0], colour)
+    with pytest.raises(br.InputError, match=r"different data.*br\.corner"):
+        br.compare(runs)
+
+
+def test_an_overlay_shows_by_default_what_the_runs_share(cdm, bands):
+    fig = br.corner({"a": cdm, "b": bands}, colors={"b": "green"}, labels={"beta": "$f/b$"})
+    assert [ax.get_xlabel() for ax in fig.axes[2:]] == ["$f/b$", r"$\Delta_{0.1}$"]
+    drawn = [matplotlib.colors.to_hex(x.get_edgecolor()) for x in fig.axes[0].patches]
+    assert drawn == [canvas.BLUE.lower(), "#008000"]
+    other = copy.deepcopy(bands)
+    other.summary["bands"]["edges"][0] = 0.02
+    assert [ax.get_xlabel() for ax in br.corner({"a": bands, "b": other}).axes] == [r"$\beta$"]
+    assert legend(br.corner([STORED], "beta").axes[0]) == [STORED.name]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"names": ["f_1"]}, "that vary in a. 'f_1'"),
+        ({"colors": ["red"]}, "2 runs need as many"),
+        ({"colors": ["red", "bleu"]}, "'bleu', for b, is no colour"),
+        ({"colors": {"c": "red"}}, "Unknown run to colour 'c'"),
+        ({"labels": ["A", "B"]}, "labels are for the axes"),
+        ({"labels": {"bta": "B"}}, "Did you mean 'beta'"),
+        ({"truths": {"bta": 1}}, "Did you mean 'beta'"),
+        ({"runs": {}}, "no run to plot"),
+    ],
+)
+def test_a_bad_overlay_is_refused(cdm, bands, keys, message):
+    with pytest.raises(br.InputError, match=message):
+        br.corner(**{"runs": {"a": cdm, "b": bands}} | keys)
+    assert not plt.get_fignums()
+
+
+def test_a_grid_of_panels_is_drawn_as_matplotlibs_own_would_be():
+    ours, theirs = plt.figure(), plt.figure()
+    canvas.panels(ours, 1, 1, (2, 2), (0, 0))
+    theirs.set_size_inches(ours.get_size_inches())
+    theirs.add_axes(ours.axes[0].get_position())
+    for fig in ours, theirs:
+        fig.axes[0].plot([2, 5], [-3, 7])
+        fig.canvas.draw()
+    np.testing.assert_array_equal(ours.canvas.buffer_rgba(), theirs.canvas.buffer_rgba())
+
+
+def test_a_gaussians_contours_are_its_ellipses(cdm):
+    mixing = np.array([[1, 0], [-0.9, 0.4]])
+    draws = mixing @ np.random.default_rng(0).normal(size=(2, 4000))
+    (lines,) = with_draws(cdm, *draws).corner(truths={}).axes[2].collections
+    for share, path in zip((0.95, 0.68), lines.get_paths(), strict=True):
+        (ring,) = path.to_polygons()
+        radii = np.hypot(*np.linalg.solve(mixing, ring.T))
+        # The kernel holds some 30 draws at the outer contour, so its radius scatters by 3%.
+        assert radii == pytest.approx(np.sqrt(-2 * np.log(1 - share)), rel=0.09)
+
+
+def test_a_smooth_spectrum_stands_over_band_estimates_and_limits(cdm, far):
+    assert not cdm.plot_power().axes[0].containers  # This format has none.
+    post = copy.deepcopy(far)
+    sd = post.arrays["estimate_sd"]
+    post.arrays["estimate_delta2"] = sd * np.r_[-1, 0.5, [3] * (len(sd) - 2)]
+    assert_legible(fig := post.plot_power())
+    (ax,) = fig.axes
+    points, limits = (bars.lines[0].get_ydata().astype(float) for bars in ax.containers)
+    assert points == pytest.approx(3 * sd[2:]) and limits == pytest.approx([1.645, 2.145] * sd[:2])
+    assert {"band estimates, 68%", "95% upper limit"} <= set(legend(ax))
+    (line,) = (x for x in ax.lines if x.get_label() == r"$k_\mathrm{max}$")
+    assert ax.get_legend().get_window_extent().x1 < line.get_window_extent().x0
+
+
+def test_fixed_bands_have_no_windows_drawn(bands):
+    fixed = copy.deepcopy(bands)
+    fixed.draws = {"beta": fixed.draws["beta"]}
+    assert bands.plot_power().axes[0].child_axes and not fixed.plot_power().axes[0].child_axes
+
+
+def test_the_likelihood_has_the_corner_plots_axes_and_labelled_levels(cdm, far):
+    for post in cdm, far:
+        (ax,), panel = post.plot_contours().axes, post.corner().axes[2]
+        assert (ax.get_xlabel(), ax.get_ylabel()) == (panel.get_xlabel(), panel.get_ylabel())
+        assert [text.get_text() for text in ax.texts] == ["−4.5", "−2", "−0.5"]
+        (lines,) = ax.collections
+        assert (
+            Path(lines.get_paths()[-1].vertices)
+            .get_extents()
+            .padded(1e-9)
+            .contains(*ax.lines[0].get_xydata()[0])
+        )
+
+
+def test_a_deep_survey_has_redshifts_and_its_own_coordinates(cdm, far):
+    assert not cdm.plot_counts().axes[0].child_axes
+    assert_legible(fig := far.plot_counts())
+    (ax,) = fig.axes
+    (top,) = ax.child_axes
+    place = top.transData.transform([0.25, 0])[0]
+    distance = FlatLambdaCDM(100, 0.3).comoving_distance(0.25).value
+    assert place == pytest.approx(ax.transData.transform([distance, 0])[0], abs=0.5)
+
+    (ax,) = far.plot_sky().axes
+    assert (
+        ax.get_xlabel().startswith("Equatorial")
+        and "completeness" in ax.child_axes[-1].get_ylabel()
+    )
+    (dots,) = ax.lines
+    dec = ax.child_axes[0].wcs.wcs_pix2world(dots.get_xydata(), 0)[:, 1]
+    assert dec.min() == pytest.approx(60, abs=0.1)
+
+
+def test_the_whole_sky_is_centred_so_that_its_edge_misses_the_footprint():
+    arrays, ax = footprint((170, 20, 75), (250, -30, 75)), canvas.axes(None)
+    sky.sky(arrays, "icrs", ax)
+    galaxies = unit_vectors(*arrays["sky_galaxies"]) @ rotation("galactic", "icrs").T
+    centre = float(ax.child_axes[0].get_xticklabels()[2].get_text()[:-1])
+    mean = lon_lat(galaxies.mean(axis=0))[0]
+    assert "Mollweide" in ax.get_xlabel() and abs((centre - mean + 180) % 360 - 180) < 45
+    ((image,), (dots,)) = ax.images, ax.lines
+    low, high = np.reshape(image.get_extent(), (2, 2)).T
+    shades = image.get_array().T
+    cells = ((dots.get_xydata() - low) / (high - low) * shades.shape).astype(int)
+    assert np.mean(shades[tuple(cells.T)] > 0) > 0.95
+
+
 def test_text_is_escaped_for_whichever_typesetter_is_in_use():
     assert canvas.plain("_a $b$ 5%") == r" _a \$b\$ 5%"
     with matplotlib.rc_context({"text.usetex": True}):
@@ -266,7 +410,7 @@ def test_contours_from_a_coarse_grid_are_smooth_and_lie_on_their_levels(cdm, fai
     post.arrays |= {"surface": values, "surface_beta": axis, "surface_delta_01": axis}
     (contours,) = post.plot_contours().axes[0].collections
     for level, path in zip(contours.levels, contours.get_paths(), strict=True):
-        assert drop(*path.vertices.T) == pytest.approx(level, abs=tolerance)
+        assert drop(*path.vertices.T[::-1]) == pytest.approx(level, abs=tolerance)
         heading = np.unwrap(np.arctan2(*np.diff(path.vertices, axis=0).T))
         assert failed or np.degrees(abs(np.diff(heading))).max() < 6
 
@@ -283,7 +427,8 @@ def footprint(*fields):
     near /= np.linalg.norm(near, axis=1, keepdims=True)
     mask, galaxies = SimpleNamespace(at=inside), near[inside(near) > 0]
     expected, found = SimpleNamespace(mask=mask), SimpleNamespace(points=Points(galaxies, 0, 0))
-    region = SimpleNamespace(histogram=lambda: ([0], [0], [0]), expected=expected, found=found)
+    expected.cone = LightCone(r_max=100)
+    region = SimpleNamespace(histogram=lambda: [np.zeros((1,))] * 3, expected=expected, found=found)
     return summary.plot_arrays([region])
 
 
@@ -302,7 +447,7 @@ def footprint(*fields):
 )
 def test_the_view_suits_the_footprint(monkeypatch, fields, name, count):
     arrays, ax = footprint(*fields), canvas.axes(None)
-    assert_legible(sky.sky(arrays, ax))
+    assert_legible(sky.sky(arrays, "galactic", ax))
     assert name in ax.get_xlabel() and len(ax.images) == count
     dots = [line.get_xydata() for line in ax.lines if line.get_rasterized()]
     assert sum(map(len, dots)) == arrays["sky_galaxies"].shape[1]
@@ -327,7 +472,7 @@ def test_the_view_suits_the_footprint(monkeypatch, fields, name, count):
     ids=["field", "pole"],
 )
 def test_the_graticule_is_labelled_in_full(monkeypatch, field, labels):
-    (ax,) = sky.page(footprint(field), plt.figure()).axes
+    (ax,) = sky.page(footprint(field), "galactic", plt.figure()).axes
     assert_legible(ax.figure)
     assert {rf"${label}^\circ$" for label in labels} <= set(graticule_labels(ax, monkeypatch))
 
@@ -335,8 +480,8 @@ def test_the_graticule_is_labelled_in_full(monkeypatch, field, labels):
 def test_the_whole_skys_graticule_lies_on_its_galaxies():
     arrays, ax = footprint((0, 90, 80), (0, -90, 80)), canvas.axes(None)
     arrays["sky_galaxies"] = np.array([[120.0], [30.0]])
-    sky.sky(arrays, ax).draw_without_rendering()
-    (over,), (dot,) = ax.child_axes, ax.lines
+    sky.sky(arrays, "galactic", ax).draw_without_rendering()
+    (over, _), (dot,) = ax.child_axes, ax.lines
     (x,) = (t.get_position()[0] for t in over.get_xticklabels() if "120" in t.get_text())
     (crossing,) = over.transData.transform([[x, np.radians(30)]])
     assert ax.transData.transform(dot.get_xydata())[0] == pytest.approx(crossing, abs=0.5)
@@ -346,7 +491,7 @@ def test_the_whole_skys_graticule_lies_on_its_galaxies():
 def test_the_projections_keep_areas_and_have_east_on_the_left(f_sky):
     rng = np.random.default_rng(0)
     lon, lat, step = rng.uniform(20, 100, 200), rng.uniform(-20, 60, 200), 0.01
-    (view,) = sky.views(points := unit_vectors(lon, lat), f_sky)
+    (view,) = sky.views(points := unit_vectors(lon, lat), f_sky, "galactic")
     places = sky.project(view.wcs, points)
     east = sky.project(view.wcs, unit_vectors(lon + step, lat)) - places
     north = sky.project(view.wcs, unit_vectors(lon, lat + step)) - places

@@ -1,8 +1,11 @@
 """Figures, colours and labels that the plots share."""
 
+import contextlib
+import gc
 import inspect
+import itertools
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.types import Array
@@ -20,7 +24,29 @@ from bayesrsd.output.tables import tex_text
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
+BACKING = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
 SIZE = (6.4, 4.4)
+_TICKS = "majorTicks", "minorTicks"
+
+
+class _Panel(Axes):
+    """Axes that make no ticks until they are needed, which halves the time that a grid takes."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._new = True
+        super().__init__(*args, **kwargs)
+        self._new = False
+        for axis, ticks in itertools.product((self.xaxis, self.yaxis), _TICKS):
+            vars(axis).pop(ticks, None)  # Matplotlib makes them afresh on first use.
+
+    def grid(self, *args: Any, **kwargs: Any) -> None:
+        """This is the first step of new axes that would make them."""
+        if self._new:
+            for spine in self.spines.values():
+                spine.get_position()  # It settles on first use, which a tick would have been.
+            for axis, ticks in itertools.product((self.xaxis, self.yaxis), _TICKS):
+                setattr(axis, ticks, [])
+        super().grid(*args, **kwargs)
 
 
 def shown_figure(layout: str = "none") -> Figure:
@@ -62,7 +88,8 @@ def panels(
             "wspace": gaps[0] / size[0],
             "hspace": gaps[1] / size[1],
         }
-        fig.subplots(rows, columns, gridspec_kw=None if fig.get_layout_engine() else layout)
+        places = None if fig.get_layout_engine() else layout
+        fig.subplots(rows, columns, subplot_kw={"axes_class": _Panel}, gridspec_kw=places)
     if len(fig.axes) != rows * columns:
         raise InputError(
             f"This plot needs {rows} × {columns} axes, and the figure has {len(fig.axes)}. "
@@ -71,15 +98,45 @@ def panels(
     return np.array(fig.axes).reshape(rows, columns)
 
 
+def stacked(
+    fig: Figure, xlabel: str, ylabels: Sequence[str], columns: int, size: tuple[float, float]
+) -> list[Axes]:
+    """A panel for each of the ``ylabels``, row by row, over one x axis in each column."""
+    count = len(ylabels)
+    every = list(panels(fig, -(-count // columns), columns, size, gaps=(0.95, 0.14)).flat)
+    for ax in every[count:]:
+        ax.set_axis_off()
+    for i, (ax, ylabel) in enumerate(zip(every, ylabels, strict=False)):
+        last = i >= count - columns
+        ax.set(ylabel=ylabel, xlabel=xlabel if last else "")
+        ax.tick_params(labelbottom=last)
+    fig.align_ylabels()
+    return every[:count]
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Searches for garbage among a new figure's many objects would take a quarter of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_uncollected()
 def save(path: Path, draw: Callable[..., object], pdf: bool = False) -> None:
     """Give ``draw`` a new ``fig`` or ``ax``, whichever it takes, and save it. No window opens."""
     whole_figure = "fig" in inspect.signature(draw).parameters
     # Laying out many panels automatically takes longer than drawing them.
     layout: Any = "none" if whole_figure else "constrained"
     figure = Figure(figsize=SIZE, layout=layout)
-    FigureCanvasAgg(figure)
+    agg = FigureCanvasAgg(figure)
     draw(**{"fig": figure} if whole_figure else {"ax": figure.add_subplot()})
-    figure.savefig(path, dpi=min(150, 3000 / figure.get_figwidth()))
+    figure.set_dpi(min(150, 3000 / figure.get_figwidth()))
+    agg.print_png(path, pil_kwargs={"compress_level": 2})  # savefig would draw it twice.
     if pdf:
         # Journals refuse Matplotlib's default, Type 3 fonts. The dpi is for the rasterised layers.
         with matplotlib.rc_context({"pdf.fonttype": 42}):
@@ -97,6 +154,15 @@ def plain(text: str) -> str:
     if matplotlib.rcParams["text.usetex"]:
         return tex_text(text)
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def caption(name: str) -> str:
+    """A name for a legend: with its mathematics typeset if that is valid, or else `wrapped`."""
+    if name.count("$") > 1 and not name.startswith("_"):
+        with contextlib.suppress(ValueError):
+            MathTextParser("path").parse(name)
+            return name
+    return wrapped(name)
 
 
 def wrapped(name: str, width: int = 20) -> str:

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,9 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy.ndimage import gaussian_filter, map_coordinates
+from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.transforms import offset_copy
+from scipy.ndimage import map_coordinates
 
 from bayesrsd.core.errors import InputError, choose
 from bayesrsd.core.types import Array
@@ -23,8 +24,10 @@ from bayesrsd.output.plots import canvas
 from bayesrsd.output.plots.canvas import BLUE, COLOURS, ORANGE
 from bayesrsd.output.result import Record
 
-OPACITY = {0.68: 0.6, 0.95: 0.25}  # within the contour that holds each share of the draws
-_BINS, _BLUR = 80, 3  # Bins much finer than the blur leave no corners in the contours.
+OPACITY = {0.68: 0.45, 0.95: 0.25}  # of the fill in each contour; the first lies over the second
+_BINS, _PADDED = 64, 96  # The padding keeps the blur from wrapping round.
+_BLUR = 1.35  # times Scott's rule, which leaves the 95% contour ragged
+_FEW = 4  # With more parameters, only the outer panels have ticks: they take most of the time.
 
 
 def corner(
@@ -32,48 +35,124 @@ def corner(
     names: Sequence[str] | None,
     truths: Mapping[str, float],
     fig: Figure | None,
+    colours: Sequence[Any] = COLOURS,
+    labels: Mapping[str, str] | None = None,
 ) -> Figure:
-    """68% and 95% contours: filled for one record, and lines for each of several."""
-    entries = [record.result.quantities for record in records.values()]
-    shared = [n for n in entries[0] if all(n in e and e[n].varies for e in entries)]
+    """68% and 95% contours. ``labels`` replace the symbols of some parameters."""
+    names, first = _chosen(records, names), next(iter(records.values())).result
+    entries = first.quantities | first.shown
+    symbols = {name: canvas.label(name, entries[name].label) for name in names}
+    symbols |= {choose("parameter to label", n, names): x for n, x in (labels or {}).items()}
+    # The earliest stored runs have b_sigma_8 only under its other name.
+    own = [{"b_sigma_8": r.derived.get("sigma_8")} | r.derived | r.draws for r in records.values()]
+    samples = [np.array([draws[name] for name in names]) for draws in own]
+    marks = [truths.get(name) for name in names]
+    ends = np.hstack([[_range(draws) for draws in sample] for sample in samples])
+    ranges = [_with_room(x.min(), x.max(), mark) for x, mark in zip(ends, marks, strict=True)]
+
+    fig, alone = fig or canvas.shown_figure(), len(records) == 1
+    grid, runs = triangle(fig, len(names)), list(zip(records, itertools.cycle(colours)))
+    for sample, (_, colour) in zip(samples, runs, strict=True):
+        _draw(grid, sample, colour, strength=1 if alone else 0.9 / len(runs))
+    titles = [_title(entries[name]) if alone else "" for name in names]
+    annotate(grid, list(symbols.values()), ranges, titles)
+    mark(grid, marks, "truth", runs)
+    return fig
+
+
+def _chosen(records: Mapping[str, Record], names: Sequence[str] | None) -> list[str]:
+    """By default, those that are free in some run and vary in all."""
+    results = [record.result for record in records.values()]
+    varying = [[n for n, q in (r.quantities | r.shown).items() if q.varies] for r in results]
     if names is None:
+        shared = [n for n in varying[0] if all(n in own for own in varying)]
+        bands = [result.bands for result in results if result.bands]
+        if any(each.edges != bands[0].edges for each in bands):  # Then f_1 is not f_1.
+            shared = [n for n in shared if not n.removeprefix("f_").split("delta2_")[-1].isdigit()]
         names = [n for n in shared if any(n in r.draws for r in records.values())]
         names = names or [n for n in shared if n != "b_sigma_8"]  # It repeats sigma_8.
-    names = [names] if isinstance(names, str) else names
-    names = [choose("parameter to plot", name, shared) for name in names]
+    names = list(dict.fromkeys([names] if isinstance(names, str) else names))
+    for run, own in zip(records, varying, strict=True):
+        for name in names:
+            choose(f"parameter to plot (of those that vary in {run or 'the run'})", name, own)
     if not names:
         raise InputError("These runs share no parameter that varies, so there is none to plot.")
-    samples = [np.array([(r.derived | r.draws)[n] for n in names]) for r in records.values()]
-    marks = [truths.get(name) for name in names]
-    ranges = [_range(x, mark) for x, mark in zip(np.hstack(samples), marks, strict=True)]
-
-    fig = fig or canvas.shown_figure()
-    count, alone = len(names), len(records) == 1
-    grid = triangle(fig, count)
-    for sample, colour in zip(samples, itertools.cycle(COLOURS)):
-        _draw(grid, sample, colour, filled=alone)
-    _mark(fig, marks)
-    for column, row in itertools.combinations_with_replacement(range(count), 2):
-        grid[row, column].set(xlim=ranges[column], ylim=ranges[row])
-        grid[row, column].tick_params(direction="in", labelsize=9)
-    for i, name in enumerate(names):
-        # corner sets labels at a fixed share of a panel from it, which can be off the page.
-        label = canvas.label(name, entries[0][name].label)
-        grid[-1, i].set_xlabel(label, fontsize=12)
-        grid[i, 0].set_ylabel(label if i else "", fontsize=12)
-        grid[i, i].set_ymargin(0.08 if count > 1 else 0.35)  # A lone panel holds the legend too.
-        grid[i, i].autoscale(axis="y")  # corner leaves room only for the last histogram.
-        if alone:
-            grid[i, i].set_title(_title(entries[0][name]), fontsize=10)
-    legend(grid, list(records), "truth" * any(mark is not None for mark in marks))
-    fig.align_labels()
-    return fig
+    return names
 
 
 def triangle(fig: Figure, count: int) -> Array:
     """The axes for so many parameters."""
+    if fig.axes and not fig.get_layout_engine():
+        fig.subplots_adjust(0.2, 0.2, 0.95, 0.93, 0.05, 0.05)
     panel = 3.4 if count == 1 else max(1.5, 4.4 / count)
     return canvas.panels(fig, count, count, (panel, panel), gaps=(0.1, 0.1), top=0.4)
+
+
+def annotate(
+    grid: Array, labels: Sequence[str], ranges: Sequence[Any], titles: Sequence[str]
+) -> None:
+    """Give a `triangle` that has been drawn on its limits, ticks, labels and titles."""
+    count, fig = len(grid), canvas.figure_of(grid[0, 0])
+    for (row, column), ax in np.ndenumerate(grid):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        bottom, left = row == count - 1, column == 0 < row
+        ticked = bottom or count <= _FEW, left or (count <= _FEW and column < row)
+        for axis, outer, ticks in zip((ax.xaxis, ax.yaxis), (bottom, left), ticked, strict=True):
+            axis.set_visible(ticks)
+            if ticks:
+                axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 4, 5, 10], prune="both"))
+                axis.set_tick_params(direction="in", labelsize=9, label1On=outer)
+            else:
+                axis.set_major_locator(NullLocator())
+        ax.set_xlim(ranges[column])
+        if row == column:  # A lone panel holds the legend too.
+            ax.set_title(titles[row], fontsize=10, y=1)
+            ax.set_ylim(0, ax.dataLim.ymax * (1.08 if count > 1 else 1.35))
+        else:
+            ax.set_ylim(ranges[row])
+        # Fixed places keep the labels in line, with no pass to measure the ticks.
+        if bottom:
+            ax.xaxis.set_tick_params(rotation=45)
+            ax.set_xlabel(labels[column], fontsize=12)
+            ax.xaxis.set_label_coords(0.5, 0, offset_copy(ax.transAxes, fig, y=-0.44))
+        if left:
+            ax.set_ylabel(labels[row], fontsize=12)
+            ax.yaxis.set_label_coords(0, 0.5, offset_copy(ax.transAxes, fig, x=-0.5))
+
+
+def mark(
+    grid: Array, point: Sequence[float | None], name: str, runs: Sequence[tuple[str, Any]]
+) -> None:
+    """Draw what is known of a point, and a legend of it and of the runs' labels and colours."""
+    count, ((first, colour), *others) = len(grid), runs
+    handles: list[Artist] = []
+    heading = canvas.plain("68% and 95% contours") if first and count > 1 else None
+    if first or others:
+        for run, own in runs:
+            handles.append(Patch(fc=to_rgba(own, 0.3), ec=own, label=canvas.caption(run)))
+    elif count > 1:
+        clear = 1 - np.array([*OPACITY.values()])
+        for level, opacity in zip(OPACITY, [1 - clear.prod(), 1 - clear[1]], strict=True):
+            shade = to_rgba(colour, opacity)
+            handles.append(Patch(color=shade, label=canvas.plain(f"{level:.0%}")))
+    if any(x is not None for x in point):
+        style: dict[str, Any] = {"color": ORANGE if colour == BLUE and not others else "k", "lw": 1}
+        handles.append(Line2D([], [], marker="s", ms=4, label=name, **style))
+        for column, row in itertools.combinations_with_replacement(range(count), 2):
+            ax, x, y = grid[row, column], point[column], point[row] if column < row else None
+            if x is not None:
+                ax.axvline(x, **style)
+            if y is not None:
+                ax.axhline(y, **style)
+            if x is not None and y is not None:
+                ax.plot(x, y, "s", ms=4, **style)
+    if handles:
+        size = min(9 + count // 2, 20)
+        grid[0, -1].legend(
+            handles=handles, title=heading, loc="upper right", frameon=False, fontsize=size
+        ).get_title().set_fontsize(size)
 
 
 @functools.cache
@@ -93,70 +172,66 @@ def _library() -> Any:
     return library
 
 
-def _range(draws: Array, truth: float | None) -> tuple[float, float]:
-    low, high = np.quantile(draws, [0.0002, 0.9998])
-    if truth is not None and not low < truth < high:
-        pad = 0.05 * (high - low)
-        low, high = min(low, truth - pad), max(high, truth + pad)
-    return low, high
+def _range(draws: Array) -> Array:
+    return np.quantile(draws, [0.0002, 0.9998])
 
 
-def _draw(grid: Array, sample: Array, colour: str, filled: bool) -> None:
+def _with_room(low: float, high: float, truth: float | None) -> tuple[float, float]:
+    if truth is None or low < truth < high:
+        return low, high
+    return min(low, truth - 0.05 * (high - low)), max(high, truth + 0.05 * (high - low))
+
+
+def _draw(grid: Array, sample: Array, colour: Any, strength: float) -> None:
     """One posterior, binned over its own range, so that a narrow one is still resolved."""
-    ranges = np.array([_range(draws, None) for draws in sample])
-    style = {"color": colour, "plot_datapoints": False, "plot_density": False}
-    shades = ["none", *(to_rgba(colour, opacity) for opacity in reversed(OPACITY.values()))]
-    # The contours go panel by panel, as each needs its own levels; and first, as they reset ticks.
+    ranges = np.array([_range(draws) for draws in sample])
+    shades = [to_rgba(colour, strength * x) for x in reversed(OPACITY.values())]
+    for i, draws in enumerate(sample):
+        grid[i, i].hist(
+            draws, 30, range=ranges[i], density=True, histtype="step", color=colour, lw=1.3
+        )
+    width = np.ptp(ranges, axis=1, keepdims=True) / _BINS
+    bins = (sample - ranges[:, :1]) / width - 0.5
+    centres = ranges[:, :1] + width * (np.arange(_BINS) + 0.5)
+    kernel = np.cov(bins) * (_BLUR * len(np.unique(sample[0])) ** (-1 / 6)) ** 2
     for column, row in itertools.combinations(range(len(sample)), 2):
         pair = [column, row]
+        density, levels = _density(bins[pair], kernel[np.ix_(pair, pair)])
         _library().hist2d(
-            *sample[pair],
+            *np.meshgrid(*centres[pair], indexing="ij"),
+            weights=density.ravel(),
             bins=_BINS,
             range=ranges[pair],
+            levels=levels,
             ax=grid[row, column],
-            smooth=_BLUR,
-            levels=_levels(sample[pair], ranges[pair]),
-            fill_contours=filled,
+            color=colour,
+            plot_datapoints=False,
+            plot_density=False,
             no_fill_contours=True,  # A white backing would hide the other posteriors.
-            contourf_kwargs={"colors": shades},
-            contour_kwargs={"linewidths": 1.1},
+            contour_kwargs={"colors": [colour], "linewidths": [0.8, 1.2]},
             quiet=True,
-            **style,
         )
-    with warnings.catch_warnings():
-        # corner sets the margins, which a figure with a layout engine declines.
-        warnings.filterwarnings("ignore", "This figure was using a layout engine")
-        _library().corner(
-            sample.T,
-            bins=30,
-            range=ranges,
-            fig=grid[0, 0].figure,
-            hist_kwargs={"density": True, "lw": 1.3},
-            plot_contours=False,
-            max_n_ticks=4,
-            **style,
-        )
+        # The lines are closed, and filling them takes half the time of filled contours.
+        grid[row, column].collections[-1].set(array=None, facecolor=shades, edgecolor=colour)
 
 
-def _levels(pair: Array, ranges: Array) -> list[float]:
-    """The shares of the blurred histogram whose contours hold 68% and 95% of the draws.
+def _density(bins: Array, kernel: Array) -> tuple[Array, list[float]]:
+    """A smooth density on the bins, and the shares of it whose contours hold 68% and 95% of draws.
 
-    Asked for 68% itself, corner's contour holds 58% of 1,000 draws in 30 bins. With a blur of one
-    bin, it holds 85% of a narrow ridge.
+    The Gaussian ``kernel`` has the draws' own covariance, so a ridge keeps its shape. The levels
+    are set by the draws themselves, which undoes the spread that it adds.
     """
-    blurred = gaussian_filter(np.histogram2d(pair[0], pair[1], _BINS, ranges)[0], _BLUR)
-    bins = (pair - ranges[:, :1]) / np.ptp(ranges, axis=1, keepdims=True) * _BINS - 0.5
-    at_draws = map_coordinates(blurred, bins, order=1, mode="nearest")
+    cells = np.rint(bins).astype(int).clip(0, _BINS - 1)
+    counts = np.bincount(_BINS * cells[0] + cells[1], minlength=_BINS**2).reshape(_BINS, _BINS)
+    u, v = np.fft.fftfreq(_PADDED)[:, None], np.fft.rfftfreq(_PADDED)
+    (a, b), (_, c) = kernel + np.eye(2)  # A blur of less than a bin would show the bins.
+    blur = np.exp(-2 * np.pi**2 * (a * u**2 + 2 * b * u * v + c * v**2))
+    waves = np.fft.rfft2([counts, np.ones_like(counts)], (_PADDED, _PADDED))
+    blurred, inside = np.fft.irfft2(waves * blur)[:, :_BINS, :_BINS]
+    density = blurred.clip(0) / inside  # At a prior's edge, part of the kernel is cut off.
+    at_draws = map_coordinates(density, bins, order=1, mode="nearest")
     heights = np.quantile(at_draws, [1 - share for share in OPACITY])
-    return [blurred[blurred >= height].sum() / blurred.sum() for height in heights]
-
-
-def _mark(fig: Figure, truths: list[float | None]) -> None:
-    if len(truths) > 1:
-        _library().overplot_lines(fig, truths, color=ORANGE, lw=1)
-        _library().overplot_points(fig, np.array([truths], float), color=ORANGE, marker="s", ms=4)
-    elif truths[0] is not None:  # corner 2.3 fails on a lone panel.
-        fig.axes[0].axvline(truths[0], color=ORANGE, lw=1)
+    return density, [density[density >= height].sum() / density.sum() for height in heights]
 
 
 def _title(entry: Marginal) -> str:
@@ -166,23 +241,3 @@ def _title(entry: Marginal) -> str:
         return f"${symbol} {limit}$ " + canvas.plain("(95%)")
     value = tables.with_error(entry.mean, entry.sd)
     return tables.tex_math(f"{symbol} = {value}" if symbol else value)
-
-
-def legend(grid: Array, models: list[str], truth: str) -> None:
-    """Of the models' colours, or one model's shades. ``truth`` names the marked point, if any."""
-    handles: list[Artist] = []
-    heading = None
-    if len(models) > 1:
-        heading = canvas.plain("68% and 95% contours") if len(grid) > 1 else None
-        for model, colour in zip(models, itertools.cycle(COLOURS)):
-            handles.append(Line2D([], [], color=colour, label=canvas.wrapped(model)))
-    elif len(grid) > 1:
-        for level, opacity in OPACITY.items():
-            handles.append(Patch(color=to_rgba(BLUE, opacity), label=canvas.plain(f"{level:.0%}")))
-    if truth:
-        handles.append(Line2D([], [], color=ORANGE, lw=1, marker="s", ms=4, label=truth))
-    if handles:
-        size = min(9 + len(grid) // 2, 20)
-        grid[0, -1].legend(
-            handles=handles, title=heading, loc="upper right", frameon=False, fontsize=size
-        )

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.stats import binom
 
 from bayesrsd.core.errors import InputError
@@ -37,10 +38,17 @@ def ranks(result: Ensemble, fig: Figure) -> Figure:
     count = result.n_mocks
     bins = int(np.clip(count // 10, 4, 20))
     for ax, (name, p) in zip(_panels(fig, len(known)), known.items(), strict=False):
-        ax.axhspan(*binom.interval(0.99, count, 1 / bins), color=GREY, alpha=0.2, lw=0)
+        ax.axhspan(
+            *binom.interval(0.99, count, 1 / bins),
+            color=GREY,
+            alpha=0.2,
+            lw=0,
+            label=plain("99% range of uniform ranks"),
+        )
         ax.stairs(*np.histogram(p.mocks["rank"], bins, (0, 1)), color=BLUE, lw=1.5)
         ax.set(xlabel=f"rank of the true {label(name, p.label)}", ylabel="mocks", xlim=(0, 1))
-    return fig
+        ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return _with_legend(fig)
 
 
 def test(panels: list[Panel], fig: Figure) -> Figure:

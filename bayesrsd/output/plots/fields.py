@@ -14,10 +14,11 @@ from scipy.ndimage import gaussian_filter
 from bayesrsd.core.types import Array
 from bayesrsd.fields.wiener import Wiener, polar
 from bayesrsd.harmonics.flow import Quantity
-from bayesrsd.output.plots.sky import whole_sky_grid
+from bayesrsd.output.plots.sky import central_longitude, whole_sky_grid
 from bayesrsd.output.result import Illustration, Section, write_report
 from bayesrsd.output.tables import Listing, with_error
-from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
+from bayesrsd.sky.coordinates import NAMES, in_words, lon_lat, rotation, unit_vectors
+from bayesrsd.survey.summary import coordinates_of
 
 _MEANS, _ERRORS = 150, 50  # points across a slice
 _FIELDS = r"overdensity $\delta$", "radial velocity [km/s]"
@@ -57,7 +58,7 @@ def write_maps(
     ]
     figures: list[Illustration] = [
         ("slice.png", plane.draw_flow, "The density and the flow. The line bounds the survey."),
-        ("shell.png", shell, f"The sky at {radius:g} Mpc/h, in Galactic coordinates."),
+        ("shell.png", shell, f"The sky at {radius:g} Mpc/h. The line bounds the survey."),
         ("errors.png", plane.draw_errors, "The standard deviations, in the same slice."),
     ]
     sections = [Section("Maps", reading, figures=figures)]
@@ -80,7 +81,7 @@ class _Slice:
         else:
             axes = np.linalg.eigh(galaxies.T @ galaxies)[1].T[1:]
             axes *= np.sign(axes @ regions[0].found.points.directions.mean(axis=0) + 1e-9)[:, None]
-            names = ["towards (l, b) = ({:.0f}°, {:.0f}°)".format(*lon_lat(axis)) for axis in axes]
+            names = [f"towards {in_words(axis, coordinates_of(regions))}" for axis in axes]
         self._axes, self._labels = axes, [f"{name} [Mpc/$h$]" for name in names]
         low, high = (galaxies @ axes.T).min(axis=0), (galaxies @ axes.T).max(axis=0)
         self._low, self._high = low - 0.04 * (high - low), high + 0.04 * (high - low)
@@ -139,7 +140,9 @@ class _Slice:
 def _draw_shell(wiener: Wiener, smoothing: float, radius: float, fig: Figure) -> None:
     """The density and the radial velocity over the sky, with longitude rising to the left."""
     lon, lat = np.meshgrid(np.linspace(180, -180, 241), np.linspace(-90, 90, 121))
-    points = unit_vectors(lon.ravel(), lat.ravel()), np.full(lon.size, radius)
+    turn = rotation("galactic", system := coordinates_of(wiener.analysis.regions))
+    centre = central_longitude(wiener.points().directions @ turn.T, system)
+    points = unit_vectors(centre + lon.ravel(), lat.ravel()) @ turn, np.full(lon.size, radius)
     means = wiener.means([Quantity("density", smoothing), Quantity("radial")], *points)
     inside = wiener.inside(*points).reshape(lon.shape)
     fig.set_size_inches(8.4, 7.6)
@@ -150,8 +153,8 @@ def _draw_shell(wiener: Wiener, smoothing: float, radius: float, fig: Figure) ->
         style = {"cmap": "RdBu_r", "norm": CenteredNorm(), "shading": "gouraud", "rasterized": True}
         fig.colorbar(ax.pcolormesh(x, y, values, **style), label=label, shrink=0.8)
         _outline(ax, x, y, inside)
-        whole_sky_grid(ax)
-    axes[0].set_title(f"Galactic coordinates, at $r$ = {radius:g} Mpc/$h$")
+        whole_sky_grid(ax, centre)
+    axes[0].set_title(f"{NAMES[system][0]} coordinates, at $r$ = {radius:g} Mpc/$h$")
 
 
 def _outline(ax: Axes, x: Array, y: Array, inside: Array) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.interpolate import Akima1DInterpolator, CubicSpline
+from matplotlib.ticker import LogLocator, NullFormatter
+from scipy.interpolate import Akima1DInterpolator, CubicSpline, make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
 from bayesrsd.core.errors import InputError
@@ -19,8 +21,10 @@ from bayesrsd.output.plots.canvas import BLUE, COLOURS, GREY, ORANGE, figure_of,
 from bayesrsd.output.result import Record
 
 _NUDGE = 1.06  # Bars that would hide one another are set apart by this factor in k.
+_SHADES = 6  # of the weights of nested sampling
 _FLOOR = -1e3  # in ln L, from the maximum
 _LINEAR_UP_TO = 20  # in ln B. On a longer linear axis, the thresholds would crowd together.
+_LEVEL: dict[str, Any] = {"ha": "center", "va": "center", "size": 9, "bbox": canvas.BACKING}
 _LIMITS = {
     "upper": (r"$\downarrow$", "95% upper limit"),
     "lower": (r"$\uparrow$", "95% lower limit"),
@@ -48,20 +52,41 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
                 shade: dict[str, Any] = {"color": colour, "alpha": 0.15 + 0.15 * i, "lw": 0}
                 title = plain(share) if alone else ""
                 ax.fill_between(k, *quantiles[[i, -1 - i]], label=title, **shade)
+            if alone and "estimate_k" in record.arrays:
+                limits |= _estimates(record.arrays, ax)
     for limit, (marker, title) in _LIMITS.items():
         if limit in limits:
-            colour = BLUE if alone else GREY
+            colour = BLUE if alone and record.result.bands else GREY
             ax.plot([], [], " ", marker=marker, ms=9, mew=0.3, color=colour, label=plain(title))
     k_max = record.result.fingerprint["k_max"]
     if galaxies := record.result.n_galaxies:
-        ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$")
+        ax.axvline(k_max, color=GREY, ls=":", label=r"$k_\mathrm{max}$", zorder=1)
     ax.set(xscale="log", yscale="log", xlim=(k[0], k[-1]))
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
     quantity = r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$" if galaxies else r"$f^2 \Delta^2(k)$ of matter"
     ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=quantity)
-    ax.legend(frameon=False, loc="best")
-    if alone and "windows" in record.arrays:
+    # The legend keeps to the left of the line at k_max.
+    end = np.log(k_max / k[0]) / np.log(k[-1] / k[0]) if galaxies else 1
+    ax.legend(frameon=False, loc="best", bbox_to_anchor=(0, 0, end, 1))
+    if alone and "windows" in record.arrays and any(n[2:].isdigit() for n in record.draws):
         _windows(record, ax.inset_axes((0, 1.03, 1, 0.28), sharex=ax))
     return figure_of(ax)
+
+
+def _estimates(arrays: Mapping[str, Array], ax: Axes) -> set[str]:
+    """The data's own power in bands, behind a smooth model. Say if any is an upper limit."""
+    k, power, sd = (arrays[f"estimate_{name}"] for name in ("k", "delta2", "sd"))
+    across = abs(arrays["estimate_edges"].clip(*arrays["power_k"][[0, -1]]) - k)
+    style: dict[str, Any] = {"color": GREY, "elinewidth": 1, "zorder": 1.5}
+    if (seen := power > sd).any():
+        ax.errorbar(k[seen], power[seen], sd[seen], across[:, seen], "o", ms=4, **style)
+        ax.plot([], [], "o", ms=4, color=GREY, label=plain("band estimates, 68%"))
+    if seen.all():
+        return set()
+    top = (power.clip(0) + 1.645 * sd)[~seen]
+    ax.errorbar(k[~seen], top, 0.45 * top, across[:, ~seen], uplims=True, ls="", **style)
+    return {"upper"}
 
 
 def _windows(record: Record, ax: Axes) -> None:
@@ -112,23 +137,30 @@ def _bands(
 
 
 def contours(record: Record, ax: Axes, truths: Mapping[str, float]) -> Figure:
-    """ln L over Δ_0.1 and β, or bσ₈ and fσ₈, in steps of 0.5 from its maximum."""
+    """ln L in steps of 0.5 from its maximum. As in a corner plot, β or fσ₈ runs across."""
     arrays, result = record.arrays, record.result
     if "surface" not in arrays:
         raise InputError("These contours need a run in which beta and delta_01 are both free.")
     drop = arrays["surface"] - result.max_log_likelihood
-    y, x = (old if f"surface_{old}" in arrays else new for old, new in SUBSTITUTES.items())
-    fine = _refined(arrays[f"surface_{x}"], arrays[f"surface_{y}"], drop)
+    x, y = (old if f"surface_{old}" in arrays else new for old, new in SUBSTITUTES.items())
+    fine = _refined(arrays[f"surface_{x}"], arrays[f"surface_{y}"], drop.T)
     levels = np.arange(-5, 0, 0.5)
-    widths = np.linspace(0.5, 1.5, len(levels))
-    ax.contour(*fine, levels, colors=BLUE, linestyles="solid", linewidths=widths)
-    best = (result.parameters[name].maximum_likelihood for name in (x, y))
+    named = np.isin(levels, [-0.5, -2, -4.5])  # 1, 2 and 3σ for one parameter
+    lines = ax.contour(*fine, levels, colors=BLUE, linestyles="solid", linewidths=0.5 + named)
+    best = [result.parameters[name].maximum_likelihood for name in (x, y)]
+    corner, sides = np.array([[axis[0], np.ptp(axis)] for axis in fine[:2]]).T
+    for level, line in itertools.compress(zip(levels, lines.get_paths(), strict=True), named):
+        # The lines are furthest apart where they are furthest from the peak.
+        at = np.asarray(line.vertices)
+        if len(at := at[(abs((at - corner) / sides - 0.5) < 0.46).all(axis=1)]):
+            place = at[np.hypot(*((at - best) / sides).T).argmax()]
+            ax.text(place[0], place[1], f"−{-level:g}", **_LEVEL)
     ax.plot(*best, "+", color=BLUE, ms=9, label="maximum", clip_on=False)
-    ax.plot([], [], color=BLUE, lw=1, label=r"steps of 0.5 in $\ln L$")
+    ax.plot([], [], color=BLUE, lw=1, label=r"$\Delta \ln L$, in steps of 0.5")
     if {x, y} <= set(truths):
         ax.plot(truths[x], truths[y], "s", color=ORANGE, label="truth")
     ax.set(xlabel=f"${result.parameters[x].label}$", ylabel=f"${result.parameters[y].label}$")
-    ax.legend(loc="upper right", edgecolor="none", framealpha=0.9)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     return figure_of(ax)
 
 
@@ -145,28 +177,29 @@ def traces(record: Record, fig: Figure) -> Figure:
     """Some of emcee's walkers, dynesty's dead points, or else the draws in order."""
     arrays, entries = record.arrays, record.result.parameters
     columns = 1 + (len(entries) > 4) + (len(entries) > 12)
-    rows = -(-len(entries) // columns)
-    grid = canvas.panels(fig, rows, columns, (5.2 / columns**0.6, 1.2), gaps=(0.95, 0.12))
-    for ax in grid.flat[len(entries) :]:
-        ax.set_axis_off()
-    for i, (ax, (name, entry)) in enumerate(zip(grid.flat, entries.items(), strict=False)):
+    nested = "iteration (darker points weigh more)" if "nested_points" in arrays else "draw"
+    labels = [canvas.label(name, entry.label) for name, entry in entries.items()]
+    along, size = "step" if "trace" in arrays else nested, (5.2 / columns**0.6, 1.2)
+    axes = canvas.stacked(fig, along, labels, columns, size)
+    for i, (ax, name) in enumerate(zip(axes, entries, strict=True)):
         if "trace" in arrays:
             ax.plot(arrays["trace_step"], arrays["trace"][:, :, i], color=BLUE, lw=0.5, alpha=0.4)
-            along = "step"
         elif "nested_points" in arrays:
-            weight = np.exp(arrays["nested_log_weight"] - arrays["nested_log_weight"].max())
-            order = np.arange(0, len(weight), 1 + len(weight) // 3000)
-            values = arrays["nested_points"][order, i]
-            ax.scatter(order, values, 2, weight[order], cmap="Blues", vmin=-0.3, rasterized=True)
-            along = "iteration (darker points weigh more)"
+            values, log_weight = arrays["nested_points"][:, i], arrays["nested_log_weight"]
+            order = np.arange(0, len(values), 1 + len(values) // 3000)
+            weight = np.exp(log_weight - log_weight.max())
+            # Dots of one colour are drawn many times faster than a scatter plot.
+            shades = np.ceil(_SHADES * weight[order] / np.quantile(weight, 0.97)).clip(1, _SHADES)
+            for shade in np.unique(shades):
+                some, colour = (
+                    order[shades == shade],
+                    colormaps["Blues"](0.15 + 0.85 * shade / _SHADES),
+                )
+                ax.plot(some, values[some], ".", c=colour, ms=4, mew=0, rasterized=True)
         else:
             ax.plot(record.draws[name][:2000], ".", color=BLUE, ms=1, rasterized=True)
-            along = "draw"
-        last = i >= len(entries) - columns
-        ax.set(ylabel=canvas.label(name, entry.label), xlabel=along if last else "")
-        ax.tick_params(labelbottom=last)
         ax.set_xmargin(0)
-    fig.align_ylabels()
+        ax.locator_params(nbins=5)
     return fig
 
 
@@ -178,7 +211,12 @@ def counts(arrays: Mapping[str, Array], source: str, ax: Axes) -> Figure:
     ax.plot(centres, arrays["counts_expected"], color=ORANGE, label=source)
     ax.set(xlabel=r"redshift distance [Mpc/$h$]", xlim=edges[[0, -1]])
     ax.set(ylabel=rf"galaxies per {edges[1] - edges[0]:.3g} Mpc/$h$")
-    ax.legend(frameon=False)
+    if "counts_redshifts" in arrays:
+        z = arrays["counts_redshifts"]
+        there_and_back = make_interp_spline(edges, z, 1), make_interp_spline(z, edges, 1)
+        ax.secondary_xaxis("top", there_and_back).set_xlabel("redshift $z$")
+    ax.set_ylim(0, 1.25 * ax.dataLim.ymax)
+    ax.legend(frameon=False, loc="upper center", ncols=2)
     return figure_of(ax)
 
 

@@ -1,6 +1,6 @@
 """The galaxies and the mask on the sky, in equal-area views that suit the footprint."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,14 +9,15 @@ import numpy as np
 from astropy.units import Quantity, deg
 from astropy.wcs import WCS
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 from scipy.cluster.hierarchy import fclusterdata
 
 from bayesrsd.core.types import Array
-from bayesrsd.output.plots.canvas import BLUE, figure_of
-from bayesrsd.sky.coordinates import lon_lat, unit_vectors
+from bayesrsd.output.plots.canvas import BACKING, BLUE, figure_of
+from bayesrsd.sky.coordinates import NAMES, lon_lat, rotation, unit_vectors
 from bayesrsd.survey.summary import CELL, mask_at
 
 _WIDEST = np.radians(95)  # Further from its centre, Lambert's projection shears shapes badly.
@@ -25,8 +26,10 @@ _SPHERE = 41_253  # square degrees
 # Points for a view's labels: to its left and below it, and where they overhang the other sides.
 _MARGINS = np.array([[54, 16], [18, 6]])
 _LINES: dict[str, Any] = {"color": "0.3", "linewidth": 0.4, "alpha": 0.8}
-_BACKING = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
-_TEXT: dict[str, Any] = {"size": 8, "color": "black", "bbox": _BACKING}
+_TEXT: dict[str, Any] = {"size": 8, "color": "black", "bbox": BACKING}
+_SHADES = LinearSegmentedColormap.from_list("", ["#B35806", "#FDC570", "white"])
+_UNSEEN = "0.8"
+_SCALE = 42  # points, to the right of the views, for the scale of completeness
 
 
 @dataclass(frozen=True)
@@ -44,43 +47,54 @@ class View:
         return (abs(places) <= self.half).all(axis=1)
 
 
-def sky(arrays: Mapping[str, Array], ax: Axes) -> Figure:
-    """The galaxies over the mask, with every view at one scale."""
-    galaxies = unit_vectors(*arrays["sky_galaxies"])
+def sky(arrays: Mapping[str, Array], system: str, ax: Axes) -> Figure:
+    """The galaxies over the mask in these coordinates, with every view at one scale."""
+    turn = rotation(system, "galactic")
+    galaxies = unit_vectors(*arrays["sky_galaxies"]) @ turn
     rows, columns = np.nonzero(arrays["sky_mask"])
     lon, lat = (columns + 0.5) * CELL, (rows + 0.5) * CELL - 90
     f_sky = np.cos(np.radians(lat)).sum() * np.radians(CELL) ** 2 / (4 * np.pi)
     every = 1 + len(lon) // 20_000
-    chosen = views(np.vstack([galaxies, unit_vectors(lon[::every], lat[::every])]), f_sky)
+    footprint = np.vstack([galaxies, unit_vectors(lon[::every], lat[::every]) @ turn])
+    chosen = views(footprint, f_sky, system)
     origins, scale = _arrange(ax, chosen)
+    style: dict[str, Any] = {"cmap": _SHADES.with_extremes(under=_UNSEEN), "vmin": 0.5, "vmax": 255}
     # Dots cover about the same share of any footprint.
     area = max(_SPHERE * f_sky, min(view.half.prod() for view in chosen) / 4) * scale**2
     size = float(np.clip(0.6 * np.sqrt(area / len(galaxies)), 0.5, 3))
     for view, origin in zip(chosen, origins, strict=True):
         (left, bottom), (right, top) = origin - view.half, origin + view.half
-        image, extent = _image(arrays, view, scale), (left, right, bottom, top)
-        shades = ax.imshow(image, "gray", vmin=-1000, vmax=255, extent=extent, origin="lower")
-        shades.set(interpolation="bilinear", interpolation_stage="data")
+        image, extent = _image(arrays, turn, view, scale), (left, right, bottom, top)
+        shades = ax.imshow(image, extent=extent, origin="lower", **style)
+        shades.set(interpolation="bilinear", interpolation_stage="rgba")
         if view.whole_sky:
             shades.set_clip_path(Ellipse(origin, *2 * view.half, transform=ax.transData))
         places = project(view.wcs, galaxies)
         places = places[view.holds(places)] + origin
         ax.plot(*places.T, "o", color=BLUE, ms=size, mew=0, rasterized=True)
-        _graticule(ax, view, origin)
+        _graticule(ax, view, origin, NAMES[system][1:])
+    right = 1 - (_SCALE - 6) / scale / np.ptp(ax.get_xlim())
+    bar = ax.inset_axes((right, 0.2, 7 / scale / np.ptp(ax.get_xlim()), 0.6), in_layout=False)
+    key = figure_of(ax).colorbar(shades, cax=bar, extend="min", extendrect=True, extendfrac=0.1)
+    key.set_ticks([0.5, 127.5, 255], labels=["0", "0.5", "1"], size=8)
+    key.set_label("completeness (grey: unseen)", size=8, labelpad=1)
     name = "Mollweide" if view.whole_sky else "Lambert azimuthal"
     ax.set(xticks=[], yticks=[], frame_on=False, aspect="equal")
-    ax.set_xlabel(f"Galactic coordinates, {name} equal-area", fontsize=9)
+    ax.set_xlabel(f"{NAMES[system][0]} coordinates, {name} equal-area", fontsize=9)
     return figure_of(ax)
 
 
-def page(arrays: Mapping[str, Array], fig: Figure) -> Figure:
+def page(arrays: Mapping[str, Array], system: str, fig: Figure) -> Figure:
     """The same on a whole figure. It needs no layout engine, which would draw it twice."""
-    return sky(arrays, fig.add_axes((0.02, 0.06, 0.96, 0.92)))
+    fig.set_size_inches(7.4, 4.2)
+    return sky(arrays, system, fig.add_axes((0.02, 0.06, 0.97, 0.92)))
 
 
-def views(points: Array, f_sky: float) -> list[View]:
+def views(points: Array, f_sky: float, system: str) -> list[View]:
     """For a footprint that these unit vectors fill: one view, or one for each distant part."""
-    mollweide = View(_wcs("MOL", (0, 0)), np.degrees(np.sqrt([8, 2])))
+    mollweide = View(
+        _wcs("MOL", (central_longitude(points, system), 0)), np.degrees(np.sqrt([8, 2]))
+    )
     if f_sky > 0.5:
         return [mollweide]
     radius = _cap(points)[1]
@@ -90,6 +104,16 @@ def views(points: Array, f_sky: float) -> list[View]:
         if widest < (_WIDEST if radius > _WIDEST else radius / 3):
             return [_lambert(part) for part in parts]
     return [_lambert(points)] if radius < _WIDEST else [mollweide]
+
+
+def central_longitude(points: Array, system: str) -> float:
+    """For a map of the whole sky: the usual one, unless its edge would cut through a footprint."""
+    usual = 180 if NAMES[system][1] == r"\alpha" else 0
+    centres = (usual + np.arange(0, 360, 30)) % 360
+    cosines = np.cos(np.radians(lon_lat(points[:: 1 + len(points) // 5000])[0] - centres[:, None]))
+    cut = np.mean(cosines < np.cos(np.radians(165)), axis=1)
+    best = np.argmin(cut - 0.01 * cosines.mean(axis=1))
+    return float(centres[best] if cut[best] <= cut[0] / 2 else usual)
 
 
 def _cap(points: Array) -> tuple[Array, float]:
@@ -146,6 +170,7 @@ def _arrange(ax: Axes, chosen: list[View]) -> tuple[Array, float]:
     """Set the limits for a grid of the views. Return their centres, and the points per degree."""
     share = np.array(ax.get_position(original=True).size)
     room = share * ax.figure.bbox.size * 72 / ax.figure.dpi
+    room[0] = max(room[0] - _SCALE, room[0] / 2)
     count, largest = len(chosen), 2 * np.max([view.half for view in chosen], axis=0)
     before, after = _MARGINS / (3 if chosen[0].whole_sky else 1)  # Its labels are short.
 
@@ -156,28 +181,31 @@ def _arrange(ax: Axes, chosen: list[View]) -> tuple[Array, float]:
     grid = max(((columns, -(-count // columns)) for columns in range(1, count + 1)), key=scale)
     width, height = largest + (before + after) / scale(grid)
     left, bottom = -largest / 2 - before / scale(grid)
-    ax.set(xlim=(left, left + grid[0] * width), ylim=(bottom, bottom + grid[1] * height))
+    right = left + grid[0] * width + _SCALE / scale(grid)
+    ax.set(xlim=(left, right), ylim=(bottom, bottom + grid[1] * height))
     row, column = np.divmod(np.arange(count), grid[0])
     return np.column_stack([column * width, (grid[1] - 1 - row) * height]), scale(grid)
 
 
-def _image(arrays: Mapping[str, Array], view: View, scale: float) -> Array:
+def _image(arrays: Mapping[str, Array], turn: Array, view: View, scale: float) -> Array:
     """The mask over a view, from 0 to 255, in pixels of two thirds of a point."""
     pixels = np.clip(3 * scale * view.half, 16, 800).astype(int)
     axes = [h * ((2 * np.arange(n) + 1) / n - 1) for h, n in zip(view.half, pixels, strict=True)]
     lon, lat = view.wcs.wcs_pix2world(*np.meshgrid(*axes), 0)
     on_sky, shades = np.isfinite(lon), np.zeros(lon.shape, np.uint8)
-    shades[on_sky] = mask_at(arrays, unit_vectors(lon[on_sky], lat[on_sky]))
+    shades[on_sky] = mask_at(arrays, unit_vectors(lon[on_sky], lat[on_sky]) @ turn.T)
     return shades
 
 
-def _graticule(ax: Axes, view: View, origin: Array) -> None:
-    """The frame and the lines of l and b, on clear axes that lie over the view at ``origin``."""
+def _graticule(ax: Axes, view: View, origin: Array, symbols: Sequence[str]) -> None:
+    """The frame and the coordinates' lines, on clear axes that lie over the view at ``origin``."""
     bounds = (*(origin - view.half), *(2 * view.half))
     # Each pass of a layout engine would draw them anew, and `_arrange` has left room for them.
     inset = partial(ax.inset_axes, bounds, transform=ax.transData, in_layout=False)
     if view.whole_sky:  # WCSAxes would take 0.25 s longer.
-        whole_sky_grid(inset(projection="mollweide", facecolor="none"), **_TEXT)
+        whole_sky_grid(
+            inset(projection="mollweide", facecolor="none"), view.wcs.wcs.crval[0], **_TEXT
+        )
         return
     from astropy.visualization.wcsaxes import WCSAxes
 
@@ -185,7 +213,7 @@ def _graticule(ax: Axes, view: View, origin: Array) -> None:
     over: Any = inset(axes_class=WCSAxes, wcs=view.wcs)
     over.set(xlim=(-x, x), ylim=(-y, y), facecolor="none")
     over.coords.grid(**_LINES)
-    for coordinate, symbol in zip(over.coords, "lb", strict=True):
+    for coordinate, symbol in zip(over.coords, symbols, strict=True):
         coordinate.set_auto_axislabel(False)
         coordinate.set_ticks_visible(False)
         coordinate.set_ticks(number=4)
@@ -195,14 +223,14 @@ def _graticule(ax: Axes, view: View, origin: Array) -> None:
         # Simplifying drops a minus sign that the last label had too.
         coordinate.set_ticklabel(simplify=False, exclude_overlapping=True, pad=1, **_TEXT)
     if any(view.holds(project(view.wcs, unit_vectors(0, [-90, 90])))):
-        _around_a_pole(over, view)
+        _around_a_pole(over, view, symbols[1])
 
 
-def whole_sky_grid(ax: Axes, **text: Any) -> None:
-    """Label Matplotlib's Mollweide axes, with longitude rising to the left."""
+def whole_sky_grid(ax: Axes, centre: float, **text: Any) -> None:
+    """Label Matplotlib's Mollweide axes, with longitude rising to the left of the ``centre``."""
     across, up = np.arange(-120, 121, 60), np.arange(-60, 61, 30)
-    ax.set_xticks(np.radians(across), [rf"${-x % 360}^\circ$" for x in across], **text)
-    ax.set_yticks(np.radians(up), [rf"${y}^\circ$" for y in up], **text)
+    ax.set_xticks(np.radians(across), [f"{(centre - x) % 360:g}°" for x in across], **text)
+    ax.set_yticks(np.radians(up), [f"{y}°".replace("-", "−") for y in up], **text)
     ax.grid(**_LINES)
 
 
@@ -210,7 +238,7 @@ def _labels(symbol: str, angles: Quantity, spacing: Any = None) -> list[str]:
     return [rf"${symbol}={{{angle:zg}}}^\circ$" for angle in angles.to_value(deg).round(6)]
 
 
-def _around_a_pole(over: Any, view: View) -> None:
+def _around_a_pole(over: Any, view: View, symbol: str) -> None:
     """Circles of latitude may never meet the frame, so label them along a meridian too."""
     lon, lat = view.wcs.wcs.crval
     furthest = min(90 - abs(lat) + view.half.max(), 180)
@@ -220,5 +248,5 @@ def _around_a_pole(over: Any, view: View) -> None:
     over.coords[1].set_ticks(circles * deg)
     places = project(view.wcs, unit_vectors(lon, circles))
     shown = view.holds(1.1 * places)
-    for place, label in zip(places[shown], _labels("b", circles[shown] * deg), strict=True):
+    for place, label in zip(places[shown], _labels(symbol, circles[shown] * deg), strict=True):
         over.text(*place, label, ha="center", va="center", **_TEXT)
