@@ -23,6 +23,7 @@ _AS_IN_TEX = {
 
 
 def on_page_content(content: str, **_: Any) -> str:
+    content = content.replace(" ± ", "&nbsp;±&nbsp;")  # A value stays on one line with its error.
     content = _DISPLAY.sub(lambda match: _equation(match[1]), content)
     return _INLINE.sub(lambda match: _mathml(match[1], "inline"), content)
 
