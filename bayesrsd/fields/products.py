@@ -49,7 +49,7 @@ def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fit
 
     radial = Quantity("radial")
     coarse, points = nodes(_ERRORS)
-    errors = [refined(sd, coarse, 3) for _, sd in wiener.moments([density, radial], *points)]
+    errors = [refined(sd, coarse, 3) for sd in wiener.errors([density, radial], *points)]
     coarse, points = nodes(_MEANS)
     contrast, potential = wiener.means([density, Quantity("potential")], *points)
     potential /= wiener.epoch(radial, points[1])

@@ -1,6 +1,7 @@
 """The Wiener filter of a whole survey, averaged over draws of the parameters: Eq. (27)."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -10,15 +11,17 @@ from bayesrsd.core.parameters import Values, count, select
 from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.background import to_cz, to_distance
 from bayesrsd.cosmology.spectra import HIGHEST_K
-from bayesrsd.fields.correlation import Filtered, WithModes, WithVelocities
+from bayesrsd.fields.correlation import WithModes, WithVelocities
 from bayesrsd.harmonics.flow import RADIAL, Quantity, pairs_for
 from bayesrsd.likelihood.analysis import Analysis
+from bayesrsd.likelihood.covariance.covariance import Factor
 from bayesrsd.likelihood.galaxies.points import AtPoints
 from bayesrsd.survey.light_cone import Bias, Evolution
 
 # Every draw gives the prior's variance; some the means; and a few, the share that is left.
 _DRAWS, _FEW = 24, 4
 _NUMBERS = 2e7  # to hold at once
+_ROUGH = 0.015  # the most that any error in a map may move, for a quicker sum
 _STEP = 0.05  # of the differences that give a gradient, times k_max
 
 
@@ -32,27 +35,29 @@ class Wiener:
         local = np.mean([many[name] ** 2 for name in model.local_names] or [one], axis=0)
         many |= dict.fromkeys(model.local_names, local**0.5)
         many |= {x.damping: many[x.damping].mean() * one for x in model.observables}
+        self._every = cache(self._prior)
         self._many, draws = many, min(count(many), _DRAWS)
         self._values = values = select(many, evenly(count(many), draws))
-        self._few = few = evenly(draws, min(_FEW, draws)).tolist()
+        few = evenly(draws, min(_FEW, draws)).tolist()
         self._pairs = pairs_for(model.spectrum.k_min, HIGHEST_K, tuple(model.spectrum.breaks))
         with serial_blas():
             covariance = model.covariance(values)
             solved = covariance.solve(values, analysis.data[None]).vectors[:, 0]
             failed = np.flatnonzero(np.isnan(solved[:, 0])).tolist()  # `at` says why.
             points = [select(values, slice(i, i + 1)) for i in failed + few]
-            self._factors = thread_map(covariance.at, points, covariance.workspace)
+            factors = thread_map(covariance.at, points, covariance.workspace)
+            self._few = dict(zip(few, factors, strict=True))
             parts = np.hsplit(solved, np.cumsum([each.size for each in model.observables])[:-1])
             self._data: list[WithModes | WithVelocities] = []
             for galaxies, part in zip(model.galaxies, parts, strict=False):
                 at = AtPoints(galaxies.clustering(model.spectrum, values).transfer, model.spectrum)
                 powers = [self._power(at.k, values, flows) for flows in (0, 1)]
-                self._data.append(WithModes(at, values, powers, part, few))
+                self._data.append(WithModes(at, values, powers, part))
             if own := model.velocities:
                 k = self._pairs.k
                 seen = self.beta(values) * own.window(k, values[own.damping])
                 powers = [self._power(k, values, flows) * seen for flows in (0, 1)]
-                self._data.append(WithVelocities(own, self._pairs, powers, parts[-1], few))
+                self._data.append(WithVelocities(own, self._pairs, powers, parts[-1]))
 
     def beta(self, values: Values) -> Array:
         """Without galaxies, the density is that of matter times f, and so it is 1."""
@@ -60,54 +65,57 @@ class Wiener:
 
     def means(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
         """Shape (quantities, points). It is far quicker than with errors."""
-        found = self._filter(quantities, directions, r, errors=False)
-        return np.array(
-            [x.means[0] * self.epoch(q, r) for q, x in zip(quantities, found, strict=True)]
-        )
+        with serial_blas():
+            points = Points(directions, r, np.ones(len(r)))
+            found = sum(data.means(quantities, points) for data in self._data)
+        return found * np.array([self.epoch(quantity, r) for quantity in quantities])
 
     def moments(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
         """The mean and the sd: shape (quantities, 2, points)."""
-        moments = np.empty((len(quantities), 2, len(r)))
-        priors = [self._prior_variances(quantity) for quantity in quantities]
+        return self._moments(quantities, directions, r, self._few)
 
-        def work(own: Array) -> None:
-            found = self._filter(quantities, directions[own], r[own], errors=True)
-            for out, quantity, x, (every, few) in zip(
-                moments, quantities, found, priors, strict=True
-            ):
-                known = np.einsum("dpn,dpn->p", x.covariance, x.covariance) / len(self._few)
-                sd = np.sqrt(every * np.maximum(1 - known / few, 0) + x.means.var(axis=0))
-                out[:, own] = np.array([x.means.mean(axis=0), sd]) * self.epoch(quantity, r[own])
-
-        thread_map(work, self._chunks(r, len(quantities)), 16 * _NUMBERS)
-        return moments
+    def errors(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
+        """The sd for a map: in single precision, and from one of the few draws if that will do."""
+        few = {i: Factor([x.astype("f") for x in own.lowers]) for i, own in self._few.items()}
+        some = (x[evenly(len(x), 100)] for x in self.points()[:2])
+        means, whitened = self._filter(quantities, *some, few)
+        together = self._sd(quantities, means, whitened, [*few])
+        apart = {
+            i: abs(self._sd(quantities, means, whitened[:, [j]], [i]) / together - 1).max()
+            for j, i in enumerate(few)
+        }
+        if apart[best := min(few, key=apart.__getitem__)] < _ROUGH:
+            few = {best: few[best]}
+        return self._moments(quantities, directions, r, few)[:, 1]
 
     def vectors(self, potential: Quantity, positions: Array, axes: Array) -> tuple[Array, Array]:
         """The velocity's components along these axes, (n, 3), and their covariance, (n, 3, 3)."""
         step, r = _STEP / self.model.settings.k_max, np.linalg.norm(positions, axis=1)
         mean, covariance = np.empty((len(r), 3)), np.empty((len(r), 3, 3))
-        every, few = self._prior_variances(potential)
-        for own in self._chunks(r, 6):
+        every, few = self._prior_variances(potential, [*self._few])
+
+        def work(own: Array) -> None:
             beside = (positions[own, None] + step * np.vstack([axes, -axes])).reshape(-1, 3)
-            (x,) = self._filter([potential], *polar(beside), errors=True)
-            both = x.means, x.covariance
-            means, whitened = (y.reshape(len(y), len(own), 2, 3, -1) for y in both)
+            both = self._filter([potential], *polar(beside), self._few)
+            means, whitened = (y.reshape(y.shape[1], len(own), 2, 3, -1) for y in both)
             means, whitened = ((y[:, :, 0] - y[:, :, 1]) / (2 * step) for y in (means, whitened))
             mean[own], spread = means.mean(axis=0)[..., 0], means - means.mean(axis=0)
             known, between = ((y @ y.mT).mean(axis=0) for y in (whitened, spread))
             covariance[own] = every * (np.eye(3) - known / few) + between
+
+        thread_map(work, self._chunks(r, 6 * len(self._few)), 24 * _NUMBERS)
         epoch = self.epoch(potential, r)[:, None]
         return mean * epoch, covariance * epoch[..., None] ** 2
 
     def covariance(self, radial: Quantity, directions: Array, r: Array) -> Array:
         """Between the radial velocities at all these points."""
-        (x,) = self._filter([radial], directions, r, errors=True)
-        every, few = self._prior_variances(radial)
+        (means,), (whitened,) = self._filter([radial], directions, r, self._few)
+        every, few = self._prior_variances(radial, [*self._few])
         points = Points(directions, r, np.ones(len(r)))
-        left = self._pairs.with_radial(radial, self._prior(radial, few=True))(points, points)
-        for whitened in x.covariance:
-            left -= whitened @ whitened.T / len(self._few)
-        spread, epoch = x.means - x.means.mean(axis=0), self.epoch(radial, r)
+        left = self._pairs.with_radial(radial, self._prior(radial, [*self._few]))(points, points)
+        for each in whitened:
+            left -= each @ each.T / len(self._few)
+        spread, epoch = means - means.mean(axis=0), self.epoch(radial, r)
         return (every / few * left + spread.T @ spread / len(spread)) * np.outer(epoch, epoch)
 
     def inside(self, directions: Array, r: Array) -> Array:
@@ -147,27 +155,53 @@ class Wiener:
         evolution = Evolution(self.model.settings, Bias())
         return evolution.flow(r) if quantity.is_flow else np.ones_like(r)
 
+    def _moments(
+        self, quantities: Sequence[Quantity], directions: Array, r: Array, few: dict[int, Factor]
+    ) -> Array:
+        moments = np.empty((len(quantities), 2, len(r)))
+
+        def work(own: Array) -> None:
+            means, whitened = self._filter(quantities, directions[own], r[own], few)
+            moments[:, 0, own] = means.mean(axis=1)
+            moments[:, 1, own] = self._sd(quantities, means, whitened, [*few])
+
+        thread_map(work, self._chunks(r, len(quantities) * len(few)), 24 * _NUMBERS)
+        return moments * np.array([[self.epoch(quantity, r)] for quantity in quantities])
+
+    def _sd(
+        self, quantities: Sequence[Quantity], means: Array, whitened: Array, draws: list[int]
+    ) -> Array:
+        every, few = np.transpose(
+            [[self._prior_variances(x, draws)] for x in quantities], (2, 0, 1)
+        )
+        known = np.einsum("qdpn,qdpn->qp", whitened, whitened) / len(draws)
+        return np.sqrt(every * np.maximum(1 - known / few, 0) + means.var(axis=1))
+
     def _filter(
-        self, quantities: Sequence[Quantity], directions: Array, r: Array, errors: bool
-    ) -> list[Filtered]:
-        """For all the data together, with c whitened: L⁻¹c."""
-
-        def joined(parts: Sequence[Filtered]) -> Filtered:
-            rows = np.dstack([x.covariance for x in parts])
-
-            def whiten(i: int) -> None:
-                rows[i] = self._factors[i].whiten(rows[i])
-
-            thread_map(whiten, range(len(rows)))
-            return Filtered(np.sum([x.means for x in parts], axis=0), rows)
-
+        self, quantities: Sequence[Quantity], directions: Array, r: Array, few: dict[int, Factor]
+    ) -> tuple[Array, Array]:
+        """cᵀC⁻¹d as [quantity, draw, point], and L⁻¹c as [quantity, few draws, point, datum]."""
+        points, factors = Points(directions, r, np.ones(len(r))), [*few.values()]
+        means = np.zeros((len(quantities), count(self._values), len(r)))
+        shape, precision = (len(quantities), len(few), len(r)), factors[0].lowers[0].dtype
+        rows = np.zeros((*shape, len(self.analysis.data)), precision)
+        ends = np.cumsum([data.solved.shape[1] for data in self._data])[:-1]
         with serial_blas():
-            found = [data.filter(quantities, directions, r, errors) for data in self._data]
-            return list(map(joined, zip(*found, strict=True)))
+            for data, part in zip(self._data, np.split(rows, ends, axis=3), strict=True):
+                for i, own, terms in data.terms(quantities, points, precision):
+                    mixtures = data.spans[quantities[i].is_flow][0]
+                    means[i][:, own] += np.einsum("df,fpd->dp", mixtures, terms @ data.solved.T)
+                    part[i][:, own] = np.tensordot(mixtures[[*few]], terms, 1)
+
+            def whiten(place: tuple[int, ...]) -> None:
+                rows[place] = factors[place[1]].whiten(rows[place])
+
+            thread_map(whiten, np.ndindex(shape[:2]))
+        return means, rows
 
     def _chunks(self, r: Array, each: int) -> list[Array]:
         """Indices of points at like distances, which share their work."""
-        pieces = int(len(r) * each * len(self._few) * len(self.analysis.data) / _NUMBERS) + 1
+        pieces = 2 * (int(len(r) * each * len(self.analysis.data) / _NUMBERS / 2) + 1)
         return [own for own in np.array_split(np.argsort(r), pieces) if len(own)]
 
     def _power(self, k: Array, values: Values, flows: int) -> Array:
@@ -181,15 +215,14 @@ class Wiener:
             power = power * np.exp(-s.slowing(s.z_pivot) * k)
         return power * values[local[0]] ** 2 if local else power
 
-    def _prior(self, quantity: Quantity, few: bool) -> Array:
-        """The quantity's own spectrum, averaged over every draw or over the few."""
-        k, values = self._pairs.k, select(self._values, np.array(self._few)) if few else self._many
+    def _prior(self, quantity: Quantity, draws: list[int] | None = None) -> Array:
+        """The quantity's own spectrum, averaged over these draws or else over every one."""
+        k, values = self._pairs.k, select(self._values, np.array(draws)) if draws else self._many
         return self._power(k, values, 2 * quantity.is_flow).mean(axis=0) * quantity.window(k) ** 2
 
-    def _prior_variances(self, quantity: Quantity) -> tuple[float, float]:
-        spectra = self._prior(quantity, few=False), self._prior(quantity, few=True)
-        every, few = (self._pairs.variance(quantity, power) for power in spectra)
-        return every, max(few, 1e-300)
+    def _prior_variances(self, quantity: Quantity, draws: list[int]) -> tuple[float, float]:
+        few = self._pairs.variance(quantity, self._prior(quantity, draws))
+        return self._pairs.variance(quantity, self._every(quantity)), max(few, 1e-300)
 
 
 def evenly(total: int, some: int) -> Array:

@@ -5,9 +5,11 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 from scipy.special import spherical_jn
 
+from bayesrsd.core.quadrature import lagrange_weights
 from bayesrsd.core.types import Array
 
 _STEP = 0.1  # between the knots of a spline
+_RINGS = np.arange(-3, 5)  # around a point
 
 
 def neumann_roots(ell: int, limit: float) -> Array:
@@ -69,7 +71,8 @@ def polar_factors_of(m: Array, ell_max: int, theta: Array) -> Array:
     steps = np.cumsum(np.log1p(0.5 / np.arange(1, m[-1] + 1)))
     size = (np.append(0, steps)[m, None] - np.log(4 * np.pi)) / 2
     # Values are carried e⁶⁰⁰ too large, or the first of each order could underflow.
-    first = (-1.0) ** m[:, None] * np.exp(size + m[:, None] * np.log(np.sin(theta)) + 600)
+    sine = np.sin(theta)
+    first = np.sign(-sine) ** m[:, None] * np.exp(size + m[:, None] * np.log(abs(sine)) + 600)
     factors, z = np.zeros((len(m), ell_max + 2, len(theta))), np.cos(theta)
     factors[np.arange(len(m)), m] = first
     for ell in range(m[0] + 1, ell_max + 1):
@@ -78,6 +81,39 @@ def polar_factors_of(m: Array, ell_max: int, theta: Array) -> Array:
         rise = np.sqrt((4 * ell**2 - 1) / (ell**2 - below**2))
         own[:, ell] = rise * (z * own[:, ell - 1] - lower * own[:, ell - 2])
     return factors[:, :-1] * np.exp(-600)
+
+
+def synthesis(series: Array, theta: Array, phi: Array) -> Array:
+    """Each row of ``series`` times the `real_harmonics` of many points: shape (rows, points).
+
+    The sums over ℓ are done on rings, and interpolated. They are good to 1e-4 at the highest ℓ,
+    and to the eighth power of ℓ below it.
+    """
+    top = int(series.shape[1] ** 0.5) - 1
+    ell, m = harmonic_indices(top)
+    step = np.pi / (4 * top)
+    t, cells = np.modf(theta / step + 0.5)
+    rings = np.unique(np.unique(cells)[:, None] + _RINGS)
+    table = np.empty((len(rings), len(series), top + 1, 2))
+    for orders in np.array_split(np.arange(top + 1), 1 + top // 16):
+        own, terms = (abs(m) >= orders[0]) & (abs(m) <= orders[-1]), len(series)
+        parts = np.zeros((len(orders), terms, 2, top + 1))
+        parts[abs(m[own]) - orders[0], :, (m[own] < 0) * 1, ell[own]] = series[:, own].T
+        factors = polar_factors_of(orders, top, (rings - 0.5) * step)
+        sums = parts.reshape(len(orders), -1, top + 1) @ factors
+        table[:, :, orders] = sums.reshape(len(orders), terms, 2, -1).transpose(3, 1, 0, 2)
+    found, weights = np.empty((len(series), len(t))), lagrange_weights(_RINGS, t)
+    for cell in np.unique(cells):
+        own, first = np.flatnonzero(cells == cell), rings.searchsorted(cell + _RINGS[0])
+        turns = np.exp(1j * phi[own, None]).repeat(top + 1, axis=1)
+        turns[:, 0] = 2**0.5
+        waves = turns.cumprod(axis=1).view(float)
+        waves[:, 0] = 1
+        near = table[first : first + len(_RINGS)].reshape(-1, 2 * top + 2) @ waves.T
+        found[:, own] = np.einsum(
+            "nrp,pn->rp", near.reshape(len(_RINGS), -1, len(own)), weights[own]
+        )
+    return found
 
 
 def real_harmonics(ell_max: int, directions: Array) -> Array:

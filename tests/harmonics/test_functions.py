@@ -7,6 +7,7 @@ from bayesrsd.harmonics.functions import (
     neumann_roots,
     polar_factors_of,
     real_harmonics,
+    synthesis,
 )
 from tests.likelihood.dense import gauss, harmonic, roots
 
@@ -63,3 +64,12 @@ def test_harmonics_of_very_high_degree_keep_their_norm():
     for m in np.split(np.arange(3000), 3):
         total += np.where(m, 2, 1) @ polar_factors_of(m, 2999, theta)[:, -1] ** 2
     assert total == pytest.approx(5999 / (4 * np.pi))
+
+
+def test_a_synthesis_on_rings_is_the_plain_sum():
+    rng, at = np.random.default_rng(0), np.vstack([directions(200), [[0, 0, 1], [0, 0, -1]]])
+    series = rng.standard_normal((3, 41**2))
+    series[0, 21**2 :] = 0
+    expected = series @ real_harmonics(40, at)
+    error = synthesis(series, np.arccos(at[:, 2]), np.arctan2(at[:, 1], at[:, 0])) - expected
+    assert (error.std(axis=1) / expected.std(axis=1) < [1e-4 / 2**8, 1e-4, 1e-4]).all()

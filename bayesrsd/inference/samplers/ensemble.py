@@ -32,7 +32,7 @@ def run(job: Job) -> Chain:
         new, gain = proposal.propose(theta, job.rng)
         return new, gain + np.subtract(*prior.log_prior(np.vstack([theta, new])).reshape(2, -1))
 
-    moves = [(emcee.moves.MHMove(guided), 0.85), (emcee.moves.DEMove(sigma=0.3), 0.15)]
+    moves = [(emcee.moves.MHMove(guided), 0.9), (emcee.moves.DEMove(sigma=0.3), 0.1)]
     sampler = emcee.EnsembleSampler(
         walkers, len(prior), log_probability, moves=moves, vectorize=True
     )

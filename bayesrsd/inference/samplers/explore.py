@@ -110,10 +110,11 @@ def explore(
 def warm_up(log_likelihood: LogLikelihood, prior: JointPrior, rng: np.random.Generator) -> Array:
     """Thousands of rough posterior draws, enough to fit a `Proposal`; the last are the best."""
     theta = explore(log_likelihood, prior, max(64, 2 * len(prior) + 2), rng)
-    log_l, proposal = log_likelihood(theta), None
+    log_l, proposal, steps = log_likelihood(theta), None, 16 + 6 * len(prior)
+    history: list[Array] = []
     for _ in range(3):
-        history = []
-        for step in range(16 + 6 * len(prior)):
+        history = history[-steps:]
+        for step in range(steps):
             _move(log_likelihood, prior, theta, log_l, 1.0, rng, proposal if step % 4 else None)
             history.append(theta.copy())
         proposal = Proposal(prior, np.vstack(history))

@@ -171,9 +171,9 @@ class Infall(Signal):
         found = np.zeros((len(terms), len(r), at.modes.size), out.dtype)
 
         def work(shell: int) -> None:
-            radial = at.radial(RADIAL, shell, terms, responses)
-            for points, between, harmonics in at.within(shell, directions, r):
-                found[:, points] = at.with_data(radial, between * epoch[points, None], harmonics)
+            radial = at.with_modes(at.radial(RADIAL, shell, terms, responses))
+            for points, between, sky in at.within(shell, directions, r):
+                found[:, points] = at.with_data(radial, between * epoch[points, None], sky)
 
         thread_map(work, at.shells(r), 2 * BYTES)
         for row, matrix in zip(out, found, strict=True):

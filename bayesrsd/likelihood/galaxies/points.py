@@ -1,15 +1,18 @@
 """How a field at any point correlates with the modes of one region: Eq. (28)."""
 
+import copy
 from collections.abc import Iterator
 from functools import lru_cache
 
+import healpy as hp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bayesrsd.core.quadrature import lagrange_weights
 from bayesrsd.core.types import Array, Points
 from bayesrsd.cosmology.spectra import Spectrum
 from bayesrsd.harmonics.flow import Quantity
-from bayesrsd.harmonics.functions import bessel_spline, real_harmonics
+from bayesrsd.harmonics.functions import bessel_spline, real_harmonics, synthesis
 from bayesrsd.harmonics.radial import continuous_waves
 from bayesrsd.likelihood.galaxies.observable import Transfer
 
@@ -43,6 +46,12 @@ class AtPoints:
         self.responses = responses
         """Eq. (10) at a σ_v, with the measure in k, as [response, L, p, q]."""
 
+    def in_precision(self, precision: DTypeLike) -> "AtPoints":
+        """The same, with `with_data` worked out in this precision."""
+        other = copy.copy(self)
+        other.window = [np.asarray(w, precision) for w in self.window]
+        return other
+
     def shells(self, r: Array) -> list[int]:
         """Those that hold any of these distances."""
         return [i for i in np.unique(r // self._shell).astype(int).tolist() if i < self._shells]
@@ -51,27 +60,46 @@ class AtPoints:
         """The integral over k, for ``spectra`` [term, response, k]: [term, node, L, p]."""
         kernel = quantity.kernel(self.k, (shell + NODES) * self._shell, self._bessel)
         pairs = zip(kernel.transpose(2, 0, 1).copy(), responses.swapaxes(0, 1), strict=True)
-        terms = [np.tensordot(spectra[:, None] * x[:, None], y, ((2, 3), (0, 2))) for x, y in pairs]
+        terms = [((spectra[:, :, None] * x) @ y.mT).sum(axis=1) for x, y in pairs]
         return np.stack(terms, axis=2)
 
     def within(
-        self, shell: int, directions: Array, r: Array, modes: bool = True
+        self, shell: int, directions: Array, r: Array
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """A shell's points, some at a time: their indices, the `NODES`' weights and their Y_Lμ."""
+        """A shell's points, some at a time: their indices, the `NODES`' weights and their sky.
+
+        That is Σ_μ Y_Lμ W, as [point, L, α].
+        """
         degrees, own = len(self.window), np.flatnonzero(r // self._shell == shell)
-        step = max(int(BYTES / 8 / degrees / (degrees + modes * len(self.window[0]))), 1)
+        size, precision = len(self.window[0]), self.window[0].dtype
+        step = max(int(2 * BYTES / degrees / (8 * degrees + precision.itemsize * size)), 1)
         for points in np.array_split(own, -(-len(own) // step)):
             harmonics = real_harmonics(degrees - 1, directions[points] @ self.modes.to_mask.T)
-            yield points, lagrange_weights(NODES, r[points] / self._shell - shell), harmonics
+            sky = np.empty((degrees, len(points), size), precision)
+            for big, w in enumerate(self.window):
+                np.matmul(harmonics[big**2 : (big + 1) ** 2].astype(precision).T, w.T, out=sky[big])
+            between = lagrange_weights(NODES, r[points] / self._shell - shell)
+            yield points, between, sky.swapaxes(0, 1)
 
-    def with_data(self, radial: Array, between: Array, harmonics: Array) -> Array:
-        """From `radial` and `within`, the covariance with the data: [term, point, datum]."""
-        modes, count, terms = self.modes, len(between), len(radial)
-        sky = self._sky(harmonics)
+    def summed(self, shell: int, series: Array, directions: Array, r: Array) -> tuple[Array, Array]:
+        """From ``series`` [field, node, Lμ], a shell's points' indices and the fields there."""
+        own = np.flatnonzero(r // self._shell == shell)
+        at_nodes = synthesis(np.vstack(series), *hp.vec2ang(directions[own] @ self.modes.to_mask.T))
+        between = lagrange_weights(NODES, r[own] / self._shell - shell)
+        return own, (at_nodes.reshape(len(series), len(NODES), -1) * between.T).sum(axis=1)
+
+    def with_modes(self, radial: Array) -> list[Array]:
+        """`radial` for each degree's own functions: [node, term, a, L]."""
+        modes, precision = self.modes, self.window[0].dtype
+        each = (modes.radial.coefficients[d.radial] @ radial.mT for d in modes.basis.degrees)
+        return [np.ascontiguousarray(x.swapaxes(0, 1), precision) for x in each]
+
+    def with_data(self, radial: list[Array], between: Array, sky: Array) -> Array:
+        """From `with_modes` and `within`, the covariance with the data: [term, point, datum]."""
+        modes, count, terms = self.modes, len(between), radial[0].shape[1]
         found = np.empty((terms, count, modes.basis.size))
-        for d in modes.basis.degrees:
-            own: Array = (modes.radial.coefficients[d.radial] @ radial.mT).swapaxes(0, 1)
-            own = np.tensordot(between, own, 1).reshape(count, -1, len(self.window))
+        for d, nodes in zip(modes.basis.degrees, radial, strict=True):
+            own = np.tensordot(between.astype(sky.dtype), nodes, 1).reshape(count, -1, sky.shape[1])
             found[..., d.modes] = (
                 (own @ sky[..., d.angular]).reshape(count, terms, -1).swapaxes(0, 1)
             )
@@ -82,8 +110,8 @@ class AtPoints:
         modes, (directions, r, weights), found = self.modes, points, np.zeros(())
         for shell in self.shells(r):
             radial = np.zeros(())
-            for own, between, harmonics in self.within(shell, directions, r):
-                sky, each = self._sky(harmonics), modes.projection.transposed(rows[own])
+            for own, between, sky in self.within(shell, directions, r):
+                each = modes.projection.transposed(rows[own])
                 parts = [
                     each[:, d.modes].reshape(len(own), -1, len(x.T)) @ x.mT
                     for d in modes.basis.degrees
@@ -93,10 +121,3 @@ class AtPoints:
             kernel = quantity.kernel(self.k, (shell + NODES) * self._shell, self._bessel)
             found = found + (modes.radial.coefficients.T @ radial).T @ kernel.transpose(2, 0, 1)
         return found
-
-    def _sky(self, harmonics: Array) -> Array:
-        """Σ_μ Y_Lμ W, as [point, L, α]."""
-        sky = np.empty((harmonics.shape[1], len(self.window), len(self.window[0])))
-        for big, w in enumerate(self.window):
-            sky[:, big] = harmonics[big**2 : (big + 1) ** 2].T @ w.T
-        return sky
