@@ -143,7 +143,7 @@ def test_the_galaxies_sigma_8_keeps_its_key_and_is_shown_once_as_b_sigma_8(post)
 def test_the_truth_and_the_contours_follow(post):
     assert post.summary["truth"]["f_sigma_8"] == pytest.approx(0.6 * 0.42 * UNIT, rel=2e-3)
     (ax,) = post.plot_contours().axes
-    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$b\sigma_8$", r"$f\sigma_8$")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$f\sigma_8$", r"$b\sigma_8$")
 
 
 def test_the_shift_from_a_fixed_sigma_v_is_still_in_beta(likelihood, post):
