@@ -101,6 +101,8 @@ def test_the_sums_over_l_and_k_have_converged(likelihood, monkeypatch):
     """What is left out tilts ln L by under a fiftieth of a σ in β."""
     betas = np.array([0.2, 0.6, 1.0])
     usual = np.array([likelihood(**POINT | {"beta": beta}) for beta in betas])
+    # Otherwise it would share the usual window, which ends at the usual L.
+    monkeypatch.setattr("bayesrsd.harmonics.window._in_use", {})
     monkeypatch.setattr(Volume, "k_limit", 2.2)
     monkeypatch.setattr(Volume, "ell_margin", 105)
     further = small_likelihood()
