@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from bayesrsd.core.resources import cores
+from tests import reuse
 from tests.helpers import small_likelihood
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -13,6 +16,32 @@ settings.load_profile("seeded")
 matplotlib.use("Agg")
 # They need numba.
 collect_ignore = [f"validation/{name}.py" for name in ("haloes", "nbody", "particle_mesh")]
+
+
+def pytest_configure(config):
+    """Workers share out the cores, or their idle BLAS threads would spin on one another's."""
+    if workers := config.getoption("numprocesses", None):
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(name, str(max(cores() // workers, 1)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would go through all that has been imported.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _reuse(request):
+    marks = {mark.name for item in request.session.items for mark in item.iter_markers()}
+    with pytest.MonkeyPatch.context() as patch:
+        if not marks & {"slow", "validation"}:
+            reuse.install(patch)
+        yield
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Results are saved with empty files for their figures."""
+    monkeypatch.setattr("bayesrsd.output.plots.canvas.save", lambda path, *_, **__: path.touch())
 
 
 @pytest.fixture(scope="session")

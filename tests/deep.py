@@ -44,6 +44,11 @@ def likelihood(of=None, spectrum=None, **settings):
     return br.Likelihood(of or survey(), spectrum or br.CDM(), **DEEP | settings)
 
 
+def small(of=None, spectrum=None, **settings):
+    """With fewer modes, for identities that hold at any size."""
+    return likelihood(of, spectrum, **{"k_max": 0.025} | settings)
+
+
 def pattern(ra, dec):
     return np.cos(np.radians(3 * ra)) * np.cos(np.radians(dec)) + 0.5 * np.sin(np.radians(9 * dec))
 

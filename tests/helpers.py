@@ -28,6 +28,8 @@ SMALL = {"r_max": 120, "k_max": 0.1, "sigma_v": 420, "frame": "cmb", "distance":
 CDM_PRIORS = {"beta": br.Uniform(0, 2), "delta_01": br.Uniform(0.1, 1.2), "gamma": 0.2}
 POINT = {"beta": 0.6, "delta_01": 0.42, "gamma": 0.2}
 QUIET = {"seed": 1, "progress": False}
+BRIEF = QUIET | {"sampler": "grid", "effective_samples": 100}
+"""For a run whose numbers are not looked at."""
 
 
 @cache
@@ -39,6 +41,12 @@ def demo_with(**parts):
     """A new survey, with the demonstration's catalogue, mask and selection unless given others."""
     own = {name: getattr(demo_survey(), name) for name in ("catalogue", "mask", "selection")}
     return br.Survey(**own | parts)
+
+
+def coarse_cut(latitude):
+    """A Galactic cut in the demonstration's pixels. The package's own has 64 times as many."""
+    b = hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True)[1]
+    return br.Mask(abs(b) > latitude, coordinates="galactic")
 
 
 def small_likelihood(spectrum=None, survey=None, **settings):

@@ -6,6 +6,7 @@ import healpy as hp
 import numpy as np
 from astropy.table import Table
 from scipy import fft
+from scipy.spatial import KDTree
 
 import bayesrsd as br
 
@@ -55,9 +56,12 @@ def _galaxies(seed, delta_01, density):
 def randoms(data, seed=0, ratio=10, where=None, parts=None):
     """Points in the cap, and in ``where``, with the columns of galaxies in their ``parts``."""
     rng, count = np.random.default_rng([seed, 1]), int(ratio * len(data))
-    ra, dec = hp.vec2ang(rng.normal(size=(6 * count * (3 if where else 1), 3)), lonlat=True)
-    sky = Table({"RA": ra, "DEC": dec})
-    sky = sky[within(sky, CENTRE, RADIUS) & (where(sky) if where else True)][:count]
+    x = rng.normal(size=(6 * count * (3 if where else 1), 3))
+    cosine = x @ hp.ang2vec(*CENTRE, lonlat=True) / np.einsum("ij,ij->i", x, x) ** 0.5
+    sky = Table(
+        hp.vec2ang(x[cosine > np.cos(np.radians(RADIUS))], lonlat=True), names=["RA", "DEC"]
+    )
+    sky = (sky[where(sky)] if where else sky)[:count]
     donors = rng.integers(len(data), size=len(sky))
     for part in np.unique(parts(sky)) if parts else ():
         own = parts(sky) == part
@@ -71,7 +75,7 @@ def holes(table, seed=0):
     """Which rows lie in any of 250 discs of 1.2°, which cover a seventh of the cap."""
     centres = randoms(Table({"RA": [0.0], "DEC": [0.0]}), seed + 99, ratio=250)
     a, b = (hp.ang2vec(x["RA"], x["DEC"], lonlat=True) for x in (table, centres))
-    return (a @ b.T).max(axis=1) > np.cos(np.radians(1.2))
+    return np.isfinite(KDTree(b).query(a, distance_upper_bound=2 * np.sin(np.radians(0.6)))[0])
 
 
 def likelihood(data, points, mask=None, settings=None, **keys):

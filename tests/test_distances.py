@@ -16,11 +16,12 @@ from bayesrsd.likelihood.distances.residuals import Residuals
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat, unit_vectors
 from tests.flows import MODULI, TRUTH, VELOCITIES, joint, mock_pair, moving, objects
-from tests.helpers import CDM_PRIORS, QUIET, evaluator_of, small_likelihood, write_config
+from tests.helpers import BRIEF, CDM_PRIORS, QUIET, evaluator_of, small_likelihood, write_config
 
 FLOWS = ["sigma_u", "sigma_star", "error_scale"]
 
 
+@pytest.mark.slow
 def test_the_fast_path_and_its_evidence_match_a_grid_of_exact_values():
     survey, table = mock_pair()
     like = joint(table[:100], survey=survey)
@@ -40,11 +41,12 @@ def test_the_fast_path_and_its_evidence_match_a_grid_of_exact_values():
         found = post.result.parameters[name]
         assert found.mean == pytest.approx(mean, abs=0.06 * found.sd)
 
-    other = br.sample(small_likelihood(survey=survey), CDM_PRIORS, sampler="grid", **QUIET)
+    other = br.sample(small_likelihood(survey=survey), CDM_PRIORS, **BRIEF)
     with pytest.raises(br.InputError, match=r"different data.*distances"):
         br.compare({"both": post, "alone": other})
 
 
+@pytest.mark.slow
 def test_a_run_finds_the_truth_names_an_outlier_and_is_stored_whole(tmp_path):
     survey, table = mock_pair()
     table = moving(table, table["v"] + 2500 * (np.arange(len(table)) == 17))

@@ -4,9 +4,10 @@ from scipy import stats
 
 import bayesrsd as br
 from bayesrsd.likelihood.likelihood import analysis_of
-from tests.helpers import small_likelihood, write_config
+from tests.helpers import BRIEF, small_likelihood, write_config
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_the_saved_config_gives_the_same_run_again(tmp_path):
     analysis = {"bias": {"r": [0, 120], "b": [0.9, 1.1]}, "weight_power": 5000}
     config = write_config(tmp_path / "a.toml", analysis=analysis, mask={"galactic_cut": 15})
@@ -31,7 +32,7 @@ def test_a_taken_folder_is_refused_before_any_work(tmp_path):
 
 def test_priors_with_no_end_are_saved(tmp_path):
     priors = {"beta": br.TruncatedNormal(0.5, 0.3, 0, np.inf), "delta_01": stats.gamma(4, 0, 0.1)}
-    result = br.sample(small_likelihood(), priors | {"gamma": 0.2}, sampler="grid", seed=1)
+    result = br.sample(small_likelihood(), priors | {"gamma": 0.2}, **BRIEF)
     result.save(tmp_path / "run")
     summary = br.load(tmp_path / "run").summary
     assert summary["priors"]["beta"] == {"truncated_normal": [0.5, 0.3, 0, "Infinity"]}

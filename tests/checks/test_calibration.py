@@ -50,6 +50,7 @@ def test_draws_from_the_model_are_covered_as_claimed(likelihood, tmp_path):
     assert {"ranks.png", "estimates.png", "report.html"} <= {f.name for f in tmp_path.glob("out/*")}
 
 
+@pytest.mark.slow
 def test_a_wrong_likelihood_fails_the_calibration(likelihood, monkeypatch):
     fit = calibration._fit
 

@@ -15,6 +15,7 @@ from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
 from tests.box import filtered, radial_velocities, slowing, waves_of
 from tests.helpers import (
+    BRIEF,
     CDM_PRIORS,
     small_likelihood,
     whiten,
@@ -32,11 +33,12 @@ def fields():
     return br.reconstruct(small_likelihood(), POINT)
 
 
-@pytest.fixture(scope="module", params=[pytest.param("sphere", marks=pytest.mark.slow), "survey"])
+@pytest.fixture(scope="module", params=["sphere", "survey"])
 def box(request):
     return waves_of(request.param)
 
 
+@pytest.mark.slow
 def test_every_field_matches_a_wiener_filter_of_plane_waves(box):
     like, signal, wave, size, shift = box
     fields, outward = br.reconstruct(like, {"beta": 0.7}), unit_vectors(*PLACES[:2])
@@ -208,7 +210,8 @@ def test_a_posterior_of_a_spectrum_with_other_values_is_refused(kind):
         return small_likelihood(spectra.get(kind, br.Bands([0.03], table)), k_max=0.05)
 
     priors = {"f": br.Uniform(-1, 1)} if kind == "bands" else {"delta_01": br.Uniform(0.1, 1)}
-    post = br.sample(like(0.2), priors | {"beta": 0.5}, sampler="grid", seed=1, progress=False)
+    priors |= {"beta": 0.5, "local_amplitude": 1}
+    post = br.sample(like(0.2), priors, **BRIEF)
     assert br.reconstruct(like(0.2), post).parameters["beta"] == 0.5
     with pytest.raises(br.InputError, match="the values of its spectrum"):
         br.reconstruct(like(0.21), post)

@@ -1,5 +1,7 @@
 """The survey's own modes, against closed forms and plain sums."""
 
+from functools import cache
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -30,10 +32,16 @@ def footprint(mask, r_min=20, r_max=120, k_max=0.1):
     return Footprint(Volume(np.asarray(mask, dtype=float), r_min, r_max, k_max, "survey"))
 
 
+@cache
+def usual(name):
+    return footprint(MASKS[name])
+
+
 def counts_by_degree(basis):
     return [d.angular.stop - d.angular.start for d in basis.degrees]
 
 
+@pytest.mark.slow
 def test_the_whole_sky_has_the_degrees_of_the_spherical_harmonics():
     basis = footprint(MASKS["whole sky"], r_min=0, r_max=200)
     assert counts_by_degree(basis) == [2 * ell + 1 for ell in range(1, basis.ell_max + 1)]
@@ -62,6 +70,7 @@ def test_the_radial_functions_are_the_bessel_functions_that_are_flat_at_both_end
         assert values.T * dr * r**2 @ values == pytest.approx(np.eye(len(changes)), abs=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 10**6), st.floats(-0.5, 0.9))
 def test_on_any_footprint_the_modes_are_orthonormal_and_blind_to_a_constant(seed, level):
@@ -75,10 +84,10 @@ def test_on_any_footprint_the_modes_are_orthonormal_and_blind_to_a_constant(seed
     assert basis.k.max() <= 0.1
 
 
-@pytest.mark.parametrize("name", MASKS)
+@pytest.mark.parametrize("name", [pytest.param("whole sky", marks=pytest.mark.slow), *[*MASKS][1:]])
 def test_the_modes_do_not_depend_on_the_solver(name, monkeypatch):
     points = np.column_stack([X, Y, Z])[MASKS[name] > 0]
-    first = angular_functions(footprint(MASKS[name]), points)
+    first = angular_functions(usual(name), points)
     monkeypatch.setattr("bayesrsd.harmonics.footprint._SLICE", 17)
     monkeypatch.setattr("bayesrsd.harmonics.footprint._DENSE", 100 if name != "holes" else 5000)
     assert np.abs(angular_functions(footprint(MASKS[name]), points) - first).max() < 1e-5
@@ -86,13 +95,17 @@ def test_the_modes_do_not_depend_on_the_solver(name, monkeypatch):
 
 @pytest.mark.parametrize("name", ["holes", "stripe"])
 def test_the_window_is_a_plain_sum_over_pixels(name):
-    basis, fine = footprint(MASKS[name]), hp.ud_grade(MASKS[name], 128)
+    basis, fine = usual(name), hp.ud_grade(MASKS[name], 128)
     seen = np.flatnonzero(fine)
     points = np.transpose(hp.pix2vec(128, seen))
     values = angular_functions(basis, points).T * fine[seen] * hp.nside2pixarea(128)
-    found = basis.window(55)
+    found, (theta, phi) = basis.window(55), hp.pix2ang(128, seen)
+    rings, ring = np.unique(theta, return_inverse=True)
     for big in (1, 2, 9, 55):
-        plain = values @ np.transpose([harmonic(big, m, points) for m in range(-big, big + 1)])
+        # A harmonic is its value on the ring at φ = 0, times cos mφ or sin |m|φ.
+        m = np.arange(-big, big + 1)
+        polar = np.transpose([harmonic(big, abs(x), hp.ang2vec(rings, 0 * rings)) for x in m])
+        plain = values @ (polar[ring] * np.cos(m * phi[:, None] + np.pi / 2 * (m < 0)))
         assert found[big] @ found[big].T == pytest.approx(plain @ plain.T, abs=1e-10)
         assert big > 1 or found[big] == pytest.approx(plain, abs=1e-10)
     assert found[55].shape[1] <= len(values)  # Nothing as large as the sphere's harmonics is kept.

@@ -37,9 +37,10 @@ def test_anything_else_is_exact_and_says_so(likelihood, caplog, height, sigma_v)
     assert "exact, but slow" in caplog.text
 
 
+@pytest.mark.slow
 def test_with_distances_the_nodes_are_as_many_as_the_memory_holds(monkeypatch):
     """Each pair of nodes in σ_v and σ_u has its own cross terms, for each function of k."""
-    analysis = analysis_of(flows.joint(flows.objects(40)))
+    analysis = analysis_of(flows.joint(flows.objects(40), r_max=50))
     priors = PRIORS | {"sigma_u": br.Uniform(0, 25)}
 
     def held():

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesrsd as br
+from bayesrsd.inference.planning import joint_prior
 from bayesrsd.inference.samplers.grid import Marginalised
 from bayesrsd.inference.surrogate.evaluator import that_matter
 from bayesrsd.io.files import read_toml
@@ -103,7 +104,7 @@ def test_released_programs_keep_their_dimensions_and_their_data(likelihood, defa
     assert target.names == ["beta", "delta_01"]
     assert target.log_likelihood([0.5, 0.42]) == pytest.approx(old(beta=0.5, **AMPLITUDE), abs=1e-8)
     assert likelihood(beta=0.5, **AMPLITUDE) == pytest.approx(old(beta=0.5, **AMPLITUDE), abs=1e-8)
-    assert len(br.compare({"old": br.sample(old, CDM_PRIORS, **GRID), "new": default}).rows) == 2
+    assert len(br.compare({"old": br.sample(old, BETA_ALONE, **GRID), "new": default}).rows) == 2
     asked = br.Target(likelihood, CDM_PRIORS | {"sigma_v": "default"}, fast=True, seed=1)
     assert asked.prior_transform([0.5, 0.5, 0.3])[2] == pytest.approx(PRIOR.ppf(0.3))
     assert asked.scatter < 0.05
@@ -122,7 +123,7 @@ def test_the_grid_still_takes_three_parameters(likelihood):
 
 
 def test_a_job_that_just_fitted_is_not_refused_and_holds_no_more(monkeypatch):
-    settings = FELT | {"k_max": 0.3}
+    settings = FELT | {"r_max": 45, "k_max": 0.3}
     fixed, free = (small_likelihood(**settings | {"sigma_v": x}) for x in (420, None))
     assert evaluator_of(free).covariance.nodes["sigma_v"] > 2
     monkeypatch.setattr(
@@ -137,6 +138,7 @@ def test_a_job_that_just_fitted_is_not_refused_and_holds_no_more(monkeypatch):
     assert any("no room" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_too_few_nodes_are_caught_and_more_are_added(likelihood, monkeypatch):
     priors = BETA_ALONE | {"sigma_v": br.Uniform(0, 6000)}
     good = br.sample(likelihood, priors, **GRID)
@@ -149,14 +151,14 @@ def test_too_few_nodes_are_caught_and_more_are_added(likelihood, monkeypatch):
 
 
 def test_the_last_hundredth_of_the_distances_damping_is_treated_alike():
-    prior = evaluator_of(joint()).prior
+    prior = joint_prior(analysis_of(joint()), helpers.CDM_PRIORS)
     own = np.array(prior.names) == "sigma_u"
     near, far = prior.from_unit(np.array([np.where(own, u, 0.5) for u in (0.98, 0.995)]))
     assert np.array_equal(that_matter(prior, [near, far]), [near])
 
 
 def test_only_failures_in_the_last_hundredth_of_its_prior_go_without_a_warning(likelihood):
-    prior = evaluator_of(likelihood).prior
+    prior = joint_prior(analysis_of(likelihood), helpers.CDM_PRIORS)
     near, far = prior.from_unit(np.array([[0.5, 0.5, u, 0.5] for u in (0.98, 0.995)]))
     assert np.array_equal(that_matter(prior, [near, far]), [near])
 
@@ -173,8 +175,8 @@ def test_exact_sampling_interpolates_to_a_hundredth(likelihood):
 
 @given(st.floats(0, 3000), st.floats(50, 3000))
 def test_nodes_lie_among_the_draws_and_each_one_helps(likelihood, low, width):
-    (galaxies,) = analysis_of(likelihood).model.galaxies
-    signal = galaxies.clustering(br.CDM(), evaluator_of(likelihood).prior.spanning())
+    (galaxies,) = (analysis := analysis_of(likelihood)).model.galaxies
+    signal = galaxies.clustering(br.CDM(), joint_prior(analysis, helpers.CDM_PRIORS).spanning())
     draws = np.linspace(low, low + width, 50)
     offered = galaxies.interpolations([signal], draws)
     for between in offered:
@@ -210,13 +212,21 @@ def test_a_number_stays_fixed_and_the_run_says_what_that_does(fixed, value):
     assert bool(post.warnings) == (abs(found.beta_shift) > beta.sd / 2) == (value != 700)
 
 
-def overshoots(value):
+def overshoots(value, always=True):
     reason = "The estimate is linear, and overshoots a large fall in β."
-    return pytest.param(value, marks=pytest.mark.xfail(strict=True, reason=reason))
+    return pytest.param(value, marks=pytest.mark.xfail(strict=always, reason=reason))
 
 
-# At 1,100 km/s it is 1.58 ± 0.08 times the true one: this seed meets the bound, and half do not.
-@pytest.mark.parametrize("value", [0, 700, 1100, overshoots(1500)])
+@pytest.mark.parametrize(("value", "factor", "scatter"), [(1100, 1.6, 0.09), (1500, 2.1, 0.04)])
+def test_a_large_fall_is_overstated_as_the_manual_says(fixed, default, value, factor, scatter):
+    """The ``scatter`` is that between seeds, and the manual rounds its figures."""
+    found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
+    shift = default.draws["beta"].mean() - beta.mean
+    assert found.beta_shift / shift == pytest.approx(factor, abs=4 * scatter + 0.05)
+
+
+# Here at 1,100 km/s, and below at 1,500, the bound lies within that scatter: the seed decides.
+@pytest.mark.parametrize("value", [0, 700, overshoots(1100, always=False), overshoots(1500)])
 def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, value):
     found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
@@ -224,7 +234,7 @@ def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, valu
     assert found.beta_shift == pytest.approx(shift, abs=abs(shift) / 2 + 0.09 * beta.sd)
 
 
-@pytest.mark.parametrize("value", [1100, overshoots(1500)])
+@pytest.mark.parametrize("value", [1100, overshoots(1500, always=False)])
 def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default, value):
     found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
@@ -232,6 +242,7 @@ def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default, value
     assert low - 0.09 * beta.sd < found.beta_shift < high + 0.09 * beta.sd
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_the_warning_says_how_to_accept_a_value_and_a_saved_config_keeps_each_choice(tmp_path):
     def run(name, **analysis):
         setup = br.load_config(write_config(tmp_path / "a.toml", analysis=FELT | analysis))

@@ -31,11 +31,11 @@ def likelihood():
 
 @pytest.fixture(scope="module")
 def regions():
-    return deep.likelihood([deep.survey(), deep.survey(1, dec=(-90, -70))], z_pivot=0.25)
+    return deep.small([deep.survey(), deep.survey(1, dec=(-90, -70))], z_pivot=0.25)
 
 
 def test_it_scales_each_regions_signal(regions):
-    north, south = (deep.likelihood(survey, z_pivot=0.25) for survey in regions.survey)
+    north, south = (deep.small(survey, z_pivot=0.25) for survey in regions.survey)
     expected = north(**POINT | {"delta_01": 0.48}) + south(**POINT | {"delta_01": 0.2})
     found = regions(**POINT, local_amplitude_1=1.2, local_amplitude_2=0.5)
     assert found == pytest.approx(expected, abs=1e-6)
@@ -84,9 +84,10 @@ def test_the_quick_integral_over_two_regions_is_a_plain_one(regions):
 def test_released_programs_keep_their_dimensions(likelihood):
     assert br.Target(likelihood, CDM_PRIORS).names == ["beta", "delta_01"]
     three = CDM_PRIORS | {"gamma": br.Uniform(0.1, 0.5)}
-    assert br.sample(likelihood, three, sampler="grid", **QUIET).converged
+    assert br.sample(likelihood, three, sampler="grid", effective_samples=500, **QUIET).converged
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_naming_it_reports_it_and_its_config_runs_again(tmp_path):
     setup = br.load_config(
         write_config(tmp_path / "a.toml", priors={"file": "default", "local_amplitude": "default"})
@@ -131,8 +132,8 @@ def test_bias_trend_is_the_relation_rescaled(trend):
 
 
 def test_with_evolution_it_pivots_on_the_bias_at_the_pivot():
-    flat = deep.likelihood(bias=br.Bias(z=[0, 1], b=[2, 2]))
-    assert deep.likelihood()(**POINT, bias_trend=0) == pytest.approx(flat(**POINT), abs=1e-7)
+    flat, like = deep.small(bias=br.Bias(z=[0, 1], b=[2, 2])), deep.small()
+    assert like(**POINT, bias_trend=0) == pytest.approx(flat(**POINT), abs=1e-7)
 
 
 def test_bias_trend_has_a_default_prior_and_needs_a_relation(likelihood):

@@ -45,9 +45,10 @@ def against_a_wall():
     ("sampler", "problem"),
     [
         *[(name, gaussian(2)) for name in SAMPLERS],
-        *[(name, against_a_wall()) for name in SAMPLERS],
+        *[(name, against_a_wall()) for name in SAMPLERS if name != "dynesty"],
         ("grid", gaussian(3)),
         ("emcee", gaussian(12)),
+        pytest.param("dynesty", against_a_wall(), marks=pytest.mark.slow),
         pytest.param("dynesty", gaussian(6), marks=pytest.mark.slow),
         pytest.param("dynesty", gaussian(12), marks=pytest.mark.slow),
     ],

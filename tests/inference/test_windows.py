@@ -108,6 +108,7 @@ def test_a_step_in_one_band_leaves_the_others_alone(post):
     )
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_the_file_holds_all_that_a_theorist_needs(post, tmp_path):
     post.save(tmp_path / "run")
     table, loaded = Table.read(tmp_path / "run" / "windows.ecsv"), br.load(tmp_path / "run")

@@ -10,7 +10,15 @@ import pytest
 import bayesrsd as br
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import deep
-from tests.helpers import CDM_PRIORS, POINT, demo_survey, demo_with, small_likelihood, write_config
+from tests.helpers import (
+    CDM_PRIORS,
+    POINT,
+    coarse_cut,
+    demo_survey,
+    demo_with,
+    small_likelihood,
+    write_config,
+)
 
 
 def build(**changes):
@@ -19,7 +27,7 @@ def build(**changes):
 
 CHANGES = {
     "catalogue": lambda c: c.subset(np.arange(len(c)) % 10 > 0),
-    "mask": lambda mask: mask * br.Mask(galactic_cut=25),
+    "mask": lambda mask: mask * coarse_cut(25),
     "selection": lambda selection: replace(selection, r0=85),
 }
 
@@ -77,7 +85,7 @@ def test_a_function_that_changes_under_one_name_is_followed():
 def test_a_setup_follows_its_survey(tmp_path):
     setup = br.load_config(write_config(tmp_path / "a.toml"))
     before = setup.likelihood.n_galaxies
-    setup.survey = demo_with(mask=br.Mask(galactic_cut=30))
+    setup.survey = demo_with(mask=coarse_cut(30))
     assert setup.likelihood.n_galaxies < 0.7 * before
 
 

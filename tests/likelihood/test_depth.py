@@ -97,6 +97,7 @@ def responses(radial, angular, sigma_v=2000):
     return np.array(rows)
 
 
+@pytest.mark.slow
 def test_the_signal_matches_a_sum_over_plane_waves(analysis):
     (modes,) = analysis.modes
     basis = modes.basis
@@ -111,6 +112,7 @@ def test_the_signal_matches_a_sum_over_plane_waves(analysis):
         assert np.linalg.norm(found - expected) < 5e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_the_variance_of_the_counts_matches_it_too(analysis):
     expected, s = analysis.regions[0].expected, analysis.settings
 

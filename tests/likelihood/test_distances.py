@@ -52,7 +52,8 @@ def two_tables():
     return tables, vstack([first, second]), errors
 
 
-@pytest.mark.parametrize("modes", [pytest.param("sphere", marks=pytest.mark.slow), "survey"])
+@pytest.mark.slow
+@pytest.mark.parametrize("modes", ["sphere", "survey"])
 def test_the_covariance_ln_l_and_the_fields_match_a_sum_over_plane_waves(modes):
     alone, signal, *_ = waves = waves_of(modes)
     (tables, rows, errors), n = two_tables(), len(signal)
@@ -117,6 +118,7 @@ def test_the_velocities_own_part_matches_flip(monkeypatch):
     assert ours == pytest.approx(theirs, abs=1e-4 * theirs.max())
 
 
+@pytest.mark.slow
 def test_far_objects_evolve_and_each_region_correlates_as_it_would_alone():
     table = objects(12, cz=(65_000, 85_000))
     table["b"], table["l"] = 27 * np.sign(table["b"]), np.where(table["b"] > 0, 123, 303)

@@ -167,7 +167,7 @@ def test_a_veto_beside_randoms_acts_once(holes, vetoed_before):
     points = catalogue_of(directions[kept], 100 * r[kept])
     directions, r = poisson_points(rng, lambda r: 0.003 + 0 * r, br.Mask(), 125)
     like = small_likelihood(
-        survey=br.Survey(catalogue_of(directions, 100 * r), veto, randoms=points)
+        survey=br.Survey(catalogue_of(directions, 100 * r), veto, randoms=points), k_max=0.05
     )
     (table,) = br.mock(like, UNCLUSTERED, seed=1)
     like.survey.catalogue = as_catalogue(table, like.survey.catalogue)

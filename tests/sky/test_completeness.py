@@ -63,10 +63,13 @@ def test_star_holes_count_once(starry):
 
 def test_holes_survive_products_and_copies(starry, tmp_path):
     again = Mask(polygons(tmp_path / "again.pol", STARS[::2]), coordinates="icrs")
-    np.testing.assert_array_equal((starry * again).values > 0, starry.values > 0)
-    assert (starry * again).f_sky == pytest.approx(starry.f_sky, rel=1e-3)
+    twice = starry * again
+    np.testing.assert_array_equal(twice.values > 0, starry.values > 0)
+    assert twice.f_sky == pytest.approx(starry.f_sky, rel=1e-3)
 
-    patchy = Mask(np.random.default_rng(4).choice([0, 0.5, 1], 12 * 64**2), coordinates="icrs")
+    values = np.random.default_rng(4).choice([0, 0.5, 1], 12 * 64**2)
+    values[hp.query_strip(64, np.radians(10), np.pi)] = 1  # Far from the field, they only cost.
+    patchy = Mask(values, coordinates="icrs")
     product = patchy * starry
     assert_counts_agree(product)
     for mask in (product, copy.deepcopy(product), pickle.loads(pickle.dumps(product))):
@@ -82,6 +85,7 @@ def test_a_trim_leaves_small_holes_their_size(path):
     np.testing.assert_array_equal(mask.at(POINTS @ TURN.T)[~sure], (CLEAR & (depth > 1))[~sure])
 
 
+@pytest.mark.slow
 def test_pixels_that_do_not_nest():
     values = np.arange(108) % 2
     assert (Mask(values, coordinates="icrs") * Mask()).f_sky == pytest.approx(0.5, abs=1e-4)

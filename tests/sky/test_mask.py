@@ -107,13 +107,16 @@ def test_products():
     np.testing.assert_array_equal(product.values, MAP / 2)
     assert product.coordinates == "icrs"
 
+    # Each uneven pixel is sampled finely, so they fill only a belt, which crosses the cut's edges.
+    belt = np.where(abs(CENTRES[:, 2]) < 0.08, MAP, CENTRES[:, 2] > 0)
+    fine = Mask(belt, coordinates="icrs")
     crossed = fine * Mask(galactic_cut=30)
     assert (crossed.coordinates, crossed.nside) == ("galactic", 512)
     points = np.transpose(hp.pix2vec(512, np.arange(0, 12 * 512**2, 997)))
     expected = fine.at(points) * (np.abs(points[:, 2]) > 0.5 + 1e-9)
     np.testing.assert_array_equal(crossed.at(points), expected)
     np.testing.assert_array_equal(
-        Mask(MAP, coordinates="icrs", galactic_cut=30).values, crossed.values
+        Mask(belt, coordinates="icrs", galactic_cut=30).values, crossed.values
     )
 
 

@@ -1,6 +1,7 @@
 """Trimming a mask, and the check that advises it."""
 
 import re
+from functools import cache
 
 import healpy as hp
 import numpy as np
@@ -15,6 +16,7 @@ from tests.helpers import demo_survey
 L, B = hp.pix2ang(128, np.arange(12 * 128**2), lonlat=True)
 
 
+@cache
 def clustered(seed, groups=10_000):
     rng = np.random.default_rng(seed)
     centres = rng.normal(size=(groups, 3))
@@ -53,6 +55,7 @@ def test_a_coarse_map_is_trimmed_by_less_than_a_pixel(nside):
     np.testing.assert_array_equal(found[sure], 0.5 * (depth[sure] > 1))
 
 
+@pytest.mark.slow
 def test_only_gaps_are_widened():
     values = np.ones(len(L))
     # Both straddle the longitude where the rings start.
@@ -63,6 +66,7 @@ def test_only_gaps_are_widened():
     assert mask.at(unit_vectors(0, [41.5, -42.5, -44])).tolist() == [1, 0, 1]
 
 
+@pytest.mark.slow
 def test_the_advised_trim_mends_a_generous_mask():
     points = clustered(0)
     points = points[np.abs(lon_lat(points)[1]) > 42]

@@ -18,6 +18,7 @@ from bayesrsd.survey.patches import clustering
 from tests import lognormal
 from tests.lognormal import galaxies, likelihood, randoms
 
+FEW = 5  # randoms to each galaxy: enough to pass, and to outgrow the excerpt of `written`
 LAX = {"strict": False}
 PLACE = r"\(RA, Dec\) = \(([\d.]+)°, ([-+\d.]+)°\)"
 
@@ -47,6 +48,7 @@ def warning(*arguments, **keys):
     return only
 
 
+@pytest.mark.slow
 def test_a_void_is_no_mismatch():
     for seed in (1, 2, 3):
         assert likelihood(galaxies(seed), randoms(galaxies(seed), seed)).warnings == []
@@ -119,7 +121,7 @@ def chunks(table):
     "parts", [chunks, lambda t: np.where(t["DEC"] < 10, "DES", "other")], ids=["chunks", "region"]
 )
 def test_the_parts_of_a_shuffle_are_named(data, written, parts):
-    points = randoms(data, parts=parts)
+    points = randoms(data, ratio=FEW, parts=parts)
     for table in (data, points):
         table["PART"], table["PHOTSYS"], table["HALF"] = parts(table), "S", table["RA"] > 185
     bare = written(points["RA", "DEC", "Z", "WEIGHT"], "bare.fits")
@@ -158,6 +160,7 @@ def halves(data, south):
     return north, randoms(data, 2, south * (1 - share), lambda table: ~northern(table))
 
 
+@pytest.mark.slow
 def test_files_that_were_normalised_apart_are_named(data, written):
     north, south = halves(data, 14)
     files = [written(north, "N.fits"), written(south, "S.fits")]
@@ -193,7 +196,7 @@ FLAGS = {
 
 @pytest.mark.parametrize("kind", FLAGS)
 def test_a_cut_on_the_galaxies_alone_is_named(data, written, kind):
-    (flag, cut), points = FLAGS[kind], randoms(data)
+    (flag, cut), points = FLAGS[kind], randoms(data, ratio=FEW)
     for table in (data, points):
         table["FLAG"] = flag(lognormal.holes(table), table["RA"])
     before = written(data[~lognormal.holes(data)], "cut.fits")
@@ -205,7 +208,7 @@ def test_a_cut_on_the_galaxies_alone_is_named(data, written, kind):
 
 
 def test_a_cut_on_an_element_of_a_vector_is_named(data, written):
-    points = randoms(data)
+    points = randoms(data, ratio=FEW)
     for table in (data, points):
         table["NOBS"] = np.column_stack([np.ones(len(table)), ~lognormal.holes(table)])
     cuts = {"NOBS[1]": {"min": 1}, "NOBS[0]": {"min": 1}}
@@ -214,7 +217,7 @@ def test_a_cut_on_an_element_of_a_vector_is_named(data, written):
 
 
 def test_a_cut_on_the_randoms_alone_is_named(data):
-    points = randoms(data)
+    points = randoms(data, ratio=FEW)
     for table in (data, points):
         table["VETO"] = lognormal.holes(table)
     for cut in (br.Randoms(points, cuts={"VETO": {"keep": False}}), points[~points["VETO"]]):

@@ -14,7 +14,7 @@ from bayesrsd.io import tables
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat
 from tests import deep
-from tests.helpers import CDM_PRIORS, demo_survey, small_likelihood, whitened
+from tests.helpers import BRIEF, CDM_PRIORS, coarse_cut, demo_survey, small_likelihood, whitened
 from tests.likelihood.dense import catalogue_of, poisson_points
 
 QUIET = {"sampler": "grid", "seed": 1, "progress": False}
@@ -49,6 +49,7 @@ def test_unclustered_weighted_galaxies_have_unit_variance_even_with_few_randoms(
     assert any("too few randoms: 2." in warning for warning in like.warnings)
 
 
+@pytest.mark.slow
 def test_weights_beside_a_mask_give_unit_variance():
     rng, real, vectors = np.random.default_rng(2), demo_survey(), []
     for _ in range(20):
@@ -94,7 +95,7 @@ def test_halving_every_galaxy_changes_only_the_noise():
 
 def test_files_and_chunks_make_no_difference(pair, tmp_path, monkeypatch):
     table, randoms = pair
-    whole = deep.likelihood(deep.survey(0, table, randoms))
+    whole = deep.small(deep.survey(0, table, randoms))
     randoms[:20_000].write(tmp_path / "ran_0.fits")
     randoms[20_000:40_000].write(tmp_path / "plain.fits")
     (tmp_path / "ran_1.fits.gz").write_bytes(gzip.compress((tmp_path / "plain.fits").read_bytes()))
@@ -102,7 +103,7 @@ def test_files_and_chunks_make_no_difference(pair, tmp_path, monkeypatch):
     table[:99].write(tmp_path / "a.fits"), table[99:].write(tmp_path / "b.fits")
     monkeypatch.setattr(tables, "_CHUNK", 7001)
     parts = deep.survey(0, [tmp_path / "a.fits", tmp_path / "b.fits"], tmp_path / "ran_*")
-    like = pickle.loads(pickle.dumps(deep.likelihood(parts)))
+    like = pickle.loads(pickle.dumps(deep.small(parts)))
     assert like(**deep.POINT) == pytest.approx(whole(**deep.POINT), abs=1e-6)
     assert analysis_of(like).fingerprint() == analysis_of(whole).fingerprint()
     assert not like.warnings
@@ -162,6 +163,7 @@ def test_randoms_that_do_not_match_draw_a_warning(pair, dropped, words):
     assert any("do not match" in warning and words in warning for warning in like.warnings)
 
 
+@pytest.mark.slow
 def test_the_data_are_blind_to_redshifts_shuffled_within_sub_regions():
     rng, parts = np.random.default_rng(4), {"N": (72, 90), "S": (60, 72)}
     tables, randoms = [], []
@@ -204,20 +206,17 @@ def test_the_data_are_blind_to_a_template(kind):
 
 def test_regions_multiply_their_likelihoods():
     north, south = deep.survey(name="N"), deep.survey(1, dec=(-90, -65), name="S")
-    both, first, second = (deep.likelihood(x, z_pivot=0.25) for x in ([north, south], north, south))
+    both, first, second = (deep.small(x, z_pivot=0.25) for x in ([north, south], north, south))
     point = deep.POINT | {"f_nl": 100, "sigma_v": 600}
     assert both(**point) == pytest.approx(first(**point) + second(**point), abs=1e-6)
-    assert (
-        analysis_of(both).fingerprint()
-        == analysis_of(deep.likelihood([south, north])).fingerprint()
-    )
+    assert analysis_of(both).fingerprint() == analysis_of(deep.small([south, north])).fingerprint()
     with pytest.raises(br.InputError, match="share 100% of their sky"):
         deep.likelihood([north, north])
 
 
 def test_the_default_modes_follow_the_survey():
     real = demo_survey()
-    narrow = br.Survey(real.catalogue, br.Mask(galactic_cut=40), real.selection)
+    narrow = br.Survey(real.catalogue, coarse_cut(40), real.selection)
     assert [small_likelihood(survey=x).modes for x in (real, narrow)] == ["sphere", "survey"]
     assert "too small" in small_likelihood(survey=narrow, modes="sphere").warnings[0]
     assert small_likelihood(survey=narrow, covariance="discrete").modes == "sphere"
@@ -267,15 +266,16 @@ def test_a_full_disk_is_named(files, monkeypatch, tmp_path):
         files[0]()
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_other_randoms_are_other_data_but_their_order_is_not(files, tmp_path):
     make, path = files
     priors = deep.POINT | {"delta_01": br.Uniform(0, 1)}
-    first = br.sample(make(), priors, out=tmp_path / "run", **QUIET)
+    first = br.sample(make(), priors, out=tmp_path / "run", **BRIEF)
     rewrite(path, lambda table: table[::-1])
     assert analysis_of(make()).fingerprint() == first.result.fingerprint
 
     rewrite(path, with_shuffled_redshifts)
-    second = br.sample(like := make(), priors, **QUIET)
+    second = br.sample(like := make(), priors, **BRIEF)
     assert second.result.fingerprint["randoms"] == first.result.fingerprint["randoms"]
     unsure = copy.deepcopy(first)  # as a run that was stored without this checksum
     del unsure.summary["fingerprint"]["random_points"]
@@ -283,7 +283,7 @@ def test_other_randoms_are_other_data_but_their_order_is_not(files, tmp_path):
     for refused in (
         lambda: br.compare({"a": unsure, "b": first, "c": second}),
         lambda: br.reconstruct(like, first),
-        lambda: br.sample(like, priors, out=tmp_path / "run", resume=True, **QUIET),
+        lambda: br.sample(like, priors, out=tmp_path / "run", resume=True, **BRIEF),
     ):
         with pytest.raises(br.InputError, match="random_points"):
             refused()
