@@ -14,6 +14,7 @@ from typing import Any
 import click
 
 import bayesrsd as br
+from bayesrsd.core import progress
 from bayesrsd.core.errors import InputError, RunError, choose, logger
 
 _PATH = click.Path(path_type=Path)
@@ -351,6 +352,7 @@ def _finish(result: Any, out: Path, pdf: bool, overwrite: bool) -> None:
 
 
 def _show(result: object, out: Path | None) -> None:
+    progress.wipe()
     click.echo(result)
     if out:
         logger.info("The report is %s", out / "report.html")
@@ -390,7 +392,8 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
-        commands(prog_name="bayesrsd")
+        with progress.clock():
+            commands(prog_name="bayesrsd")
     except (InputError, RunError, OSError) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

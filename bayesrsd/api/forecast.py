@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from bayesrsd.config.record import config_of
 from bayesrsd.core.errors import InputError
-from bayesrsd.core.parallel import bar, serial_blas
+from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.parameters import Values, columns, count, ungroup
+from bayesrsd.core.progress import bar
 from bayesrsd.core.types import Array, PathArg
 from bayesrsd.cosmology.amplitudes import (
     B_SIGMA_8,

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesrsd.core.journal import Journal
-from bayesrsd.core.parallel import bar, completed
+from bayesrsd.core.parallel import completed
+from bayesrsd.core.progress import bar
 from bayesrsd.inference.samplers.base import Chain
 from bayesrsd.inference.surrogate.evaluator import Evaluator
 from bayesrsd.likelihood.covariance.covariance import Quality

@@ -1,4 +1,4 @@
-"""Work side by side, and show its progress.
+"""Work side by side.
 
 Local work runs in threads, which share the matrices and need no ``__main__`` guard. Each BLAS
 call keeps to one thread, so cores are not oversubscribed and a result does not depend on how
@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from bayesrsd.core.errors import InputError, RunError
 from bayesrsd.core.resources import cores, memory, share_node
@@ -153,16 +152,3 @@ def mpi_executor() -> Iterator[Any]:
             yield executor
             return
     sys.exit()  # Within the block, it would be swallowed.
-
-
-def bar(label: str, total: int | None, show: bool, unit: str) -> Any:
-    """A bar that redraws seldom when it is going to a log file."""
-    live = sys.stderr.isatty() or "ipykernel" in sys.modules
-    count = "{percentage:3.0f}%|{bar:24}| {n:,}/{total:,}" if total else "{n:,}"
-    return tqdm(
-        desc=label,
-        total=total,
-        disable=not show,
-        mininterval=0.2 if live else 10,
-        bar_format="{desc}: " + count + f" {unit} " + "[{elapsed}]{postfix}",
-    )

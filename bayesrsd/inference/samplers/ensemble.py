@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesrsd.core.parallel import bar
+from bayesrsd.core.progress import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.samplers.base import Chain, Job
 from bayesrsd.inference.samplers.explore import Proposal, warm_up

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesrsd.core.parallel import bar
+from bayesrsd.core.progress import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.results import Evidence
 from bayesrsd.inference.samplers.base import Chain, Job

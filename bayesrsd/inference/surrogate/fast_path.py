@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesrsd.core.errors import logger
-from bayesrsd.core.parallel import bar
+from bayesrsd.core.progress import bar
 from bayesrsd.core.types import Array
 from bayesrsd.inference.arviz_adapter import pareto_smooth
 from bayesrsd.inference.planning import exact_calls
