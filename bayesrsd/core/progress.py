@@ -18,7 +18,7 @@ def bar(label: str, total: int | None, show: bool, unit: str) -> Any:
     """A bar that redraws seldom when it is going to a log file."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     count = "{percentage:3.0f}%|{bar:24}| {n:,}/{total:,}" if total else "{n:,}"
-    form = "{desc}: " + count + f" {unit} " + "[{elapsed}]{postfix}"
+    layout = "{desc}: " + count + f" {unit} " + "[{elapsed}]{postfix}"
     made = tqdm(
         desc=label,
         total=total,
