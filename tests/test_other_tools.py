@@ -20,9 +20,9 @@ BETA, BETA_SD, LOG_Z = 0.483, 0.39, -316.70  # by quadrature
 slow = pytest.mark.slow
 
 
-def nested_run(factory, likelihood, priors):
-    """A dynesty run, and a folder with all of its files but the plots."""
-    post = br.sample(likelihood, priors, sampler="dynesty", seed=1, effective_samples=500)
+def stored_run(factory, likelihood, priors, sampler="dynesty"):
+    """A run, and a folder with all of its files but the plots."""
+    post = br.sample(likelihood, priors, sampler=sampler, seed=1, effective_samples=500)
     folder = factory.mktemp("nested") / "chains" / "cdm"
     folder.mkdir(parents=True)
     for write in (storage.write, storage.write_getdist, storage.write_nested):
@@ -32,22 +32,23 @@ def nested_run(factory, likelihood, priors):
 
 @pytest.fixture(scope="module")
 def two(tmp_path_factory, likelihood):
-    return nested_run(tmp_path_factory, likelihood, CDM_PRIORS)
+    return stored_run(tmp_path_factory, likelihood, CDM_PRIORS)
 
 
 @pytest.fixture(scope="module")
 def seven(tmp_path_factory, likelihood):
     bands = likelihood.with_spectrum(br.Bands([0.03, 0.045, 0.06, 0.08, 0.1]))
-    return nested_run(tmp_path_factory, bands, {"beta": br.Uniform(0, 2), "f": br.Normal(0, 0.2)})
+    return stored_run(tmp_path_factory, bands, {"beta": br.Uniform(0, 2), "f": br.Normal(0, 0.2)})
 
 
-@pytest.fixture(params=["two", pytest.param("seven", marks=slow)])
+@pytest.fixture(params=["two", "seven"])
 def run(request):
     return request.getfixturevalue(request.param)
 
 
-def test_arviz_reads_the_draws_from_memory_and_from_files_old_and_new(two):
-    arviz, (post, folder) = import_quietly("arviz"), two
+def test_arviz_reads_the_draws_from_memory_and_from_files_old_and_new(tmp_path_factory, likelihood):
+    arviz = import_quietly("arviz")
+    post, folder = stored_run(tmp_path_factory, likelihood, CDM_PRIORS, "grid")
     for data, source in [
         (post.to_arviz(), post),
         (arviz.from_netcdf(folder / "posterior.nc"), post),
@@ -72,6 +73,7 @@ def test_pareto_smoothing_finds_the_shape_of_the_heavy_tail(shape):
     assert np.ptp((smoothed - log_weights)[quantiles > 0.1]) < 1e-9  # The bulk is left alone.
 
 
+@slow
 def test_getdist_agrees(run):
     getdist, (post, folder) = pytest.importorskip("getdist"), run
     samples = getdist.loadMCSamples(str(folder / "chain"), no_cache=True)
@@ -82,6 +84,7 @@ def test_getdist_agrees(run):
     assert (samples.getLower("beta"), samples.getUpper("beta")) == (0, 2)
 
 
+@slow
 def test_anesthetic_agrees(run):
     anesthetic, (post, folder) = pytest.importorskip("anesthetic"), run
     nested, summary = anesthetic.read_chains(str(folder / "nested")), post.summary

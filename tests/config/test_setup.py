@@ -150,6 +150,7 @@ def test_each_kind_of_spectrum(load, tmp_path, table, values, expected):
     assert setup.likelihood.spectrum(K, **values) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_camb_is_a_kind_of_spectrum(load):
     pytest.importorskip("camb")
     assert isinstance(load(spectrum={"kind": "camb"}).likelihood.spectrum, br.CAMB)

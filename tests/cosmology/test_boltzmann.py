@@ -88,12 +88,14 @@ def test_the_stand_in_matches_camb_between_its_nodes(free):
 
 
 @pytest.mark.parametrize("free", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_the_stand_in_follows_the_wiggles_with_any_number_of_free_parameters(toy, free):
     toy()
     assert_accurate(FIXED | dict(list(WIDE.items())[:free]), draws=300)
 
 
 @pytest.mark.parametrize("ranges", [WIDE, {n: (v, v * 1.0001) for n, v in PLANCK.items()}])
+@pytest.mark.slow
 def test_the_calls_are_announced_and_made_once(toy, caplog, ranges):
     code = toy()
     with caplog.at_level(logging.INFO, "bayesrsd"):
@@ -102,24 +104,28 @@ def test_the_calls_are_announced_and_made_once(toy, caplog, ranges):
     assert int(re.findall(r"CAMB (\d+) times", caplog.text)[-1]) == code.cache_info().misses
 
 
+@pytest.mark.slow
 def test_a_fixed_cosmology_takes_one_call(toy):
     code = toy()
     assert_accurate(FIXED, draws=5)
     assert code.cache_info().misses == 1
 
 
+@pytest.mark.slow
 def test_a_near_miss_is_reported(toy, caplog):
     toy(noise=0.001)
     br.CAMB().for_ranges(FIXED | {"omega_m": (0.2, 0.4)})
     assert [r.levelname for r in caplog.records if "in P after" in r.message] == ["WARNING"]
 
 
+@pytest.mark.slow
 def test_a_stand_in_that_fails_its_check_is_refused(toy):
     toy(noise=0.02)
     with pytest.raises(br.InputError, match=r"omega_m in \[0.2, 0.4\] is off by .* Narrow"):
         br.CAMB().for_ranges(FIXED | {"omega_m": (0.2, 0.4)})
 
 
+@pytest.mark.slow
 def test_hopeless_ranges_are_refused_before_any_call(toy):
     code = toy()
     ranges = {"omega_m": (0.3, 1), "omega_b": (0.005, 0.1), "omega_nu": (0, 0.19), "h": (0.3, 1.2)}
@@ -128,6 +134,7 @@ def test_hopeless_ranges_are_refused_before_any_call(toy):
     assert code.cache_info().misses == 0
 
 
+@pytest.mark.slow
 def test_a_universe_without_cold_matter_is_refused():
     with pytest.raises(br.InputError, match="no cold matter"):
         br.CAMB()(K, delta_01=1, omega_m=0.1, omega_b=0.1)

@@ -99,6 +99,7 @@ def test_the_covariance_ln_l_and_the_fields_match_a_sum_over_plane_waves(modes):
         assert field.mean == pytest.approx(gain @ data, abs=0.01 * abs(gain @ data).max())
 
 
+@pytest.mark.slow
 def test_the_velocities_own_part_matches_flip(monkeypatch):
     monkeypatch.setattr("logging.basicConfig", lambda **_: None)  # flip calls it on import.
     monkeypatch.setattr(np, "trapz", np.trapezoid, raising=False)  # NumPy has dropped that name.

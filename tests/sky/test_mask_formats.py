@@ -35,7 +35,7 @@ def table(path, columns, **cards):
         ("hpix.fits", {}),
         ("hpix.fits", {"nested": True, "column": "FRACGOOD"}),
         ("list.fits", {}),
-        ("hsp_f.hs", {}),
+        pytest.param("hsp_f.hs", {}, marks=pytest.mark.slow),
         ("moc1.fits", {}),
         ("moc2.fits", {"nested": True}),
     ],
@@ -81,6 +81,7 @@ def test_a_veto_keeps_the_holes_of_a_fine_map(monkeypatch):
 
 
 @pytest.mark.parametrize("old", [False, True])
+@pytest.mark.slow
 def test_a_deep_moc_is_exact(tmp_path, old):
     mocpy = pytest.importorskip("mocpy")
     moc = mocpy.MOC.from_cone(lon=40 * deg, lat=10 * deg, radius=30 * deg, max_depth=13)
@@ -94,6 +95,7 @@ def test_a_deep_moc_is_exact(tmp_path, old):
 
 
 @pytest.mark.parametrize("kind", ["bool", "packed", "int", "wide", "record"])
+@pytest.mark.slow
 def test_kinds_of_healsparse_map(tmp_path, kind):
     empty = pytest.importorskip("healsparse").HealSparseMap.make_empty
     pixels, record = hp.ring2nest(16, PIXELS), [("a", "f4"), ("b", "f4")]
@@ -199,6 +201,7 @@ def test_any_statement_of_the_ordering_counts(tmp_path, says, nested):
 
 @pytest.mark.parametrize("kind", ["packed", "float", "wide"])
 @pytest.mark.parametrize("most", [1, 4])
+@pytest.mark.slow
 def test_a_fine_healsparse_map_is_its_dense_twin(tmp_path, monkeypatch, kind, most):
     empty = pytest.importorskip("healsparse").HealSparseMap.make_empty
     monkeypatch.setattr(healpix, "MAX_NSIDE", most)
