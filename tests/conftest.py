@@ -21,8 +21,8 @@ collect_ignore = [f"validation/{name}.py" for name in ("haloes", "nbody", "parti
 def pytest_configure(config):
     """Workers share out the cores, or their idle BLAS threads would spin on one another's."""
     if workers := config.getoption("numprocesses", None):
-        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-            os.environ.setdefault(name, str(max(cores() // workers, 1)))
+        # OpenMP keeps its threads: a test needs them, to show that a fork does not hang.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", str(max(cores() // workers, 1)))
 
 
 def pytest_collection_finish():

@@ -16,7 +16,7 @@ from bayesrsd.likelihood import cost
 from bayesrsd.likelihood.likelihood import analysis_of
 from tests import helpers
 from tests.flows import joint
-from tests.helpers import QUIET, evaluator_of, small_likelihood, write_config
+from tests.helpers import BRIEF, QUIET, evaluator_of, small_likelihood, write_config
 
 CDM_PRIORS = helpers.CDM_PRIORS | {"beta": br.Uniform(0, 4)}  # It never meets the edge.
 GRID = QUIET | {"sampler": "grid", "effective_samples": 1000}
@@ -104,7 +104,7 @@ def test_released_programs_keep_their_dimensions_and_their_data(likelihood, defa
     assert target.names == ["beta", "delta_01"]
     assert target.log_likelihood([0.5, 0.42]) == pytest.approx(old(beta=0.5, **AMPLITUDE), abs=1e-8)
     assert likelihood(beta=0.5, **AMPLITUDE) == pytest.approx(old(beta=0.5, **AMPLITUDE), abs=1e-8)
-    assert len(br.compare({"old": br.sample(old, BETA_ALONE, **GRID), "new": default}).rows) == 2
+    assert len(br.compare({"old": br.sample(old, BETA_ALONE, **BRIEF), "new": default}).rows) == 2
     asked = br.Target(likelihood, CDM_PRIORS | {"sigma_v": "default"}, fast=True, seed=1)
     assert asked.prior_transform([0.5, 0.5, 0.3])[2] == pytest.approx(PRIOR.ppf(0.3))
     assert asked.scatter < 0.05
@@ -246,7 +246,7 @@ def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default, value
 def test_the_warning_says_how_to_accept_a_value_and_a_saved_config_keeps_each_choice(tmp_path):
     def run(name, **analysis):
         setup = br.load_config(write_config(tmp_path / "a.toml", analysis=FELT | analysis))
-        post = br.sample(setup.likelihood, setup.priors, out=tmp_path / name, **GRID)
+        post = br.sample(setup.likelihood, setup.priors, out=tmp_path / name, **BRIEF)
         saved = read_toml(tmp_path / name / "config.toml")
         assert saved["analysis"].get("sigma_v") == analysis.get("sigma_v")
         assert "sigma_v" not in saved["priors"]

@@ -110,6 +110,7 @@ class Dense:
         self.s, self.ds = gauss([self.r_min, self.r_max], 300)
         self.r, dr = gauss([0, self.r_max + (0 if self.discrete else 30)], 240)
         self.galaxies = dr * self.r**2 * self.density(self.r)
+        self.responses = cache(self._responses)
 
     def sigma(self, sigma_v=None):
         return np.hypot((sigma_v or self.sigma_v) / 3**0.5, self.sigma_cz) / 100
@@ -181,13 +182,20 @@ class Dense:
         k, dk = gauss([0, 0.005, 0.02, *np.arange(0.05, 1.26, 0.05)], 10)
         return k, k * np.sqrt(2 / np.pi * dk)
 
-    def signal(self, power, beta, sigma_v=None):
+    def _responses(self, sigma_v):
+        """For each L: the wavenumbers, and the answers to the waves' density and to their flow."""
         g, slope = (x * self.galaxies for x in self.smoothed(self.r, sigma_v))
-        signal = 0
+        found = []
         for big in range(self.big_l + 1):
             k, amplitude = self.waves(big)
             j, dj = (_bessel_table(big)(np.outer(self.r, k), n) for n in (0, 1))
-            response = ((g * self.bias(self.r)) @ j + beta * slope @ dj / k) * amplitude
+            found.append((k, (g * self.bias(self.r)) @ j * amplitude, slope @ dj / k * amplitude))
+        return found
+
+    def signal(self, power, beta, sigma_v=None):
+        signal = 0
+        for big, (k, density, flow) in enumerate(self.responses(sigma_v)):
+            response = density + beta * flow
             w = self.w[:, big**2 : (big + 1) ** 2]
             signal += (w @ w.T) * (response * power(k) @ response.T)[np.ix_(self.a, self.a)]
         return signal

@@ -132,12 +132,12 @@ def test_the_variance_of_the_counts_matches_it_too(analysis):
 
 
 def test_the_pivot_is_the_effective_redshift_and_only_relabels_the_parameters():
-    like = deep.likelihood()
+    like = deep.small()
     pivot = analysis_of(like).settings.z_pivot
     assert pivot == pytest.approx(0.255, abs=0.005)
     (d, f), b = growth(np.array([pivot, 0.3]), 0.3), deep.DEEP["bias"](np.array([pivot, 0.3]))
     moved = {"beta": 0.4 * (f / b)[1] / (f / b)[0], "delta_01": 0.7 * (b * d)[1] / (b * d)[0]}
-    other = deep.likelihood(z_pivot=0.3)(**deep.POINT | moved, f_nl=200)
+    other = deep.small(z_pivot=0.3)(**deep.POINT | moved, f_nl=200)
     assert other == pytest.approx(like(**deep.POINT, f_nl=200), abs=1e-6)
 
 

@@ -13,7 +13,7 @@ from bayesrsd.likelihood.galaxies.responses import RESPONSES, Response
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.mocks.tables import as_catalogue
 from bayesrsd.sky.coordinates import lon_lat
-from tests.helpers import POINT, demo_survey, demo_with, small_likelihood, write_config
+from tests.helpers import BRIEF, POINT, demo_survey, demo_with, small_likelihood, write_config
 from tests.likelihood.dense import catalogue_of, poisson_points
 
 UNCLUSTERED = POINT | {"delta_01": 0}
@@ -144,7 +144,7 @@ def test_f_stands_for_every_band_everywhere():
     (mock,) = br.mock(like, {"beta": 0.5, "f": 0.2, "f_2": 0.1}, seed=1)
     assert mock.meta["truth"] == {"beta": 0.5, "f_1": 0.2, "f_2": 0.1}
     assert like(beta=0.5, f=0.2) == like(beta=0.5, f_1=0.2, f_2=0.2)
-    post = br.sample(like, truth={"f": 0}, effective_samples=100, seed=1, progress=False)
+    post = br.sample(like, {"beta": 0.5, "f": br.Uniform(-1, 1)}, truth={"f": 0}, **BRIEF)
     assert post.result.truth == {"f_1": 0, "f_2": 0}
 
 
@@ -158,6 +158,7 @@ def test_a_mock_is_known_by_its_content(tmp_path, name, compress):
 
 @pytest.mark.parametrize("vetoed_before", [False, True])
 @pytest.mark.parametrize("holes", ["scattered", "alternate"])
+@pytest.mark.slow
 def test_a_veto_beside_randoms_acts_once(holes, vetoed_before):
     rng, pixels = np.random.default_rng(0), np.arange(12 * 512**2)
     hidden = rng.random(len(pixels)) < 0.5 if holes == "scattered" else pixels % 2 == 0

@@ -61,6 +61,7 @@ def test_star_holes_count_once(starry):
     assert starry.values[hp.vec2pix(512, *TURN @ in_field(9999, 3, 0.8 * FIELD).T)].min() > 0.5
 
 
+@pytest.mark.slow
 def test_holes_survive_products_and_copies(starry, tmp_path):
     again = Mask(polygons(tmp_path / "again.pol", STARS[::2]), coordinates="icrs")
     twice = starry * again
