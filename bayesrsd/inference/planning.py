@@ -114,7 +114,7 @@ def plan(analysis: Analysis, prior: JointPrior, options: Options, closely: bool 
     held = terms + (sets - 1) * (terms if distances else 2)
     memory = cost.memory(model.volumes, held, distances, modes)
     memory += 250 * galaxies + (2e8 if randoms else 0)
-    evaluations = exact_calls(prior.reported) if options.exact else 36 * free - 20
+    evaluations = exact_calls(prior.reported) if options.exact else 24 * free + 3
     windows = 3 * len(prior) * isinstance(model.spectrum, Bands)  # as so many matrices
     seconds = cost.seconds(model.volumes, modes, distances, sets * terms + windows, evaluations)
     # Then the files, the sampler, which is slow where dynesty starts from the prior, and the plots.

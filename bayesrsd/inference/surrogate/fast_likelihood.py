@@ -23,7 +23,7 @@ _SLACK = 1e-3
 _CHUNK = 256
 
 
-MOST_ROUNDS = 12
+MOST_ROUNDS = 20
 _HIGHEST_RANK = 256
 _ROUNDING = 0.005  # the error in ln L that single precision may bring
 
@@ -182,7 +182,7 @@ class Trainer:
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
         self._tolerance = (0.05 + 0.005 * free) * max(min(count, 2), laxity)
         self._trimming = 0.005 * max(free, 4)  # on χ², where an error counts half
-        theta = prior.draw(6 * free + 2, rng)
+        theta = prior.draw(2 * free + 10, rng)
         self.quality: Quality = "single"
         if not _precise(evaluator, theta, solved := evaluator.solve(theta, self.quality)):
             self.quality = "double"
@@ -195,7 +195,7 @@ class Trainer:
         active = np.arange(len(self.surrogates)) if active is None else active
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
-            each = max(4, math.ceil((6 * self._free) / len(active) ** 0.75))
+            each = max(4, math.ceil((3 * self._free + 6) / len(active) ** 0.75))
             chosen = [self.surrogates[row] for row in active]
             draws = np.array([explore(s, prior, each, self._rng, temperature) for s in chosen])
             solved, self.errors[active] = self._tested(active, draws)
