@@ -212,9 +212,9 @@ def test_a_number_stays_fixed_and_the_run_says_what_that_does(fixed, value):
     assert bool(post.warnings) == (abs(found.beta_shift) > beta.sd / 2) == (value != 700)
 
 
-def overshoots(value, always=True):
+def overshoots(value):
     reason = "The estimate is linear, and overshoots a large fall in β."
-    return pytest.param(value, marks=pytest.mark.xfail(strict=always, reason=reason))
+    return pytest.param(value, marks=pytest.mark.xfail(strict=True, reason=reason))
 
 
 @pytest.mark.parametrize(("value", "factor", "scatter"), [(1100, 1.6, 0.09), (1500, 2.1, 0.04)])
@@ -225,8 +225,7 @@ def test_a_large_fall_is_overstated_as_the_manual_says(fixed, default, value, fa
     assert found.beta_shift / shift == pytest.approx(factor, abs=4 * scatter + 0.05)
 
 
-# Here at 1,100 km/s, and below at 1,500, the bound lies within that scatter: the seed decides.
-@pytest.mark.parametrize("value", [0, 700, overshoots(1100, always=False), overshoots(1500)])
+@pytest.mark.parametrize("value", [0, 700, overshoots(1500)])
 def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, value):
     found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
@@ -234,9 +233,8 @@ def test_the_estimated_shift_is_within_half_of_the_true_one(fixed, default, valu
     assert found.beta_shift == pytest.approx(shift, abs=abs(shift) / 2 + 0.09 * beta.sd)
 
 
-@pytest.mark.parametrize("value", [1100, overshoots(1500, always=False)])
-def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default, value):
-    found, beta = fixed[value].result.sigma_v, fixed[value].result.parameters["beta"]
+def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default):
+    found, beta = fixed[1100].result.sigma_v, fixed[1100].result.parameters["beta"]
     shift = default.draws["beta"].mean() - beta.mean
     low, high = sorted([shift / 2, 2 * shift])
     assert low - 0.09 * beta.sd < found.beta_shift < high + 0.09 * beta.sd
