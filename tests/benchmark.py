@@ -84,7 +84,10 @@ def cold(*arguments, status=0):
         if process.returncode != status:
             raise RuntimeError(errors.read())
         unit = 1 if sys.platform == "darwin" else 1024
-        return {"seconds": elapsed, "GB": usage.ru_maxrss * unit / 1e9}, output.read()
+        return {
+            "seconds": elapsed,
+            "GB": usage.ru_maxrss * unit / 1e9,
+        }, errors.read() + output.read()
 
 
 def isolated(function, *arguments):
@@ -116,12 +119,17 @@ def deep(regions=2, k_max=0.045):
     }
 
 
+def written(folder, *configs):
+    paths = [Path(folder, f"{i}.toml") for i in range(len(configs))]
+    for path, config in zip(paths, configs, strict=True):
+        path.write_text(tomli_w.dumps(config))
+    return paths
+
+
 def run(*configs):
     """One `bayesrsd run`, and some figures from its last result."""
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{i}.toml") for i in range(len(configs))]
-        for path, config in zip(paths, configs, strict=True):
-            path.write_text(tomli_w.dumps(config))
+        paths = written(folder, *configs)
         measured, _ = cold("-m", "bayesrsd", "run", *paths, "--out", Path(folder, "out"))
         said = cold("-m", "bayesrsd", "run", paths[-1], "--dry-run")[1]
         summary = json.loads(max(Path(folder).rglob("summary.json")).read_text())
@@ -134,21 +142,42 @@ def run(*configs):
 
 
 def foreseen(said, measured):
-    """A dry run's figures, over the true ones."""
+    """The figures of an estimate, over the true ones."""
     memory, duration, unit = re.search(r"([\d.]+) GB and ([\d.]+) (\w+)", said).groups()
     ratios = {
         "seconds": float(duration) * {"s": 1, "min": 60, "h": 3600}[unit],
         "GB": float(memory),
     }
-    if modes := re.search(r"([\d,]+) modes", said):
+    if "n_modes" in measured and (modes := re.search(r"([\d,]+) modes", said)):
         ratios["n_modes"] = int(modes[1].replace(",", ""))
     return {f"dry_{key}": value / measured[key] for key, value in ratios.items()}
 
 
+def command(name, config, *arguments):
+    """Another command, and the estimate that it logs."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = "--out", Path(folder, "out")
+        measured, said = cold("-m", "bayesrsd", name, *written(folder, config), *arguments, *out)
+    return measured | foreseen(said, measured)
+
+
+def maps(config):
+    """`bayesrsd fields`, for a run that is already stored."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path,), stored = written(folder, config), Path(folder, "run")
+        cold("-m", "bayesrsd", "run", path, "--out", stored)
+        out = "--out", Path(folder, "out")
+        return cold("-m", "bayesrsd", "fields", path, "--run", stored, *out)[0]
+
+
+def marginalised(config):
+    analysis = {k: v for k, v in config["analysis"].items() if not k.endswith("sigma_v")}
+    return config | {"analysis": analysis}
+
+
 def against_fixed(config):
     """A run with σ_v marginalised, and its time and memory over those with σ_v as in the config."""
-    analysis = {k: v for k, v in config["analysis"].items() if not k.endswith("sigma_v")}
-    fixed, default = run(config), run(config | {"analysis": analysis})
+    fixed, default = run(config), run(marginalised(config))
     return default | {f"{key}_ratio": default[key] / fixed[key] for key in ("seconds", "GB")}
 
 
@@ -338,9 +367,9 @@ def default(**changes):
     return lambda: against_fixed(config_of(**{"sampler": EMCEE} | changes))
 
 
-def reference(name, **changes):
+def reference(name, work=run, **changes):
     source = REFERENCE / f"{name}.toml"
-    return lambda: run(config_of(source, **changes)) if source.exists() else None
+    return lambda: work(config_of(source, **changes)) if source.exists() else None
 
 
 SHORT = {
@@ -368,6 +397,17 @@ CASES = SHORT | {
     "few-modes": mock(analysis={"r_max": 280, "k_max": 0.09}),
     "large-cdm": mock(analysis={"r_max": 280, "k_max": 0.2}),
     "large-deep": lambda: run(deep(regions=1, k_max=0.075)),
+    "default-2mrs-bands": reference("2mrs_bands", against_fixed, spectrum=SIX),
+    "default-20-bands": default(spectrum=TWENTY),
+    "cap": lambda: run(marginalised(deep(regions=1, k_max=0.092))),
+    "deep-fields": lambda: maps(deep(regions=1)),
+    "default-deep-fields": lambda: maps(marginalised(deep(regions=1))),
+    "check": lambda: command("check", marginalised(config_of())),
+    "check-bands": lambda: command("check", config_of(spectrum=SIX)),
+    "check-deep": lambda: command("check", deep(regions=1)),
+    "calibrate": lambda: command("calibrate", marginalised(config_of()), "--draws", 100),
+    "calibrate-bands": lambda: command("calibrate", config_of(spectrum=SIX), "--draws", 20),
+    "calibrate-deep": lambda: command("calibrate", deep(), "--draws", 20),
     "models": models,
     "few-points": lambda: many_points(200_000, 2_000_000),
     "many-galaxies": lambda: many_points(2_000_000, 2_000_000),

@@ -146,10 +146,11 @@ class BinnedPoints:
         """Refuse an empty range of distance, where the points beside it lead one to expect many."""
         volumes, filled = np.diff(self.edges**3), np.flatnonzero(self.shells[0])
         for before, after in zip([-1, *filled], [*filled, _STEPS], strict=True):
+            if after - before <= 4:  # Shuffled redshifts repeat the galaxies' own: it is chance.
+                continue
             beside = filled[(filled > before - 20) & (filled < after + 20)]
             density = np.median(self.shells[0, beside] / volumes[beside])
-            # Shuffled redshifts repeat the galaxies' own, so a few empty steps can be chance.
-            if after - before > 4 and density * volumes[before + 1 : after].sum() > 300:
+            if density * volumes[before + 1 : after].sum() > 300:
                 r = self.edges[[before + 1, after]]
                 low, high = self._cone.redshift(r)
                 raise InputError(
