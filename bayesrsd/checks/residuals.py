@@ -196,5 +196,7 @@ def _coverage(base: Baseline) -> Verdict:
     density = np.sort(np.concatenate(parts))
     share = (np.arange(len(density)) + 0.5) / len(density)
     text = " ".join(f.message for f in findings) or "Galaxies fill the sky that is left open."
-    plot = panel(share, density, 0 * share, 1, "open sky, emptiest first", "galaxies / mean")
+    plot = panel(
+        share, density, 0 * share, 1, "share of open sky, emptiest first", "galaxies / mean", "mean"
+    )
     return Verdict("flagged" if findings else "passed", None, text, [plot])
