@@ -124,7 +124,7 @@ class Posterior(Record):
 
         result = self.result
         seen = "the galaxies" if result.n_galaxies else "matter, times the growth rate squared"
-        if "estimate_k" in self.arrays:
+        if "estimate_bounds" in self.arrays:
             seen += (
                 ". The band estimates take no part in the fit. They and their errors hold β and "
                 "the other parameters at their medians, and neighbours are anticorrelated"

@@ -19,7 +19,7 @@ _VAGUEST, _FEWEST = 3, 3
 def band_estimates(
     model: Model, covariance: Covariance, one: Values, data: Array
 ) -> dict[str, Array]:
-    """Δ² in the default bands, with its sd, if all else is as at ``one`` point.
+    """Δ² in the default bands, its `_bounds`, and its sd, if all else is as at ``one`` point.
 
     With Sᵦ the signal of band b, the multiples of the model's power are 1 + F⁻¹(q − ⟨q⟩), where
     qᵦ = dᵀC⁻¹SᵦC⁻¹d and F = tr C⁻¹SᵦC⁻¹S. These are taken within each degree, so no matrix is
@@ -52,13 +52,26 @@ def band_estimates(
     k = effective_wavenumbers(signals, edges, lambda k: spectrum.power(k, one)[0])
     delta2 = k**3 * spectrum.power(k, one)[0] / (2 * np.pi**2)
     measured, drawn = np.split(found.T, [-_DRAWS])
-    measured = measured.reshape(*data.shape[:-1], -1)
+    measured = 1 + measured.reshape(*data.shape[:-1], -1) - drawn.mean(axis=0)
     return {
         "estimate_k": k,
         "estimate_edges": np.array([[0, *edges], [*edges, np.inf]]),
-        "estimate_delta2": delta2 * (1 + measured - drawn.mean(axis=0)),
-        "estimate_sd": delta2 * drawn.std(axis=0, ddof=1),
+        "estimate_delta2": delta2 * measured,
+        "estimate_sd": delta2 * drawn.std(axis=0),
+        "estimate_bounds": delta2 * _bounds(measured.clip(0), drawn - drawn.mean(axis=0)),
     }
+
+
+def _bounds(measured: Array, errors: Array) -> Array:
+    """The ends of the 68% interval, and the 95% upper limit, as multiples of the model.
+
+    Cosmic variance grows with the power, so a high band is less sure than the model's ``errors``
+    say. The likelihood is taken as an offset lognormal, whose width is half their skewness.
+    """
+    sd = errors.std(axis=0)
+    width = np.clip(np.mean((errors / sd) ** 3, axis=0) / 2, 0.01, np.minimum(0.8 * sd, 1))
+    scale = sd / width + measured - 1
+    return np.array([measured + scale * np.expm1(z * width) for z in (-1, 1, 1.645)])
 
 
 def _resolved(q: Array, response: Array) -> tuple[list[int], Array]:

@@ -54,6 +54,23 @@ def test_they_have_the_right_errors_and_follow_a_bump(make, point, others):
     assert values @ rises / model == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.parametrize("first", [1, 6])
+def test_the_bounds_hold_the_truth_even_in_a_band_far_above_the_model(first):
+    like, count = small_likelihood(), 1000
+    estimate = estimator(like, POINT)
+    edges = estimate(analysis_of(like).data)["estimate_edges"][1, :-1]
+    bands = like.with_spectrum(br.Bands(edges, delta_01=POINT["delta_01"]))
+    lower = np.linalg.cholesky(dense_covariance(bands, beta=0.6, f=0, f_1=np.log10(first)))
+    found = estimate(np.random.default_rng(2).standard_normal((count, len(lower))) @ lower.T)
+    truth = cdm(found["estimate_k"], POINT) * [first, *[1] * len(edges)]
+    low, high, top = found["estimate_bounds"]
+    held = np.mean((low < truth) & (truth < high), axis=0)
+    # Chance gives 1.5%, and the estimator's own draws 2.5%. The bounds leave out the variance that
+    # an excess adds to the next band.
+    assert np.delete(held, [1] * (first > 1)) == pytest.approx(0.68, abs=3.5 * 0.03)
+    assert np.mean(truth < top, axis=0).min() > 0.88
+
+
 def test_a_run_records_what_a_band_fit_finds():
     like, held = small_likelihood(r_max=150, k_max=0.12), {"beta": 0.6, "local_amplitude": 1}
     found = br.sample(like, CDM_PRIORS | held, sampler="grid", **QUIET).arrays

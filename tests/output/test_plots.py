@@ -314,12 +314,15 @@ def test_a_gaussians_contours_are_its_ellipses(cdm):
 def test_a_smooth_spectrum_stands_over_band_estimates_and_limits(cdm, far):
     assert not cdm.plot_power().axes[0].containers  # This format has none.
     post = copy.deepcopy(far)
-    sd = post.arrays["estimate_sd"]
-    post.arrays["estimate_delta2"] = sd * np.r_[-1, 0.5, [3] * (len(sd) - 2)]
+    power = post.arrays["estimate_delta2"] = post.arrays["estimate_sd"]
+    post.arrays["estimate_bounds"] = np.outer([0.5, 2, 3], power)
+    post.arrays["estimate_bounds"][0, 0] *= -1
     assert_legible(fig := post.plot_power())
     (ax,) = fig.axes
     points, limits = (bars.lines[0].get_ydata().astype(float) for bars in ax.containers)
-    assert points == pytest.approx(3 * sd[2:]) and limits == pytest.approx([1.645, 2.145] * sd[:2])
+    assert points == pytest.approx(power[1:]) and limits == pytest.approx([3 * power[0]])
+    ends = np.array(ax.containers[0].lines[2][1].get_segments())[:, :, 1]
+    assert ends == pytest.approx(np.outer(power[1:], [0.5, 2]))
     assert {"band estimates, 68%", "95% upper limit"} <= set(legend(ax))
     (line,) = (x for x in ax.lines if x.get_label() == r"$k_\mathrm{max}$")
     assert ax.get_legend().get_window_extent().x1 < line.get_window_extent().x0
@@ -376,6 +379,12 @@ def test_the_whole_sky_is_centred_so_that_its_edge_misses_the_footprint():
     shades = image.get_array().T
     cells = ((dots.get_xydata() - low) / (high - low) * shades.shape).astype(int)
     assert np.mean(shades[tuple(cells.T)] > 0) > 0.95
+
+
+@pytest.mark.parametrize(("system", "centre"), [("galactic", "0°"), ("icrs", "180°")])
+def test_an_open_sky_has_its_usual_centre(system, centre):
+    (ax,) = sky.sky(footprint((0, 90, 86), (0, -90, 86)), system, canvas.axes(None)).axes
+    assert ax.child_axes[0].get_xticklabels()[2].get_text() == centre
 
 
 def test_text_is_escaped_for_whichever_typesetter_is_in_use():

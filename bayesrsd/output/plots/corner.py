@@ -114,9 +114,10 @@ def annotate(
             ax.set_ylim(ranges[row])
         # Fixed places keep the labels in line, with no pass to measure the ticks.
         if bottom:
-            ax.xaxis.set_tick_params(rotation=45)
+            slant, drop = (45, 0.44) if ax.bbox.width < 2.1 * fig.dpi else (0, 0.27)
+            ax.xaxis.set_tick_params(rotation=slant)
             ax.set_xlabel(labels[column], fontsize=12)
-            ax.xaxis.set_label_coords(0.5, 0, offset_copy(ax.transAxes, fig, y=-0.44))
+            ax.xaxis.set_label_coords(0.5, 0, offset_copy(ax.transAxes, fig, y=-drop))
         if left:
             ax.set_ylabel(labels[row], fontsize=12)
             ax.yaxis.set_label_coords(0, 0.5, offset_copy(ax.transAxes, fig, x=-0.5))

@@ -1,5 +1,7 @@
 """Plots of a calibration and of the consistency tests."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -45,8 +47,9 @@ def ranks(result: Ensemble, fig: Figure) -> Figure:
             lw=0,
             label=plain("99% range of uniform ranks"),
         )
-        ax.stairs(*np.histogram(p.mocks["rank"], bins, (0, 1)), color=BLUE, lw=1.5)
+        ax.stairs(*np.histogram(p.mocks["rank"], bins, (0, 1)), baseline=None, color=BLUE, lw=1.5)
         ax.set(xlabel=f"rank of the true {label(name, p.label)}", ylabel="mocks", xlim=(0, 1))
+        ax.set_ylim(bottom=0)
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return _with_legend(fig)
 
@@ -56,8 +59,8 @@ def test(panels: list[Panel], fig: Figure) -> Figure:
     for ax, panel in zip(_panels(fig, len(panels), 4.4), panels, strict=False):
         named = isinstance(panel.x[0], str)
         x = np.arange(len(panel.x)) if named else np.array(panel.x)
-        expected = np.broadcast_to(panel.expected, x.shape)
-        ax.plot(x, expected, color=GREY, lw=1, label=panel.reference)
+        line = ax.axhline if np.ndim(panel.expected) == 0 else partial(ax.plot, x)
+        line(panel.expected, color=GREY, lw=1, label=panel.reference)
         ax.errorbar(x, panel.y, panel.error, fmt="o", ms=4 if len(x) < 40 else 2, color=BLUE)
         if named:
             ax.set_xticks(x, [plain(name) for name in panel.x])

@@ -77,12 +77,13 @@ class _Slice:
         regions, (directions, r, _) = wiener.analysis.regions, wiener.points()
         galaxies = directions * r[:, None]
         if not regions or sum(region.expected.mask.f_sky for region in regions) > 0.4:
-            axes, names = rotation("galactic", "supergalactic")[:2], ["SGX", "SGY"]
+            axes = rotation("galactic", "supergalactic")[:2]
+            names = ["SGX [Mpc/$h$]", "SGY [Mpc/$h$]"]
         else:
             axes = np.linalg.eigh(galaxies.T @ galaxies)[1].T[1:]
             axes *= np.sign(axes @ regions[0].found.points.directions.mean(axis=0) + 1e-9)[:, None]
-            names = [f"towards {in_words(axis, coordinates_of(regions))}" for axis in axes]
-        self._axes, self._labels = axes, [f"{name} [Mpc/$h$]" for name in names]
+            names = [f"Mpc/$h$ towards\n{in_words(axis, coordinates_of(regions))}" for axis in axes]
+        self._axes, self._labels = axes, names
         low, high = (galaxies @ axes.T).min(axis=0), (galaxies @ axes.T).max(axis=0)
         self._low, self._high = low - 0.04 * (high - low), high + 0.04 * (high - low)
         self._sides = self._high - self._low
@@ -106,6 +107,7 @@ class _Slice:
         style = {"pivot": "mid", "scale_units": "xy", "scale": key * _ARROWS / sides.max() / 1.3}
         quiver = ax.quiver(x[across], y[up], *arrows, width=0.0028, minlength=0, **style)
         ax.quiverkey(quiver, 0.8, 1.025, key, f"{key:g} km/s", labelpos="E")
+        ax.set_title(" ", fontsize=8)  # The layout leaves no room for the key.
 
     def draw_errors(self, fig: Figure) -> None:
         """The standard deviations of the density and of the radial velocity."""

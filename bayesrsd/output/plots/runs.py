@@ -52,7 +52,7 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
                 shade: dict[str, Any] = {"color": colour, "alpha": 0.15 + 0.15 * i, "lw": 0}
                 title = plain(share) if alone else ""
                 ax.fill_between(k, *quantiles[[i, -1 - i]], label=title, **shade)
-            if alone and "estimate_k" in record.arrays:
+            if alone and "estimate_bounds" in record.arrays:
                 limits |= _estimates(record.arrays, ax)
     for limit, (marker, title) in _LIMITS.items():
         if limit in limits:
@@ -76,15 +76,16 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
 
 def _estimates(arrays: Mapping[str, Array], ax: Axes) -> set[str]:
     """The data's own power in bands, behind a smooth model. Say if any is an upper limit."""
-    k, power, sd = (arrays[f"estimate_{name}"] for name in ("k", "delta2", "sd"))
+    k, power, (low, high, top) = (arrays[f"estimate_{x}"] for x in ("k", "delta2", "bounds"))
     across = abs(arrays["estimate_edges"].clip(*arrays["power_k"][[0, -1]]) - k)
     style: dict[str, Any] = {"color": GREY, "elinewidth": 1, "zorder": 1.5}
-    if (seen := power > sd).any():
-        ax.errorbar(k[seen], power[seen], sd[seen], across[:, seen], "o", ms=4, **style)
+    if (seen := low > 0).any():
+        bars = abs(np.array([low, high]) - power)[:, seen]
+        ax.errorbar(k[seen], power[seen], bars, across[:, seen], "o", ms=4, **style)
         ax.plot([], [], "o", ms=4, color=GREY, label=plain("band estimates, 68%"))
     if seen.all():
         return set()
-    top = (power.clip(0) + 1.645 * sd)[~seen]
+    top = top[~seen]
     ax.errorbar(k[~seen], top, 0.45 * top, across[:, ~seen], uplims=True, ls="", **style)
     return {"upper"}
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy  # Its submodules load on first use, and most footprints need none.
 from astropy.units import Quantity, deg
 from astropy.wcs import WCS
 from matplotlib.axes import Axes
@@ -13,7 +14,6 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
-from scipy.cluster.hierarchy import fclusterdata
 
 from bayesrsd.core.types import Array
 from bayesrsd.output.plots.canvas import BACKING, BLUE, figure_of
@@ -110,7 +110,7 @@ def central_longitude(points: Array, system: str) -> float:
     """For a map of the whole sky: the usual one, unless its edge would cut through a footprint."""
     usual = 180 if NAMES[system][1] == r"\alpha" else 0
     centres = (usual + np.arange(0, 360, 30)) % 360
-    cosines = np.cos(np.radians(lon_lat(points[:: 1 + len(points) // 5000])[0] - centres[:, None]))
+    cosines = np.cos(np.radians(lon_lat(points)[0] - centres[:, None]))
     cut = np.mean(cosines < np.cos(np.radians(165)), axis=1)
     best = np.argmin(cut - 0.01 * cosines.mean(axis=1))
     return float(centres[best] if cut[best] <= cut[0] / 2 else usual)
@@ -135,7 +135,7 @@ def _parts(points: Array, gap: float) -> list[Array]:
     _, first, cube = np.unique(cubes @ [1, 2**20, 2**40], return_index=True, return_inverse=True)
     if len(first) == 1:
         return [points]
-    group = fclusterdata(points[first], gap, "distance")[cube]
+    group = scipy.cluster.hierarchy.fclusterdata(points[first], gap, "distance")[cube]
     return sorted((points[group == g] for g in np.unique(group)), key=len, reverse=True)
 
 
@@ -188,8 +188,8 @@ def _arrange(ax: Axes, chosen: list[View]) -> tuple[Array, float]:
 
 
 def _image(arrays: Mapping[str, Array], turn: Array, view: View, scale: float) -> Array:
-    """The mask over a view, from 0 to 255, in pixels of two thirds of a point."""
-    pixels = np.clip(3 * scale * view.half, 16, 800).astype(int)
+    """The mask over a view, from 0 to 255, in pixels of a point or less."""
+    pixels = np.clip((2 if view.whole_sky else 3) * scale * view.half, 16, 800).astype(int)
     axes = [h * ((2 * np.arange(n) + 1) / n - 1) for h, n in zip(view.half, pixels, strict=True)]
     lon, lat = view.wcs.wcs_pix2world(*np.meshgrid(*axes), 0)
     on_sky, shades = np.isfinite(lon), np.zeros(lon.shape, np.uint8)
@@ -203,9 +203,7 @@ def _graticule(ax: Axes, view: View, origin: Array, symbols: Sequence[str]) -> N
     # Each pass of a layout engine would draw them anew, and `_arrange` has left room for them.
     inset = partial(ax.inset_axes, bounds, transform=ax.transData, in_layout=False)
     if view.whole_sky:  # WCSAxes would take 0.25 s longer.
-        whole_sky_grid(
-            inset(projection="mollweide", facecolor="none"), view.wcs.wcs.crval[0], **_TEXT
-        )
+        whole_sky_grid(inset(projection="mollweide", facecolor="none"), view.wcs.wcs.crval[0])
         return
     from astropy.visualization.wcsaxes import WCSAxes
 
@@ -226,11 +224,11 @@ def _graticule(ax: Axes, view: View, origin: Array, symbols: Sequence[str]) -> N
         _around_a_pole(over, view, symbols[1])
 
 
-def whole_sky_grid(ax: Axes, centre: float, **text: Any) -> None:
+def whole_sky_grid(ax: Axes, centre: float) -> None:
     """Label Matplotlib's Mollweide axes, with longitude rising to the left of the ``centre``."""
     across, up = np.arange(-120, 121, 60), np.arange(-60, 61, 30)
-    ax.set_xticks(np.radians(across), [f"{(centre - x) % 360:g}°" for x in across], **text)
-    ax.set_yticks(np.radians(up), [f"{y}°".replace("-", "−") for y in up], **text)
+    ax.set_xticks(np.radians(across), [f"{(centre - x) % 360:g}°" for x in across], **_TEXT)
+    ax.set_yticks(np.radians(up), [f"{y}°".replace("-", "−") for y in up], **_TEXT)
     ax.grid(**_LINES)
 
 
