@@ -1,6 +1,7 @@
 """The galaxies' power in bands, by a quadratic estimator, to show behind a smooth spectrum."""
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from bayesrsd.core.errors import InputError, logger
 from bayesrsd.core.parameters import Values
@@ -66,12 +67,13 @@ def _bounds(measured: Array, errors: Array) -> Array:
     """The ends of the 68% interval, and the 95% upper limit, as multiples of the model.
 
     Cosmic variance grows with the power, so a high band is less sure than the model's ``errors``
-    say. The likelihood is taken as an offset lognormal, whose width is half their skewness.
+    say. An estimate plus a constant noise is taken to be a scaled χ², with their skewness.
     """
     sd = errors.std(axis=0)
     width = np.clip(np.mean((errors / sd) ** 3, axis=0) / 2, 0.01, np.minimum(0.8 * sd, 1))
     scale = sd / width + measured - 1
-    return np.array([measured + scale * np.expm1(z * width) for z in (-1, 1, 1.645)])
+    ratios = (gammaincinv(width**-2, share) * width**2 for share in (0.84, 0.16, 0.05))
+    return np.array([measured + scale * (1 / ratio - 1) for ratio in ratios])
 
 
 def _resolved(q: Array, response: Array) -> tuple[list[int], Array]:

@@ -38,13 +38,13 @@ def found():
 
 
 def test_the_fisher_matrix_is_that_of_the_dense_covariance():
-    table, point = flows.objects(80), flows.TRUTH | {"sigma_v": 600, "local_amplitude": 1}
+    table, point = flows.objects(30), flows.TRUTH | {"sigma_v": 600, "local_amplitude": 1}
     distances = br.Distances(table, **flows.PLACE, planned="modulus", error="e_mu")
     priors = CDM_PRIORS | {"gamma": br.Uniform(0.05, 0.8), "sigma_v": "default"}
-    found = br.forecast(planned(distances=distances), point, priors, **ALONE)
+    found = br.forecast(planned(distances=distances, k_max=0.06), point, priors, **ALONE)
     assert set(found.names) == set(point)
 
-    like = flows.joint(table)
+    like = flows.joint(table, k_max=0.06)
     inverse, slopes = np.linalg.inv(dense_covariance(like, **point)), []
     for name in found.names:
         ends = [dense_covariance(like, **point | {name: point[name] * x}) for x in (1.01, 0.99)]

@@ -64,11 +64,15 @@ def test_the_bounds_hold_the_truth_even_in_a_band_far_above_the_model(first):
     found = estimate(np.random.default_rng(2).standard_normal((count, len(lower))) @ lower.T)
     truth = cdm(found["estimate_k"], POINT) * [first, *[1] * len(edges)]
     low, high, top = found["estimate_bounds"]
-    held = np.mean((low < truth) & (truth < high), axis=0)
-    # Chance gives 1.5%, and the estimator's own draws 2.5%. The bounds leave out the variance that
-    # an excess adds to the next band.
-    assert np.delete(held, [1] * (first > 1)) == pytest.approx(0.68, abs=3.5 * 0.03)
-    assert np.mean(truth < top, axis=0).min() > 0.88
+    # They leave out the variance that an excess adds to the next band.
+    others = np.arange(len(truth)) != (1 if first > 1 else -1)
+    held, under = (
+        np.mean(x, axis=0)[others] for x in (truth == truth.clip(low, high), truth < top)
+    )
+    # Chance, with the estimator's own draws, gives errors of 3% and 1.3%. A weak band's bounds hold
+    # more often, since they start from zero where the estimate is negative.
+    assert held.min() > 0.68 - 3.5 * 0.03 and np.median(held) < 0.68 + 3.5 * 0.03
+    assert under.min() > 0.95 - 3.5 * 0.013
 
 
 def test_a_run_records_what_a_band_fit_finds():

@@ -383,7 +383,7 @@ def test_the_whole_sky_is_centred_so_that_its_edge_misses_the_footprint():
 
 @pytest.mark.parametrize(("system", "centre"), [("galactic", "0°"), ("icrs", "180°")])
 def test_an_open_sky_has_its_usual_centre(system, centre):
-    (ax,) = sky.sky(footprint((0, 90, 86), (0, -90, 86)), system, canvas.axes(None)).axes
+    (ax,) = sky.sky(footprint((0, 90, 91), (0, -90, 91)), system, canvas.axes(None)).axes
     assert ax.child_axes[0].get_xticklabels()[2].get_text() == centre
 
 

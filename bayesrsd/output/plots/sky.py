@@ -53,9 +53,10 @@ def sky(arrays: Mapping[str, Array], system: str, ax: Axes) -> Figure:
     galaxies = unit_vectors(*arrays["sky_galaxies"]) @ turn
     rows, columns = np.nonzero(arrays["sky_mask"])
     lon, lat = (columns + 0.5) * CELL, (rows + 0.5) * CELL - 90
-    f_sky = np.cos(np.radians(lat)).sum() * np.radians(CELL) ** 2 / (4 * np.pi)
-    every = 1 + len(lon) // 20_000
-    footprint = np.vstack([galaxies, unit_vectors(lon[::every], lat[::every]) @ turn])
+    shares = np.cos(np.radians(lat)) * np.radians(CELL) ** 2 / (4 * np.pi)
+    f_sky = shares.sum()
+    even = np.diff(shares.cumsum() // (f_sky / 20_000), prepend=-1) > 0  # spread evenly in area
+    footprint = np.vstack([galaxies, unit_vectors(lon[even], lat[even]) @ turn])
     chosen = views(footprint, f_sky, system)
     origins, scale = _arrange(ax, chosen)
     style: dict[str, Any] = {"cmap": _SHADES.with_extremes(under=_UNSEEN), "vmin": 0.5, "vmax": 255}
