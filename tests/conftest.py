@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from bayesrsd.core.parallel import serial_blas
 from bayesrsd.core.resources import cores
 from tests import reuse
 from tests.helpers import small_likelihood
@@ -35,6 +36,13 @@ def _reuse(request):
     with pytest.MonkeyPatch.context() as patch:
         if not marks & {"slow", "validation"}:
             reuse.install(patch)
+        yield
+
+
+@pytest.fixture(scope="module")
+def one_thread():
+    """As in a run. On small matrices, NumPy's and SciPy's threads would spin on each other."""
+    with serial_blas():
         yield
 
 

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from bayesrsd.core import lapack
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 ORDERS = st.integers(1, 70)
 
 

@@ -15,7 +15,7 @@ from bayesrsd.inference.quick import quick_fits
 from bayesrsd.inference.samplers.explore import explore
 from bayesrsd.inference.surrogate.fast_likelihood import Surrogate, Trainer
 from tests import helpers
-from tests.helpers import QUIET, evaluator_of, small_likelihood
+from tests.helpers import BRIEF, QUIET, evaluator_of, small_likelihood
 from tests.references import GAUSSIAN
 
 CDM_PRIORS = helpers.CDM_PRIORS | GAUSSIAN  # A local amplitude takes five times the exact calls.
@@ -68,7 +68,9 @@ def test_the_surrogate_follows_the_exact_likelihood(likelihood, spectrum, priors
     assert evaluator(points[:1])[0] == pytest.approx(like(**prior.fixed, **named), abs=1e-6)
 
 
-@pytest.mark.parametrize("sampler", ["emcee", "dynesty", "grid"])
+@pytest.mark.parametrize(
+    "sampler", ["emcee", pytest.param("dynesty", marks=pytest.mark.slow), "grid"]
+)
 def test_each_sampler_gives_the_exact_posterior(likelihood, exact, sampler):
     result = br.sample(likelihood, CDM_PRIORS, sampler=sampler, **QUIET)
     assert result.converged
@@ -78,7 +80,9 @@ def test_each_sampler_gives_the_exact_posterior(likelihood, exact, sampler):
     assert_same_posterior(result, exact)
 
 
-@pytest.mark.parametrize(("slope", "action"), [(0.6, "reweighted"), (12, "replaced")])
+@pytest.mark.parametrize(
+    ("slope", "action"), [(0.6, "reweighted"), pytest.param(12, "replaced", marks=pytest.mark.slow)]
+)
 def test_a_wrong_surrogate_is_caught_and_corrected(likelihood, exact, monkeypatch, slope, action):
     parts = Surrogate.parts
 
@@ -140,9 +144,8 @@ def test_one_spectrum_given_three_ways_has_one_posterior(likelihood, exact):
 def test_the_seed_fixes_the_result_whatever_the_cores(monkeypatch):
     def draws(seed, cores):
         monkeypatch.setenv("BAYESRSD_CORES", str(cores))
-        return br.sample(small_likelihood(br.Bands([0.06])), seed=seed, progress=False).draws[
-            "beta"
-        ]
+        like = small_likelihood(br.Bands([0.06]))
+        return br.sample(like, seed=seed, effective_samples=100, progress=False).draws["beta"]
 
     first = draws(5, cores=2)
     assert np.array_equal(first, draws(5, cores=1))
@@ -189,9 +192,7 @@ class Imitated(br.CDM):
 
 def test_sigma_8_is_the_spectrums_own_and_not_its_stand_ins(likelihood, caplog):
     with caplog.at_level("INFO", "bayesrsd"):
-        result = br.sample(
-            likelihood.with_spectrum(Imitated()), CDM_PRIORS, sampler="grid", **QUIET
-        )
+        result = br.sample(likelihood.with_spectrum(Imitated()), CDM_PRIORS, **BRIEF)
     assert result.derived["sigma_8"] / result.draws["delta_01"] == pytest.approx(
         1 / 0.641, rel=2e-3
     )

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from bayesrsd.core import lapack
 from bayesrsd.likelihood.covariance.projection import EIGENVALUE_FLOOR, Projection, weak_directions
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 def with_eigenvalues(small, n, rng):
     vectors = np.linalg.qr(rng.standard_normal((n, n))).Q

@@ -112,7 +112,7 @@ def weak_directions(scaled: Array) -> Array:
         # Fresh rows at every step find any number of equal eigenvalues.
         block = np.vstack([rest, rng.standard_normal((4 + n // 600, n))])
         for _ in range(2):
-            block = scipy.linalg.qr((block - block @ basis.T @ basis).T, mode="economic")[0].T
+            block = np.linalg.qr((block - block @ basis.T @ basis).T).Q.T
         basis, within, new = np.vstack([basis, block]), np.pad(within, (0, len(block))), len(block)
         pieces = np.array_split(block, 2)
         images = np.vstack(thread_map(partial(lapack.divide, factor, steps="NT"), pieces))
