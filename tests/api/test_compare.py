@@ -7,6 +7,8 @@ import pytest
 import bayesrsd as br
 from tests.helpers import CDM_PRIORS, ROOT, STORED, demo_with, small_likelihood
 
+ONE_FREE = CDM_PRIORS | {"beta": 0.5, "local_amplitude": 1}
+
 
 def fit(likelihood, priors=None):
     return br.sample(likelihood, priors, sampler="grid", seed=1, effective_samples=100)
@@ -76,14 +78,14 @@ def test_another_spectrum_prior_or_bias_is_the_same_data(cdm):
     ],
 )
 def test_unlike_data_are_refused_with_the_setting(cdm, change, message):
-    other = fit(small_likelihood(**change), CDM_PRIORS | {"beta": 0.5})
+    other = fit(small_likelihood(**change), ONE_FREE)
     with pytest.raises(br.InputError, match=message):
         br.compare({"a": cdm, "b": other})
 
 
 def test_another_mask_is_refused(cdm):
     survey = demo_with(mask=br.Mask(galactic_cut=20))
-    other = fit(small_likelihood(survey=survey), CDM_PRIORS | {"beta": 0.5})
+    other = fit(small_likelihood(survey=survey), ONE_FREE)
     with pytest.raises(br.InputError, match="compare: mask is "):
         br.compare({"a": cdm, "b": other})
 

@@ -328,6 +328,15 @@ def test_a_smooth_spectrum_stands_over_band_estimates_and_limits(cdm, far):
     assert ax.get_legend().get_window_extent().x1 < line.get_window_extent().x0
 
 
+def test_the_legend_of_the_power_avoids_a_high_band(cdm):
+    post = copy.deepcopy(cdm)
+    band = {"k": [0.03], "delta2": [0.2], "edges": [[0], [0.04]], "bounds": [[0.1], [0.3], [0.4]]}
+    post.arrays |= {f"estimate_{name}": np.array(x) for name, x in band.items()}
+    assert_legible(fig := post.plot_power())
+    (ax,) = fig.axes
+    assert ax.get_legend().get_window_extent().y1 < ax.transData.transform([0.03, 0.2])[1]
+
+
 def test_fixed_bands_have_no_windows_drawn(bands):
     fixed = copy.deepcopy(bands)
     fixed.draws = {"beta": fixed.draws["beta"]}
@@ -520,18 +529,6 @@ def test_the_counts_say_what_they_are_set_against(cdm):
     post = copy.deepcopy(cdm)
     post.summary["selection"]["kind"] = "randoms"
     assert legend(post.plot_counts().axes[0]) == ["galaxies", "randoms"]
-
-
-def test_every_plot_is_saved_as_a_small_pdf_with_truetype_fonts(cdm, tmp_path):
-    cdm.save(tmp_path, pdf=True)
-    plots = list(tmp_path.glob("*.png"))
-    assert len(plots) == 6
-    for plot in plots:
-        content = plot.with_suffix(".pdf").read_bytes()
-        assert b"/FontFile2" in content and b"/Type3" not in content and len(content) < 400_000
-        assert (b"/Subtype /Image" in content) == (plot.stem in ("sky", "traces"))
-    canvas.save(tmp_path / "later.png", cdm.plot_counts)
-    assert not (tmp_path / "later.pdf").exists()
 
 
 @pytest.mark.parametrize(("low", "limit"), [(-0.81, "none"), (-3, "lower")])

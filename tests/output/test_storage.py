@@ -7,6 +7,7 @@ import pytest
 
 import bayesrsd as br
 from bayesrsd.output import storage
+from bayesrsd.output.plots import canvas
 from tests.helpers import ROOT, STORED, write_config
 from tests.references import GAUSSIAN
 
@@ -75,8 +76,14 @@ def test_the_stored_run_still_loads_and_redraws(tmp_path):
     assert post.draws["beta"].mean() == pytest.approx(0.483137, abs=1e-6)
     assert post.derived["sigma_8"].mean() == pytest.approx(0.687022, abs=1e-6)
     assert post.summary["log_evidence"]["value"] == pytest.approx(-316.69996, abs=1e-5)
-    post.save(tmp_path / "again")
+    post.save(tmp_path / "again", pdf=True)
     assert {path.name for path in (tmp_path / "again").glob("*.png")} == PLOTS
+    for plot in PLOTS:  # Each is a small PDF too, with TrueType fonts.
+        content = (tmp_path / "again" / plot).with_suffix(".pdf").read_bytes()
+        assert b"/FontFile2" in content and b"/Type3" not in content and len(content) < 400_000
+        assert (b"/Subtype /Image" in content) == (plot in ("sky.png", "traces.png"))
+    canvas.save(tmp_path / "later.png", post.plot_counts)
+    assert not (tmp_path / "later.pdf").exists()
     with pytest.raises(br.InputError, match="overwrite=True"):
         post.save(tmp_path / "again")
 

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import inspect
 import itertools
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -26,6 +27,7 @@ BLUE, ORANGE = COLOURS[:2]
 GREY = "#666666"
 BACKING = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
 SIZE = (6.4, 4.4)
+OF_A_BAND = re.compile(r"(f|delta2)_\d+")
 _TICKS = "majorTicks", "minorTicks"
 
 

@@ -67,8 +67,8 @@ def _chosen(records: Mapping[str, Record], names: Sequence[str] | None) -> list[
     if names is None:
         shared = [n for n in varying[0] if all(n in own for own in varying)]
         bands = [result.bands for result in results if result.bands]
-        if any(each.edges != bands[0].edges for each in bands):  # Then f_1 is not f_1.
-            shared = [n for n in shared if not n.removeprefix("f_").split("delta2_")[-1].isdigit()]
+        if any(each.edges != bands[0].edges for each in bands):  # Their f_1 differ in meaning.
+            shared = [n for n in shared if not canvas.OF_A_BAND.fullmatch(n)]
         names = [n for n in shared if any(n in r.draws for r in records.values())]
         names = names or [n for n in shared if n != "b_sigma_8"]  # It repeats sigma_8.
     names = list(dict.fromkeys([names] if isinstance(names, str) else names))

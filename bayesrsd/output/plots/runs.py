@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.interpolate import Akima1DInterpolator, CubicSpline, make_interp_spline
@@ -66,10 +67,13 @@ def power(records: Mapping[str, Record], ax: Axes) -> Figure:
     ax.xaxis.set_major_formatter("{x:g}")
     quantity = r"$\Delta^2(k) = k^3 P(k) / 2\pi^2$" if galaxies else r"$f^2 \Delta^2(k)$ of matter"
     ax.set(xlabel=r"$k$ [$h$/Mpc]", ylabel=quantity)
-    # The legend keeps to the left of the line at k_max.
+    # The legend keeps to the left of k_max. It avoids lines but not error bars, so trace them.
+    for bars in [each for each in ax.collections if isinstance(each, LineCollection)]:
+        for bar in bars.get_paths():
+            ax.plot(*np.transpose(bar.vertices), "k", lw=0, scalex=False, scaley=False)
     end = np.log(k_max / k[0]) / np.log(k[-1] / k[0]) if galaxies else 1
     ax.legend(frameon=False, loc="best", bbox_to_anchor=(0, 0, end, 1))
-    if alone and "windows" in record.arrays and any(n[2:].isdigit() for n in record.draws):
+    if alone and "windows" in record.arrays and any(map(canvas.OF_A_BAND.fullmatch, record.draws)):
         _windows(record, ax.inset_axes((0, 1.03, 1, 0.28), sharex=ax))
     return figure_of(ax)
 
