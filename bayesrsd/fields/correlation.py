@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.parameters import Values
@@ -35,22 +34,25 @@ class WithModes:
         weights = response_weights(at.transfer.responses, values)[:, :, None]
         self.spans = [_span(weights * power[:, None]) for power in powers]
         self._in_precision = cache(at.in_precision)
-        # It is small, and a search for distances asks for it many times.
-        self._series = cache(self._mean_series)
+        self._series: dict[tuple[Quantity, int], Array] = {}
 
     def means(self, quantities: Sequence[Quantity], points: Points) -> Array:
         """cᵀC⁻¹d, averaged over the draws: [quantity, point]."""
         found = np.zeros((len(quantities), len(points.distances)))
 
         def work(shell: int) -> None:
-            series = np.array([self._series(quantity, shell) for quantity in quantities])
+            # They are small, and a search for distances asks for them many times.
+            for quantity in quantities:
+                if (quantity, shell) not in self._series:
+                    self._series[quantity, shell] = self._mean_series(quantity, shell)
+            series = [self._series[quantity, shell] for quantity in quantities]
             own, found[:, own] = self._at.summed(shell, series, *points[:2])
 
         each = 100 * len(self._at.window) ** 2 * len(NODES) * len(quantities)
         thread_map(work, self._at.shells(points.distances), BYTES + each)
         return found
 
-    def terms(self, quantities: Sequence[Quantity], points: Points, precision: DTypeLike) -> Terms:
+    def terms(self, quantities: Sequence[Quantity], points: Points, precision: np.dtype) -> Terms:
         at = self._in_precision(precision)
         for shell in at.shells(points.distances):
             radial = [at.with_modes(self._radial(quantity, shell)) for quantity in quantities]
@@ -91,7 +93,7 @@ class WithVelocities:
             found[i, own] = np.einsum("fpn,fn->p", terms, mixtures.T @ solved)
         return found
 
-    def terms(self, quantities: Sequence[Quantity], points: Points, precision: DTypeLike) -> Terms:
+    def terms(self, quantities: Sequence[Quantity], points: Points, precision: np.dtype) -> Terms:
         return ((i, own, self._own.data(x)) for i, own, x in self._with_objects(quantities, points))
 
     def _with_objects(self, quantities: Sequence[Quantity], points: Points) -> Terms:

@@ -1,7 +1,6 @@
 """The Wiener filter of a whole survey, averaged over draws of the parameters: Eq. (27)."""
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
@@ -35,11 +34,12 @@ class Wiener:
         local = np.mean([many[name] ** 2 for name in model.local_names] or [one], axis=0)
         many |= dict.fromkeys(model.local_names, local**0.5)
         many |= {x.damping: many[x.damping].mean() * one for x in model.observables}
-        self._every = cache(self._prior)
-        self._many, draws = many, min(count(many), _DRAWS)
+        draws = min(count(many), _DRAWS)
         self._values = values = select(many, evenly(count(many), draws))
         few = evenly(draws, min(_FEW, draws)).tolist()
         self._pairs = pairs_for(model.spectrum.k_min, HIGHEST_K, tuple(model.spectrum.breaks))
+        k = self._pairs.k
+        self._every = [self._power(k, many, flows).mean(axis=0) for flows in (0, 2)]
         with serial_blas():
             covariance = model.covariance(values)
             solved = covariance.solve(values, analysis.data[None]).vectors[:, 0]
@@ -54,7 +54,6 @@ class Wiener:
                 powers = [self._power(at.k, values, flows) for flows in (0, 1)]
                 self._data.append(WithModes(at, values, powers, part))
             if own := model.velocities:
-                k = self._pairs.k
                 seen = self.beta(values) * own.window(k, values[own.damping])
                 powers = [self._power(k, values, flows) * seen for flows in (0, 1)]
                 self._data.append(WithVelocities(own, self._pairs, powers, parts[-1]))
@@ -77,8 +76,8 @@ class Wiener:
     def errors(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
         """The sd for a map: in single precision, and from one of the few draws if that will do."""
         few = {i: Factor([x.astype("f") for x in own.lowers]) for i, own in self._few.items()}
-        some = (x[evenly(len(x), 100)] for x in self.points()[:2])
-        means, whitened = self._filter(quantities, *some, few)
+        towards, away = (x[evenly(len(x), 100)] for x in self.points()[:2])
+        means, whitened = self._filter(quantities, towards, away, few)
         together = self._sd(quantities, means, whitened, [*few])
         apart = {
             i: abs(self._sd(quantities, means, whitened[:, [j]], [i]) / together - 1).max()
@@ -215,14 +214,16 @@ class Wiener:
             power = power * np.exp(-s.slowing(s.z_pivot) * k)
         return power * values[local[0]] ** 2 if local else power
 
-    def _prior(self, quantity: Quantity, draws: list[int] | None = None) -> Array:
-        """The quantity's own spectrum, averaged over these draws or else over every one."""
-        k, values = self._pairs.k, select(self._values, np.array(draws)) if draws else self._many
+    def _prior(self, quantity: Quantity, draws: list[int]) -> Array:
+        """The quantity's own spectrum, averaged over these draws."""
+        k, values = self._pairs.k, select(self._values, np.array(draws))
         return self._power(k, values, 2 * quantity.is_flow).mean(axis=0) * quantity.window(k) ** 2
 
     def _prior_variances(self, quantity: Quantity, draws: list[int]) -> tuple[float, float]:
+        """Over every draw, and over these."""
+        every = self._every[quantity.is_flow] * quantity.window(self._pairs.k) ** 2
         few = self._pairs.variance(quantity, self._prior(quantity, draws))
-        return self._pairs.variance(quantity, self._every(quantity)), max(few, 1e-300)
+        return self._pairs.variance(quantity, every), max(few, 1e-300)
 
 
 def evenly(total: int, some: int) -> Array:

@@ -81,7 +81,9 @@ class AtPoints:
             between = lagrange_weights(NODES, r[points] / self._shell - shell)
             yield points, between, sky.swapaxes(0, 1)
 
-    def summed(self, shell: int, series: Array, directions: Array, r: Array) -> tuple[Array, Array]:
+    def summed(
+        self, shell: int, series: list[Array], directions: Array, r: Array
+    ) -> tuple[Array, Array]:
         """From ``series`` [field, node, Lμ], a shell's points' indices and the fields there."""
         own = np.flatnonzero(r // self._shell == shell)
         at_nodes = synthesis(np.vstack(series), *hp.vec2ang(directions[own] @ self.modes.to_mask.T))
