@@ -1,5 +1,7 @@
 """The command line. Each command is a public call."""
 
+import atexit
+import gc
 import io
 import json
 import logging
@@ -391,6 +393,8 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
+    gc.set_threshold(20_000)  # The default spends a tenth of a short run on the imports' objects.
+    atexit.register(gc.freeze)
     try:
         with progress.clock():
             commands(prog_name="bayesrsd")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.quadrature import gauss_legendre, panel_edges
 from bayesrsd.core.types import Array, Profile
 from bayesrsd.harmonics.basis import Basis, Volume
@@ -131,7 +132,8 @@ class RadialModes:
         big = self.basis.multipoles(self.big_l) if multipoles is None else multipoles
         bessel = bessel_spline(big, waves.k.max() * r.max())
         transfer = np.empty((len(kernels), len(big), self.coefficients.shape[1], waves.k.shape[1]))
-        for start in range(0, waves.k.shape[1], _AT_ONCE):
+
+        def fill(start: int) -> None:
             k = waves.k[:, start : start + _AT_ONCE].T
             for velocity in (False, True):
                 j = evaluate(bessel, r[:, None, None] * k, velocity)
@@ -141,6 +143,8 @@ class RadialModes:
                     if each.velocity == velocity:
                         sums = np.tensordot(g, j, 1) / k**velocity
                         out[..., start : start + _AT_ONCE] = sums.transpose(2, 0, 1)
+
+        thread_map(fill, range(0, waves.k.shape[1], _AT_ONCE))
         for out, each in zip(transfer, kernels, strict=True):
             out *= (np.sqrt(waves.measure) * (each.scale(waves.k) if each.scale else 1))[:, None]
         return transfer

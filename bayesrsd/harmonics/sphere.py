@@ -90,10 +90,13 @@ def _window_matrix(mask: Array, ell_max: int, big_l: int) -> Array:
     angles = np.arange(big_l + 1)[:, None] * phi
     around = np.vstack([np.sin(angles[:0:-1]), np.cos(angles)])
     window = np.empty(((ell_max + 1) ** 2, len(m)))
-    for order in range(-ell_max, ell_max + 1):
+
+    def fill(order: int) -> None:
         rings = around @ (smooth * around[order + big_l]).T
         rows = np.flatnonzero(m[: len(window)] == order)
         window[rows] = polar[rows] @ (polar * rings[m + big_l]).T
+
+    thread_map(fill, range(-ell_max, ell_max + 1))
     return window
 
 

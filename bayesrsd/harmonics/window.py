@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
+from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.types import Array
 from bayesrsd.harmonics.basis import Basis, Degree, Volume
 from bayesrsd.harmonics.footprint import Footprint
@@ -46,7 +47,7 @@ class Window:
         """Σ_μ W², averaged over the angular functions of each degree: shape (degrees, L)."""
         self._cache: list[list[Array]] | None = None
         if 4 * len(squares) ** 2 * len(self.matrices) < CACHE_BYTES:
-            self._cache = [list(self._couplings(d, self.matrices)) for d in basis.degrees]
+            self._cache = thread_map(lambda d: [*self._couplings(d, self.matrices)], basis.degrees)
 
     @cached_property
     def whole(self) -> list[Array]:

@@ -1,12 +1,15 @@
 """From an analysis and a prior to a posterior in numbers."""
 
+import operator
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesrsd.core.errors import logger
 from bayesrsd.core.journal import Journal
+from bayesrsd.core.parallel import thread_map
 from bayesrsd.core.types import Array
 from bayesrsd.inference import fingers_of_god, statistics
 from bayesrsd.inference.band_estimates import band_estimates
@@ -67,16 +70,20 @@ def infer(
     best = statistics.maximise(gaussian_l, prior, chain.draws, chain.log_likelihood)
     parameters = {n: _estimate(gaussian_l, prior, chain, best, n, local) for n in prior.names}
     some = every[:: 1 + len(every) // (200 if slow else 4000)]
-    peak = evaluator.parts(whole.padded(best[None], held), "interpolated" if held else "exact")
+    centre, covariance = np.median(every, axis=0), evaluator.covariance
+    lone: list[Any] = [  # Each takes one factorisation, and so one core.
+        partial(
+            evaluator.parts, whole.padded(best[None], held), "interpolated" if held else "exact"
+        ),
+        partial(band_estimates, model, covariance, whole.values(centre[None]), analysis.data),
+    ]
+    peak, estimates = thread_map(operator.call, lone, covariance.workspace)
     chi_squared, log_det = (part.item() for part in peak)
     goodness = statistics.goodness_of_fit(chi_squared, size, likelihood.parts(some)[1].var())
     power = summarise_power(model, evaluator.spectrum, prior, chain.draws, local)
-    centre = np.median(every, axis=0)
-    estimates = band_estimates(
-        model, evaluator.covariance, whole.values(centre[None]), analysis.data
-    )
+    estimates |= band_windows(model, covariance, whole, centre)
     failed = evaluator.failed + ([] if slow else likelihood.failed)
-    fingers = fingers_of_god.summarise(analysis, evaluator.covariance, whole, every)
+    fingers = fingers_of_god.summarise(analysis, covariance, whole, every)
 
     warnings = explain(evaluator.spectrum, whole, that_matter(whole, failed)) + power.warnings
     warnings += fingers_of_god.warnings(fingers, model, whole, every)
@@ -131,7 +138,6 @@ def infer(
         truth=truth or None,
     )
     arrays = power.arrays | estimates | chain.arrays | plot_arrays(analysis.regions)
-    arrays |= band_windows(model, evaluator.covariance, whole, centre)
     arrays |= flows.arrays if flows else {}
     arrays |= _surface(gaussian_l, prior, chain.draws, best, 16 if slow else 48)
     arrays |= {"log_likelihood": chain.log_likelihood, "log_prior": whole.log_prior(every)}
@@ -140,25 +146,25 @@ def infer(
 
 def _pressed(evaluator: Evaluator, held: dict[str, float], draws: Array, best: Array) -> list[str]:
     """A warning for each parameter whose prior keeps it from where the data would have it."""
-    whole, prior, warnings = evaluator.prior, evaluator.prior.reported, []
+    whole, prior, covariance = evaluator.prior, evaluator.prior.reported, evaluator.covariance
+    medians = np.median(prior.to_unit(draws), axis=0)
 
     def anywhere(theta: Array) -> Array:
         """Unlike the fast ln L, this holds beyond the priors of the amplitudes."""
-        values = whole.values(whole.padded(theta, held))
-        return evaluator.covariance.solve(values, evaluator.data, "double").log_likelihood(
-            evaluator.data
-        )[:, 0]
+        solved = covariance.solve(whole.values(whole.padded(theta, held)), evaluator.data, "single")
+        return solved.log_likelihood(evaluator.data)[:, 0]
 
-    for i, (name, u) in enumerate(zip(prior.names, prior.to_unit(draws).T, strict=True)):
-        end = None
+    def warning(i: int) -> str:
+        end, name = None, prior.names[i]
         if prior.parameters[name].amplitude:
             end = statistics.binding_end(anywhere, prior, best, i, draws[:, i].std())
-        if end is not None or not 0.002 < np.median(u) < 0.998:
-            peak = "" if end is None else f": the likelihood peaks beyond {end:g}"
-            warnings.append(
-                f"The data press {name} against one end of its prior{peak}. Widen the prior."
-            )
-    return warnings
+        peak = "" if end is None else f": the likelihood peaks beyond {end:g}"
+        pressed = end is not None or not 0.002 < medians[i] < 0.998
+        return (
+            f"The data press {name} against one end of its prior{peak}. Widen the prior." * pressed
+        )
+
+    return list(filter(None, thread_map(warning, range(len(prior)), covariance.workspace)))
 
 
 def _estimate(

@@ -1,6 +1,7 @@
 """Priors: as the user gives them, and as matched to the parameters of a model."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from numbers import Real
@@ -191,15 +192,15 @@ class JointPrior:
 
     def from_unit(self, u: Array) -> Array:
         """The points at these quantiles of the priors."""
-        return np.array([prior.ppf(x) for prior, x in zip(self.free.values(), u.T, strict=True)]).T
+        return self._each("ppf", u)
 
     def to_unit(self, theta: Array) -> Array:
         """The inverse of `from_unit`."""
-        return np.array([p.cdf(x) for p, x in zip(self.free.values(), theta.T, strict=True)]).T
+        return self._each("cdf", theta)
 
     def log_prior(self, theta: Array) -> Array:
         """The normalised log density."""
-        return np.sum([p.logpdf(x) for p, x in zip(self.free.values(), theta.T, strict=True)], 0)
+        return self._each("logpdf", theta).sum(axis=-1)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """A Latin hypercube of draws from the priors."""
@@ -271,6 +272,14 @@ class JointPrior:
         """Points of the reported parameters, with the nuisance ones as ``held``, or by default."""
         rest = [{**self.reported.fixed, **(held or {})}[name] for name in self.nuisance]
         return np.hstack([theta, np.tile(rest, (len(theta), 1))])
+
+    def _each(self, method: str, points: Array) -> Array:
+        """One call serves a run of parameters that share a prior, as bands do."""
+        found, start = np.empty(points.shape), 0
+        for _, (prior, *others) in itertools.groupby(self.free.values(), id):
+            own = (..., slice(start, start + 1 + len(others)) if others else start)
+            found[own], start = getattr(prior, method)(points[own]), start + 1 + len(others)
+        return found
 
     def _converter(self, spectrum: Spectrum) -> Callable[[Values], dict[str, Array]]:
         """For speed, a slow spectrum gives way to its stand-in, and a fixed shape's σ₈ is kept."""

@@ -39,14 +39,15 @@ def run(job: Job) -> Chain:
     legacy = np.random.RandomState(job.rng.integers(2**32))
     state = emcee.State(rough[-walkers:], random_state=legacy.get_state())
 
-    most, wanted = max(job.options.max_calls // walkers, 20), 100
+    most, wanted, thin = max(job.options.max_calls // walkers, 20), 100, 1
     with bar("emcee", goal, job.progress, "effective samples") as progress:
         while True:
             steps = min(wanted, most) - sampler.iteration
             state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
             burn = int(_BURN_IN * sampler.iteration)
             chain = sampler.get_chain(discard=burn)
-            tau = _autocorrelation_time(chain)
+            tau = thin * _autocorrelation_time(chain[::thin])
+            thin = max(1, int(tau.max() / 5))
             needed = tau.max() * max(_TRUSTED_LENGTH, 1.03 * goal / walkers)
             progress.update(int(goal * min(len(chain) / needed, 1)) - progress.n)
             if len(chain) >= needed or sampler.iteration >= most:
@@ -60,7 +61,6 @@ def run(job: Job) -> Chain:
             f"{prior.names[tau.argmax()]} needs at least {needed:,.0f}."
         )
     # Walker by walker, so that other tools see the autocorrelation that is left.
-    thin = max(1, int(tau.max() / 5))
     draws = chain[::thin].transpose(1, 0, 2).reshape(-1, len(prior))
     log_p = sampler.get_log_prob(discard=burn)[::thin].T.ravel()
     shown = np.arange(0, len(chain), -(-len(chain) // _TRACE_STEPS))

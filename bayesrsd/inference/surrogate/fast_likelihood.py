@@ -20,9 +20,8 @@ _LENGTH_SCALES = (0.3, 1.0, 3.0)
 _TREND = 100.0  # the variance of the linear trend, against the kernel's 1
 _NUGGET = 1e-10
 _SLACK = 1e-3
-_CHUNK = 256
-
-
+_CACHE = 2_000_000  # bytes of small matrices, to factorise at once
+_COSTLY = 4000  # data, beyond which each round of training is halved
 MOST_ROUNDS = 20
 _HIGHEST_RANK = 256
 _ROUNDING = 0.005  # the error in ln L that single precision may bring
@@ -142,8 +141,8 @@ class Surrogate:
 
     def parts(self, theta: Array) -> tuple[Array, Array]:
         """χ² and ln det C."""
-        if len(theta) > _CHUNK:
-            pieces = np.array_split(theta, -(-len(theta) // _CHUNK))
+        if len(theta) > (chunk := np.clip(_CACHE // self.chi_squared.matrices[0].nbytes, 16, 256)):
+            pieces = np.array_split(theta, -(-len(theta) // chunk))
             chi_squared, log_det = np.concatenate([self.parts(piece) for piece in pieces], axis=1)
             return chi_squared, log_det
         weights = self.weights(self.prior.values(theta))
@@ -169,7 +168,8 @@ class Trainer:
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator, laxity: float = 1) -> None:
         self.evaluator, self._rng = evaluator, rng
         prior, (count, n) = evaluator.prior, evaluator.data.shape
-        self._free = free = len(prior.reported)  # A narrow local amplitude needs few more points.
+        free = len(prior.reported)  # A narrow local amplitude needs few more points.
+        self._round = (3 * free + 6) // (thrift := 1 + (n > _COSTLY))
         self.surrogates: list[Surrogate] = []
         self.errors = np.full(count, np.inf)
         """The r.m.s. error in ln L of each surrogate, on its last round's fresh points."""
@@ -177,12 +177,14 @@ class Trainer:
         self._log_l = np.empty((0, count))
         self._solutions: list[Array] = []
         self._reach = 2 * len(prior) + 6  # how far ln L falls across a posterior at temperature 2
-        self._rank = min(7 * free + 12, 128, n)
+        self._rank = min(7 * free + 12, 96, n)
         # The errors that are left on the posterior, after learning, are under half of those seen
         # at temperature 2. An ensemble averages over its members' errors, so it can bear more.
         self._tolerance = (0.05 + 0.005 * free) * max(min(count, 2), laxity)
         self._trimming = 0.005 * max(free, 4)  # on χ², where an error counts half
         theta = prior.draw(2 * free + 10, rng)
+        unusable = np.isnan(evaluator.covariance.weights(prior.values(theta))).any(axis=1)
+        theta = theta[np.argsort(unusable, kind="stable")[: 1 + len(theta) // thrift]]
         self.quality: Quality = "single"
         if not _precise(evaluator, theta, solved := evaluator.solve(theta, self.quality)):
             self.quality = "double"
@@ -195,7 +197,7 @@ class Trainer:
         active = np.arange(len(self.surrogates)) if active is None else active
         for round_ in range(MOST_ROUNDS):
             temperature = 2 if np.isfinite(self.errors).any() else 4
-            each = max(4, math.ceil((3 * self._free + 6) / len(active) ** 0.75))
+            each = max(4, math.ceil(self._round / len(active) ** 0.75))
             chosen = [self.surrogates[row] for row in active]
             draws = np.array([explore(s, prior, each, self._rng, temperature) for s in chosen])
             solved, self.errors[active] = self._tested(active, draws)

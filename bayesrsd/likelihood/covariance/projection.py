@@ -1,5 +1,6 @@
 """The combinations of modes that are kept as data."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -79,10 +80,19 @@ class Projection:
     def _packed(self, scaled: Array, out: Array | None = None) -> Array:
         """QᵀSQ = S − VYᵀ − YVᵀ, which takes half the work of reflecting each side."""
         v, kept = self._v, slice(self._dropped, None)
-        x = scaled @ v @ self._u
+        x = _product(scaled.T, v) @ self._u
         y = x - v @ (self._u.T @ (v.T @ x)) / 2
         lapack.subtract_pairs(scaled[kept, kept], v[kept].T, y[kept].T)
         return lapack.pack(scaled[kept, kept], out)
+
+
+def _in_halves(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Side by side, if there is enough work to repay the threads."""
+    return np.vstack(thread_map(function, np.array_split(rows, 1 + (rows.size > 1e5))))
+
+
+def _product(left: Array, right: Array) -> Array:
+    return _in_halves(lambda rows: rows @ right, left)
 
 
 def _reflections(dropped: Array) -> tuple[Array, Array]:
@@ -112,12 +122,11 @@ def weak_directions(scaled: Array) -> Array:
         # Fresh rows at every step find any number of equal eigenvalues.
         block = np.vstack([rest, rng.standard_normal((4 + n // 600, n))])
         for _ in range(2):
-            block = np.linalg.qr((block - block @ basis.T @ basis).T).Q.T
+            block = np.linalg.qr((block - _product(_product(block, basis.T), basis)).T).Q.T
         basis, within, new = np.vstack([basis, block]), np.pad(within, (0, len(block))), len(block)
-        pieces = np.array_split(block, 2)
-        images = np.vstack(thread_map(partial(lapack.divide, factor, steps="NT"), pieces))
-        within[-new:] = images @ basis.T
-        rest, (inverses, mixtures) = images - within[-new:] @ basis, np.linalg.eigh(within)
+        images = _in_halves(partial(lapack.divide, factor, steps="NT"), block)
+        within[-new:] = _product(images, basis.T)
+        rest, (inverses, mixtures) = images - _product(within[-new:], basis), np.linalg.eigh(within)
         values = 1 / inverses - shift
         close = values < 1.5 * EIGENVALUE_FLOOR
         residuals = (mixtures[-new:] / inverses)[:, close].T @ rest

@@ -111,8 +111,8 @@ class _Slice:
 
     def draw_errors(self, fig: Figure) -> None:
         """The standard deviations of the density and of the radial velocity."""
-        moments = self._wiener.moments([self._density, Quantity("radial")], *self._grid(_ERRORS))
-        for ax, (_, sd), label in zip(self._frame(fig, 2, 4.2), moments, _FIELDS, strict=True):
+        errors = self._wiener.errors([self._density, Quantity("radial")], *self._grid(_ERRORS))
+        for ax, sd, label in zip(self._frame(fig, 2, 4.2), errors, _FIELDS, strict=True):
             self._image(ax, sd.reshape(_ERRORS, -1), f"sd of the {label}", cmap="cividis")
 
     def _steps(self, count: int) -> Array:
