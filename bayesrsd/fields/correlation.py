@@ -38,7 +38,8 @@ class WithModes:
 
     def means(self, quantities: Sequence[Quantity], points: Points) -> Array:
         """cᵀC⁻¹d, averaged over the draws: [quantity, point]."""
-        found = np.zeros((len(quantities), len(points.distances)))
+        r = self._distances(quantities, points)
+        found = np.zeros((len(quantities), len(r)))
 
         def work(shell: int) -> None:
             # They are small, and a search for distances asks for them many times.
@@ -46,18 +47,23 @@ class WithModes:
                 if (quantity, shell) not in self._series:
                     self._series[quantity, shell] = self._mean_series(quantity, shell)
             series = [self._series[quantity, shell] for quantity in quantities]
-            own, found[:, own] = self._at.summed(shell, series, *points[:2])
+            own, found[:, own] = self._at.summed(shell, series, points.directions, r)
 
         each = 100 * len(self._at.window) ** 2 * len(NODES) * len(quantities)
-        thread_map(work, self._at.shells(points.distances), BYTES + each)
+        thread_map(work, self._at.shells(r), BYTES + each)
         return found
 
     def terms(self, quantities: Sequence[Quantity], points: Points, precision: np.dtype) -> Terms:
-        at = self._in_precision(precision)
-        for shell in at.shells(points.distances):
+        at, r = self._in_precision(precision), self._distances(quantities, points)
+        for shell in at.shells(r):
             radial = [at.with_modes(self._radial(quantity, shell)) for quantity in quantities]
-            for own, between, sky in at.within(shell, *points[:2]):
+            for own, between, sky in at.within(shell, points.directions, r):
                 yield from ((i, own, at.with_data(x, between, sky)) for i, x in enumerate(radial))
+
+    def _distances(self, quantities: Sequence[Quantity], points: Points) -> Array:
+        """Out of reach, a potential keeps its last value: a step to zero would be a huge flow."""
+        held = any(quantity.kind == "potential" for quantity in quantities)
+        return np.minimum(points.distances, self._at.reach if held else np.inf)
 
     def _radial(self, quantity: Quantity, shell: int) -> Array:
         """The integral over k, at the nodes of one shell: [function, node, L, p]."""

@@ -35,7 +35,8 @@ class AtPoints:
         self.k, self.dk = waves.k[0], waves.measure[0] / (2 / np.pi * waves.k[0] ** 2)
         self.window, self._shell = modes.window.whole, 10 / volume.k_limit
         self._shells = int((volume.r_max + beyond) / self._shell) + 1
-        self._bessel = bessel_spline(every, volume.k_limit * self._shells * self._shell)
+        self.reach = self._shells * self._shell * (1 - 1e-12)
+        self._bessel = bessel_spline(every, volume.k_limit * self.reach)
 
         @lru_cache(maxsize=2)
         def responses(sigma_v: float) -> Array:
