@@ -1,7 +1,10 @@
 """The fields on a Cartesian grid, as a FITS file."""
 
+from typing import Any
+
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
 from bayesrsd._version import __version__
@@ -12,6 +15,7 @@ from bayesrsd.sky.coordinates import rotation
 
 # The spacing of the nodes that the means and the errors are interpolated from, times k_max.
 _MEANS, _ERRORS = 0.9, 1.8
+_FLAT = 0.015  # Between errors that differ by less than this share, a line is drawn.
 _AXES = {"supergalactic": "SG", "galactic": "G"}
 _PLANES = {
     "DENSITY": "overdensity of the galaxies in real space",
@@ -36,7 +40,7 @@ def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fit
     axes = [c + cell * (np.arange(n) - (n - 1) / 2) for c, n in zip(centre, counts, strict=True)]
 
     def nodes(spacing: float) -> tuple[list[Array], tuple[Array, Array]]:
-        sizes = np.maximum(counts * cell * model.settings.k_max / spacing, 6).astype(int) + 1
+        sizes = np.maximum(counts * cell * model.settings.k_max / spacing, 6).astype(int) + 1 | 1
         coarse = [np.linspace(x[0], x[-1] + 1e-6, n) for x, n in zip(axes, sizes, strict=True)]
         positions = np.stack(np.meshgrid(*coarse, indexing="ij"), axis=-1).reshape(-1, 3)
         return coarse, polar(positions @ turn)
@@ -49,7 +53,7 @@ def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fit
 
     radial = Quantity("radial")
     coarse, points = nodes(_ERRORS)
-    errors = [refined(sd, coarse, 3) for sd in wiener.errors([density, radial], *points)]
+    errors = [refined(sd, coarse, 3) for sd in _errors(wiener, [density, radial], coarse, points)]
     coarse, points = nodes(_MEANS)
     contrast, potential = wiener.means([density, Quantity("potential")], *points)
     potential /= wiener.epoch(radial, points[1])
@@ -79,3 +83,27 @@ def cube(wiener: Wiener, cells: int, density: Quantity, coordinates: str) -> fit
         units[-1].header["EXTNAME"] = name, meaning
         units[-1].header["BUNIT"] = "km/s" if name.startswith("V") else ""
     return units
+
+
+def _errors(
+    wiener: Wiener, quantities: list[Quantity], axes: list[Array], points: tuple[Array, Array]
+) -> Array:
+    """At every other node, and then between those where they change or the survey ends."""
+    shape = [len(x) for x in axes]
+    known, found = np.zeros(shape, bool), np.zeros((len(quantities), *shape))
+    known[::2, ::2, ::2] = True
+
+    def fill(wanted: Array) -> None:
+        found[:, wanted] = wiener.errors(quantities, *(x[wanted.ravel()] for x in points))
+
+    def around(kind: Any, values: Array) -> Array:
+        return kind(values, 3, axes=(-3, -2, -1))
+
+    fill(known)
+    least = around(ndimage.minimum_filter, np.where(known, found, np.inf))
+    changing = (around(ndimage.maximum_filter, found) > (1 + _FLAT) * least).any(axis=0)
+    found = around(ndimage.uniform_filter, found) / around(ndimage.uniform_filter, known * 1.0)
+    inside = wiener.inside(*points).reshape(shape)
+    edge = around(ndimage.maximum_filter, inside) & around(ndimage.maximum_filter, ~inside)
+    fill((changing | edge) & ~known)
+    return found

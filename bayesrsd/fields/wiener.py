@@ -38,6 +38,7 @@ class Wiener:
         self._values = values = select(many, evenly(count(many), draws))
         few = evenly(draws, min(_FEW, draws)).tolist()
         self._pairs = pairs_for(model.spectrum.k_min, HIGHEST_K, tuple(model.spectrum.breaks))
+        self._rough: dict[tuple[Quantity, ...], dict[int, Factor]] = {}
         k = self._pairs.k
         self._every = [self._power(k, many, flows).mean(axis=0) for flows in (0, 2)]
         with serial_blas():
@@ -75,17 +76,9 @@ class Wiener:
 
     def errors(self, quantities: Sequence[Quantity], directions: Array, r: Array) -> Array:
         """The sd for a map: in single precision, and from one of the few draws if that will do."""
-        few = {i: Factor([x.astype("f") for x in own.lowers]) for i, own in self._few.items()}
-        towards, away = (x[evenly(len(x), 100)] for x in self.points()[:2])
-        means, whitened = self._filter(quantities, towards, away, few)
-        together = self._sd(quantities, means, whitened, [*few])
-        apart = {
-            i: abs(self._sd(quantities, means, whitened[:, [j]], [i]) / together - 1).max()
-            for j, i in enumerate(few)
-        }
-        if apart[best := min(few, key=apart.__getitem__)] < _ROUGH:
-            few = {best: few[best]}
-        return self._moments(quantities, directions, r, few)[:, 1]
+        if (key := tuple(quantities)) not in self._rough:
+            self._rough[key] = self._enough(quantities)
+        return self._moments(quantities, directions, r, self._rough[key])[:, 1]
 
     def vectors(self, potential: Quantity, positions: Array, axes: Array) -> tuple[Array, Array]:
         """The velocity's components along these axes, (n, 3), and their covariance, (n, 3, 3)."""
@@ -153,6 +146,15 @@ class Wiener:
         """What turns a velocity at the pivot into that at each point's own redshift."""
         evolution = Evolution(self.model.settings, Bias())
         return evolution.flow(r) if quantity.is_flow else np.ones_like(r)
+
+    def _enough(self, quantities: Sequence[Quantity]) -> dict[int, Factor]:
+        """The few in single precision; or one, if it gives the same errors at some galaxies."""
+        few = {i: Factor([x.astype("f") for x in own.lowers]) for i, own in self._few.items()}
+        directions, r = (x[evenly(len(x), 100)] for x in self.points()[:2])
+        means, whitened = self._filter(quantities, directions, r, few)
+        each = [self._sd(quantities, means, whitened[:, [j]], [i]) for j, i in enumerate(few)]
+        apart = abs(each / self._sd(quantities, means, whitened, [*few]) - 1).max(axis=(1, 2))
+        return dict([[*few.items()][apart.argmin()]]) if apart.min() < _ROUGH else few
 
     def _moments(
         self, quantities: Sequence[Quantity], directions: Array, r: Array, few: dict[int, Factor]

@@ -10,6 +10,8 @@ from click.testing import CliRunner
 
 import bayesrsd as br
 from bayesrsd import cli
+from bayesrsd.fields.wiener import Wiener
+from bayesrsd.harmonics.flow import Quantity
 from bayesrsd.likelihood.likelihood import analysis_of
 from bayesrsd.sky.coordinates import lon_lat, rotation, unit_vectors
 from tests import deep
@@ -96,6 +98,23 @@ def test_points_keep_their_shape_and_far_ones_get_the_prior(fields, caplog):
     assert fields.density(10, 30, 0).mean.shape == () and fields.density([], [], []).sd.shape == (
         0,
     )
+
+
+def test_no_flow_appears_where_the_surveys_reach_ends(fields):
+    r = np.arange(480, 560, 0.4)
+    found = fields.velocity_vector(308, 18, r)
+    assert max(abs(found.mean).max(), np.ptp(found.sd)) < 0.01 * found.sd.min()
+
+
+def test_a_maps_errors_take_one_draw_only_where_it_serves():
+    like, quantities = small_likelihood(k_max=0.06), [Quantity("density", 10), Quantity("radial")]
+    model, points = analysis_of(like).model, (unit_vectors(*PLACES[:2]), 1.0 * PLACES[2])
+    for amplitudes, most in ([0.41, 0.42, 0.43, 0.44], 1), ([0.2, 0.2, 0.2, 0.6], 4):
+        draws = [model.point(POINT | {"delta_01": x}) for x in amplitudes]
+        wiener = Wiener(analysis_of(like), {n: np.array([[x[n]] for x in draws]) for n in draws[0]})
+        expected = wiener.moments(quantities, *points)[:, 1]
+        assert wiener.errors(quantities, *points) == pytest.approx(expected, rel=0.015)
+        assert len(wiener._enough(quantities)) == most
 
 
 def test_a_redshift_is_the_distance_plus_the_flow(fields):

@@ -121,6 +121,7 @@ def test_a_run_is_restored_without_the_users_function(folder):
     assert row[-1] != "derived"
 
 
+@pytest.mark.slow
 def test_getdist_reads_awkward_names(folder):
     getdist = pytest.importorskip("getdist")
     samples = getdist.loadMCSamples(str(folder / "run" / "chain"), no_cache=True)
