@@ -108,6 +108,8 @@ def config_of(source=DEMO, **changes):
 
 def deep(regions=2, k_max=0.045):
     """The config of the first deep mock, which is made if need be."""
+    # It is made apart, as a child's peak memory starts from its parent's.
+    cold("-c", "from tests.validation import ensembles; ensembles.deep(0)")
     files = ensembles.deep(0)[0][:regions]
     return {
         "catalogue": {"preset": "desi", "frame": "cmb"},
