@@ -127,7 +127,9 @@ def calibrate(
     if (len(catalogues) > 0) == (draws is not None) or (draws or len(catalogues)) < 2:
         raise InputError("Give two or more mock catalogues, or else a number of draws; not both.")
     with claim(out, overwrite, resume) as destination:
-        logger.info(plan(analysis, prior, Options()))
+        rebuilt = not draws and any(region.adapts for region in analysis.regions)
+        count = draws or len(catalogues) // (len(analysis.regions) + len(analysis.distances))
+        logger.info(plan(analysis, prior, Options(), mocks=count, rebuilt=rebuilt))
         mocks = calibration.mock_analyses(analysis, catalogues)
         known = calibration.true_values(prior.reported, truth, mocks)
         stack = bool(np.isfinite(known).all() or (mocks and np.isfinite(known).any()))

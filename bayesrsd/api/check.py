@@ -108,7 +108,7 @@ def check(
     catalogues = [region.survey.catalogue for region in analysis.regions if has_flux]
     columns = [subsamples.brightness(x, name) for x in catalogues for name in (None, other_flux)]
     with claim(out, overwrite, resume) as destination:
-        logger.info(plan(analysis, prior, Options()))
+        logger.info(plan(analysis, prior, Options(), variations=9 if has_flux else 5))
         fluxes = [f"{flux @ np.linspace(1, 2, len(flux)):.10g}" for flux in columns]
         seed = destination.begin(provenance(analysis, prior) | {"fluxes": fluxes}, seed)
         if destination.finished:

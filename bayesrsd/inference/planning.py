@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from bayesrsd._version import __version__
+from bayesrsd.core import resources
 from bayesrsd.core.errors import InputError
 from bayesrsd.core.parameters import ungroup
 from bayesrsd.cosmology.bands import Bands
@@ -93,10 +94,20 @@ def provenance(analysis: Analysis, prior: JointPrior) -> dict[str, Any]:
     }
 
 
-def plan(analysis: Analysis, prior: JointPrior, options: Options, closely: bool = False) -> str:
+def plan(
+    analysis: Analysis,
+    prior: JointPrior,
+    options: Options,
+    closely: bool = False,
+    *,
+    variations: int = 0,
+    mocks: int = 0,
+    rebuilt: bool = False,
+) -> str:
     """Say what the run will cost, or refuse it, before anything is built.
 
-    To count the modes ``closely`` takes a small part of the run's time.
+    To count the modes ``closely`` takes a small part of the run's time. A check adds so many
+    ``variations`` of the sample. A calibration fits ``mocks``, each ``rebuilt`` or none.
     """
     model, free, sets = analysis.model, len(prior.reported), 1 + ("sigma_v" in prior.free)
     most = getattr(sampler_module(options.sampler), "MOST_PARAMETERS", free)
@@ -107,19 +118,27 @@ def plan(analysis: Analysis, prior: JointPrior, options: Options, closely: bool 
         )
     terms, distances = model.count_terms(prior.reported.spanning()), model.n_distances
     cost.require(model.volumes, terms, distances)
-    modes = cost.count_modes(model.volumes, closely)
+    volumes, modes = model.volumes, cost.count_modes(model.volumes, closely)
     randoms = sum(x.randoms.rows["read"] for x in analysis.regions if x.randoms)
     galaxies = sum(x.found.rows["read"] for x in analysis.regions)
 
     held = terms + (sets - 1) * (terms if distances else 2)
-    memory = cost.memory(model.volumes, held, distances, modes)
-    memory += 250 * galaxies + (2e8 if randoms else 0)
-    evaluations = exact_calls(prior.reported) if options.exact else 24 * free + 3
+    memory = cost.memory(volumes, held, distances, modes) + 250 * galaxies + 2e8 * bool(randoms)
+    evaluations = exact_calls(prior.reported) if options.exact else 22 * free + 3
     windows = 3 * len(prior) * isinstance(model.spectrum, Bands)  # as so many matrices
-    seconds = cost.seconds(model.volumes, modes, distances, sets * terms + windows, evaluations)
+    work = partial(cost.seconds, volumes, modes, distances, sets * terms + windows)
     # Then the files, the sampler, which is slow where dynesty starts from the prior, and the plots.
-    seconds += 2e-6 * (randoms + galaxies) + 0.002 * free**3 + 5 + 0.05 * free**2
+    seconds = work(evaluations) + 2e-6 * (randoms + galaxies) + 0.001 * free**3 + 0.04 * free**2 + 5
     seconds += 6 * (options.sampler == "dynesty" and len(prior) <= 4)
+    if variations:  # Each has dense matrices of its own, and so does the test of any distances.
+        threads = min(resources.cores(), 4)
+        seconds += variations * cost.seconds(volumes, modes, 0, 3 * sets, 120, threads)
+        joint = 8 * (len(prior) + 8) * (sum(modes) + distances) ** 2 * bool(distances)
+        memory += max(threads * (cost.memory(volumes, 9, 0, modes) - cost.memory([], 0)), joint)
+    if mocks:
+        each = work(evaluations, 1) if rebuilt else work(10, 1) - work(0, 1)
+        each += 0.06 * len(prior) ** 2 * max(len(modes), 1) ** 1.5
+        seconds += mocks * each / min(resources.cores(), mocks if rebuilt else 2 + mocks // 25)
 
     data = [f"About {sum(modes):,} modes (the {model.settings.modes}'s)"] if modes else []
     data += [f"{distances:,} distances"] if distances else []

@@ -69,7 +69,12 @@ def _integral_bytes(v: Volume) -> float:
 
 
 def seconds(
-    volumes: Sequence[Volume], modes: Sequence[int], distances: int, terms: int, evaluations: float
+    volumes: Sequence[Volume],
+    modes: Sequence[int],
+    distances: int,
+    terms: int,
+    evaluations: float,
+    cores: int = 0,
 ) -> float:
     """To find the modes, build so many matrices and evaluate ln L, at the `slowness` of 1."""
     serial = sum(1.5 + 2.6e-5 * _angular(v) ** 2 for v in volumes if v.modes == "survey")
@@ -81,7 +86,7 @@ def seconds(
     cubes, squares = (blocks**3).sum(), (blocks**2).sum()
     shared = terms * (4 if distances else 1) * (1e-11 * cubes + 3e-8 * squares)
     shared += evaluations * (2.5e-12 * cubes + 2e-10 * (10 + terms) * squares)
-    return serial + 3.5e-11 * cubes + shared * 2 / resources.cores()
+    return serial + 3.5e-11 * cubes + shared * 2 / (cores or resources.cores())
 
 
 def slowness() -> float:
