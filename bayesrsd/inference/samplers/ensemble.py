@@ -53,6 +53,8 @@ def run(job: Job) -> Chain:
             if len(chain) >= needed or sampler.iteration >= most:
                 break
             wanted = int(min(1.05 * needed / (1 - _BURN_IN), 3 * sampler.iteration)) + 10
+            # Walkers stick in any tail that the rough draws missed, until it is proposed too.
+            proposal = Proposal(prior, np.vstack([rough, *chain[::2]]))
 
     problem = None
     if len(chain) < needed:
