@@ -1,7 +1,7 @@
 """How a field at any point correlates with each kind of data, over draws of the parameters."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class WithModes:
         weights = response_weights(at.transfer.responses, values)[:, :, None]
         self.spans = [_span(weights * power[:, None]) for power in powers]
         self._in_precision = cache(at.in_precision)
+        each = max(len(x) for _, x in self.spans) * len(NODES) * self._responses[0, ..., 0].nbytes
+        self._radial = lru_cache(int(2 * BYTES / each))(self._integral)
         self._series: dict[tuple[Quantity, int], Array] = {}
 
     def means(self, quantities: Sequence[Quantity], points: Points) -> Array:
@@ -56,16 +58,18 @@ class WithModes:
     def terms(self, quantities: Sequence[Quantity], points: Points, precision: np.dtype) -> Terms:
         at, r = self._in_precision(precision), self._distances(quantities, points)
         for shell in at.shells(r):
-            radial = [at.with_modes(self._radial(quantity, shell)) for quantity in quantities]
+            each = [self._radial(quantity, shell) for quantity in quantities]
+            radial, ends = at.with_modes(np.vstack(each)), np.cumsum([*map(len, each)])[:-1]
             for own, between, sky in at.within(shell, points.directions, r):
-                yield from ((i, own, at.with_data(x, between, sky)) for i, x in enumerate(radial))
+                parts = np.split(at.with_data(radial, between, sky), ends)
+                yield from ((i, own, part) for i, part in enumerate(parts))
 
     def _distances(self, quantities: Sequence[Quantity], points: Points) -> Array:
         """Out of reach, a potential keeps its last value: a step to zero would be a huge flow."""
         held = any(quantity.kind == "potential" for quantity in quantities)
         return np.minimum(points.distances, self._at.reach if held else np.inf)
 
-    def _radial(self, quantity: Quantity, shell: int) -> Array:
+    def _integral(self, quantity: Quantity, shell: int) -> Array:
         """The integral over k, at the nodes of one shell: [function, node, L, p]."""
         return self._at.radial(quantity, shell, self.spans[quantity.is_flow][1], self._responses)
 

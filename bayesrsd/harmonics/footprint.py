@@ -145,16 +145,19 @@ class Footprint(Basis):
             part = spread[start:stop]
             near = np.unique(part.indices)
             rings.append((phi[start:stop, None], part[:, near].T.tocsr(), near))
-        for first in range(0, big_l + 1, _ORDERS):
-            m = np.arange(first, min(first + _ORDERS, big_l + 1))
+
+        def of_orders(m: Array) -> tuple[Array, Array]:
             sums = np.empty((2 * len(m), len(rings), self._vectors.shape[1]))
             for i, (angles, part, near) in enumerate(rings):
                 steps = np.exp(1j * angles).repeat(len(m), axis=1)
-                steps[:, :1] = np.exp(1j * first * angles)
+                steps[:, :1] = np.exp(1j * m[0] * angles)
                 waves = (part @ steps.cumprod(axis=1).view(float)).T
                 sums[:, i] = np.vstack([waves[::2], waves[1::2]]) @ self._vectors[near]
             factors = polar_factors_of(m, big_l, polar) * np.where(m, 2**0.5, 1)[:, None, None]
-            yield m, factors @ sums.reshape(2, len(m), *sums.shape[1:])
+            return m, factors @ sums.reshape(2, len(m), *sums.shape[1:])
+
+        for pair in np.array_split(np.arange(big_l + 1), 1 + big_l // _ORDERS):
+            yield from thread_map(of_orders, np.array_split(pair, 2))
 
 
 def _shell(volume: Volume, ell: int) -> tuple[Array, Array]:

@@ -76,11 +76,12 @@ class AtPoints:
         step = max(int(2 * BYTES / degrees / (8 * degrees + precision.itemsize * size)), 1)
         for points in np.array_split(own, -(-len(own) // step)):
             harmonics = real_harmonics(degrees - 1, directions[points] @ self.modes.to_mask.T)
-            sky = np.empty((degrees, len(points), size), precision)
+            sky = np.empty((len(points), degrees, size), precision)
             for big, w in enumerate(self.window):
-                np.matmul(harmonics[big**2 : (big + 1) ** 2].astype(precision).T, w.T, out=sky[big])
+                own_rows = harmonics[big**2 : (big + 1) ** 2].astype(precision)
+                np.matmul(own_rows.T, w.T, out=sky[:, big])
             between = lagrange_weights(NODES, r[points] / self._shell - shell)
-            yield points, between, sky.swapaxes(0, 1)
+            yield points, between, sky
 
     def summed(
         self, shell: int, series: list[Array], directions: Array, r: Array
@@ -100,7 +101,7 @@ class AtPoints:
     def with_data(self, radial: list[Array], between: Array, sky: Array) -> Array:
         """From `with_modes` and `within`, the covariance with the data: [term, point, datum]."""
         modes, count, terms = self.modes, len(between), radial[0].shape[1]
-        found = np.empty((terms, count, modes.basis.size))
+        found = np.empty((terms, count, modes.basis.size), sky.dtype)
         for d, nodes in zip(modes.basis.degrees, radial, strict=True):
             own = np.tensordot(between.astype(sky.dtype), nodes, 1).reshape(count, -1, sky.shape[1])
             found[..., d.modes] = (
