@@ -8,6 +8,7 @@ from tests.helpers import BRIEF, small_likelihood, write_config
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.slow
 def test_the_saved_config_gives_the_same_run_again(tmp_path):
     analysis = {"bias": {"r": [0, 120], "b": [0.9, 1.1]}, "weight_power": 5000}
     config = write_config(tmp_path / "a.toml", analysis=analysis, mask={"galactic_cut": 15})

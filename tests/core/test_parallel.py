@@ -1,5 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
@@ -41,9 +42,13 @@ def threads(request, monkeypatch):
     def count(*_):
         return {library.num_threads for library in controller.lib_controllers}
 
-    if count() <= {1}:
-        pytest.skip("BLAS has one thread already")
-    return count
+    with ExitStack() as stack:
+        if count() == {1}:  # as when pytest's workers share out the cores
+            parallel._aside(lambda: stack.enter_context(controller.limit(limits=2)))
+        if count() <= {1}:
+            pytest.skip("This BLAS cannot have two threads")
+        yield count
+        parallel._aside(stack.close)
 
 
 def test_every_worker_has_one_blas_thread(threads):

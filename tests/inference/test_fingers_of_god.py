@@ -75,6 +75,7 @@ def test_the_default_is_the_plain_integral_over_its_prior(likelihood, plain, how
     assert not post.warnings and "sigma_v is marginalised" in str(post)
 
 
+@pytest.mark.slow
 def test_the_quick_integral_over_it_and_the_local_amplitude_is_a_plain_one(likelihood):
     evaluator = evaluator_of(likelihood)
     evaluator.prepare_for_many()
@@ -122,6 +123,7 @@ def test_the_grid_still_takes_three_parameters(likelihood):
     assert br.sample(likelihood, CDM_PRIORS | {"gamma": br.Uniform(0.1, 0.5)}, **GRID).converged
 
 
+@pytest.mark.slow
 def test_a_job_that_just_fitted_is_not_refused_and_holds_no_more(monkeypatch):
     settings = FELT | {"r_max": 45, "k_max": 0.3}
     fixed, free = (small_likelihood(**settings | {"sigma_v": x}) for x in (420, None))
@@ -163,6 +165,7 @@ def test_only_failures_in_the_last_hundredth_of_its_prior_go_without_a_warning(l
     assert np.array_equal(that_matter(prior, [near, far]), [near])
 
 
+@pytest.mark.slow
 def test_exact_sampling_interpolates_to_a_hundredth(likelihood):
     evaluator = evaluator_of(likelihood)
     theta = evaluator.prior.draw(6, np.random.default_rng(0))
@@ -241,6 +244,7 @@ def test_a_shift_that_overshoots_is_within_a_factor_of_two(fixed, default):
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.slow
 def test_the_warning_says_how_to_accept_a_value_and_a_saved_config_keeps_each_choice(tmp_path):
     def run(name, **analysis):
         setup = br.load_config(write_config(tmp_path / "a.toml", analysis=FELT | analysis))

@@ -80,6 +80,7 @@ def test_those_of_distances_alone_do_so_too():
     assert found["windows"][1] @ ratio(found["window_k"], 3) == pytest.approx(expected, abs=0.003)
 
 
+@pytest.mark.slow
 def test_single_precision_serves_where_the_signal_swamps_the_noise():
     table = flows.objects(150)
     table["e_mu"] = 0.005
