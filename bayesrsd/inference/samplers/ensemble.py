@@ -52,7 +52,7 @@ def run(job: Job) -> Chain:
             progress.update(int(goal * min(len(chain) / needed, 1)) - progress.n)
             if len(chain) >= needed or sampler.iteration >= most:
                 break
-            wanted = int(min(1.05 * needed / (1 - _BURN_IN), 3 * sampler.iteration)) + 10
+            wanted = int(min(1.05 * needed / (1 - _BURN_IN), 2 * sampler.iteration)) + 10
             # Walkers stick in any tail that the rough draws missed, until it is proposed too.
             proposal = Proposal(prior, np.vstack([rough, *chain[::2]]))
 
