@@ -12,7 +12,7 @@ from bayesrsd.harmonics.basis import Volume
 from bayesrsd.harmonics.window import BASES, CACHE_BYTES
 
 # The coefficients here were fitted to the benchmark's runs, on two cores of this speed.
-_SPEED = 44e9  # operations a second, for each
+_SPEED = 36e9  # operations a second, for each
 _BASELINE = 0.3e9  # bytes: the libraries, the mask and the plots
 SPARE = 0.2e9  # bytes, that a job must leave to be let through
 
@@ -97,9 +97,9 @@ def slowness() -> float:
 
 
 def in_words(duration: float) -> str:
-    """Seconds, to one figure and in a unit that suits."""
+    """Seconds, to two figures and in a unit that suits."""
     size, unit = (1, "s") if duration < 95 else (60, "min") if duration < 5700 else (3600, "h")
-    return f"{float(f'{duration / size:.1g}'):g} {unit}"
+    return f"{float(f'{max(round(duration), 1) / size:.2g}'):g} {unit}"
 
 
 def require(volumes: Sequence[Volume], terms: int, distances: int = 0) -> None:
