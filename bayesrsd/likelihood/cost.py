@@ -13,7 +13,7 @@ from bayesrsd.harmonics.window import BASES, CACHE_BYTES
 
 # The coefficients here were fitted to the benchmark's runs, on two cores of this speed.
 _SPEED = 36e9  # operations a second, for each
-_BASELINE = 0.3e9  # bytes: the libraries, the mask and the plots
+_BASELINE, _SKY = 0.25e9, 0.05e9  # bytes: the libraries and the plots; the mask and the galaxies
 SPARE = 0.2e9  # bytes, that a job must leave to be let through
 
 
@@ -38,7 +38,7 @@ def memory(
         held += terms * distances * (5.0 * distances + 19 * sum(modes)) + 12.0 * distances**2
         held += 7.0 * work * (distances + sum(modes)) ** 2
     meshes = (850 * _angular(v) ** 2 for v in volumes if v.modes == "survey")
-    return _BASELINE + max([held, *meshes])
+    return _BASELINE + _SKY * bool(volumes) + max([held, *meshes])
 
 
 def fits(volumes: Sequence[Volume], terms: int, distances: int = 0) -> bool:
