@@ -60,7 +60,7 @@ class WithModes:
         for shell in at.shells(r):
             each = [self._radial(quantity, shell) for quantity in quantities]
             radial, ends = at.with_modes(np.vstack(each)), np.cumsum([*map(len, each)])[:-1]
-            for own, between, sky in at.within(shell, points.directions, r):
+            for own, between, sky in at.within(shell, points.directions, r, sum(map(len, each))):
                 parts = np.split(at.with_data(radial, between, sky), ends)
                 yield from ((i, own, part) for i, part in enumerate(parts))
 

@@ -65,15 +65,16 @@ class AtPoints:
         return np.stack(terms, axis=2)
 
     def within(
-        self, shell: int, directions: Array, r: Array
+        self, shell: int, directions: Array, r: Array, terms: int = 0
     ) -> Iterator[tuple[Array, Array, Array]]:
         """A shell's points, some at a time: their indices, the `NODES`' weights and their sky.
 
-        That is Σ_μ Y_Lμ W, as [point, L, α].
+        That is Σ_μ Y_Lμ W, as [point, L, α]. Room is left for so many ``terms`` of `with_data`.
         """
         degrees, own = len(self.window), np.flatnonzero(r // self._shell == shell)
         size, precision = len(self.window[0]), self.window[0].dtype
-        step = max(int(2 * BYTES / degrees / (8 * degrees + precision.itemsize * size)), 1)
+        each = degrees * (8 * degrees + precision.itemsize * size)
+        step = max(int(2 * BYTES / (each + 20 * terms * self.modes.basis.size)), 1)
         for points in np.array_split(own, -(-len(own) // step)):
             harmonics = real_harmonics(degrees - 1, directions[points] @ self.modes.to_mask.T)
             sky = np.empty((len(points), degrees, size), precision)
