@@ -35,7 +35,7 @@ ROOT = Path(__file__).parent.parent
 DEMO = ROOT / "bayesrsd" / "demo" / "mock.toml"
 SIX = {"kind": "bands", "edges": [0.02, 0.032, 0.051, 0.081, 0.13]}
 TWENTY = {"kind": "bands", "edges": np.geomspace(0.015, 0.13, 19).tolist()}
-LARGE = {"r_max": 260, "k_max": 0.15}
+LARGE, LARGEST = {"r_max": 260, "k_max": 0.15}, {"r_max": 280, "k_max": 0.2}
 EMCEE = {"name": "emcee"}
 FLIPS = {"gamma": 0.2, "sigma_u": 6, "error_scale": 1}  # What flip's plain fit holds fixed
 REFERENCE = Path(os.environ.get("BAYESRSD_TEST_DATA", ROOT.parent / "shared")) / "reference"
@@ -397,7 +397,8 @@ CASES = SHORT | {
     "default-free-gamma": default(**MODELS[1]),
     "default-deep": lambda: against_fixed(deep()),
     "few-modes": mock(analysis={"r_max": 280, "k_max": 0.09}),
-    "large-cdm": mock(analysis={"r_max": 280, "k_max": 0.2}),
+    "large-cdm": mock(analysis=LARGEST),
+    "default-largest-cdm": lambda: run(marginalised(config_of(sampler=EMCEE, analysis=LARGEST))),
     "large-deep": lambda: run(deep(regions=1, k_max=0.075)),
     "default-2mrs-bands": reference("2mrs_bands", against_fixed, spectrum=SIX),
     "default-20-bands": default(spectrum=TWENTY),
