@@ -172,7 +172,7 @@ class Infall(Signal):
 
         def work(shell: int) -> None:
             radial = at.with_modes(at.radial(RADIAL, shell, terms, responses))
-            for points, between, sky in at.within(shell, directions, r):
+            for points, between, sky in at.within(shell, directions, r, len(terms)):
                 found[:, points] = at.with_data(radial, between * epoch[points, None], sky)
 
         thread_map(work, at.shells(r), 2 * BYTES)
