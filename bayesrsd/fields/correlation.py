@@ -59,9 +59,9 @@ class WithModes:
         at, r = self._in_precision(precision), self._distances(quantities, points)
         for shell in at.shells(r):
             each = [self._radial(quantity, shell) for quantity in quantities]
-            radial, ends = at.with_modes(np.vstack(each)), np.cumsum([*map(len, each)])[:-1]
-            for own, between, sky in at.within(shell, points.directions, r, sum(map(len, each))):
-                parts = np.split(at.with_data(radial, between, sky), ends)
+            radial, ends = at.with_modes(np.vstack(each)), np.cumsum([*map(len, each)])
+            for own, between, sky in at.within(shell, points.directions, r, ends[-1]):
+                parts = np.split(at.with_data(radial, between, sky), ends[:-1])
                 yield from ((i, own, part) for i, part in enumerate(parts))
 
     def _distances(self, quantities: Sequence[Quantity], points: Points) -> Array:

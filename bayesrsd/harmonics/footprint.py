@@ -156,8 +156,8 @@ class Footprint(Basis):
             factors = polar_factors_of(m, big_l, polar) * np.where(m, 2**0.5, 1)[:, None, None]
             return m, factors @ sums.reshape(2, len(m), *sums.shape[1:])
 
-        for pair in np.array_split(np.arange(big_l + 1), 1 + big_l // _ORDERS):
-            yield from thread_map(of_orders, np.array_split(pair, 2))
+        for orders in np.array_split(np.arange(big_l + 1), 1 + big_l // _ORDERS):
+            yield from thread_map(of_orders, np.array_split(orders, 2))
 
 
 def _shell(volume: Volume, ell: int) -> tuple[Array, Array]:
